@@ -1,0 +1,103 @@
+"""Write and read checkpoints. They hold tensors and plain values, and name no class to build."""
+
+import inspect
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from torch import nn
+
+from torch_nemo.training.architecture import complete
+from torch_nemo.training.classifier import FORMAT, FORMAT_KEY, Classifier
+from torch_nemo.training.data import ImageData
+
+# The model's arguments that come from the data module's attributes, not from the user.
+DATA_FACTS = ("input_shape", "classes", "mean", "std")
+
+# The options outside `model` and `data` that a checkpoint remembers.
+RUN_OPTIONS_KEY = "torch_nemo_options"
+RUN_OPTIONS = (
+    "seed_everything",
+    "trainer.max_epochs",
+    "trainer.max_steps",
+    "trainer.precision",
+    "trainer.accumulate_grad_batches",
+    "trainer.gradient_clip_val",
+    "trainer.gradient_clip_algorithm",
+)
+
+
+def load_model(path: str | os.PathLike[str]) -> nn.Sequential:
+    """The trained network in a checkpoint, on the CPU and in eval mode.
+
+    It maps raw inputs ``(N, *input_shape)``, which for images are pixels in [0, 1], to logits. Loading
+    runs no code from the file.
+    """
+    checkpoint = _read(path)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            model = Classifier(**checkpoint["hyper_parameters"])
+        weights = checkpoint["state_dict"]
+        model.network.to(weights[f"network.{len(model.network) - 1}.weight"].dtype)
+        model.load_state_dict(weights)
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise ValueError(f"{path} does not match the network that it describes: {error}") from error
+    return model.network.eval()
+
+
+def load_data(path: str | os.PathLike[str], **overrides: Any) -> ImageData:
+    """The data module that a checkpoint was trained with, except for ``overrides``."""
+    return ImageData(**{**_read(path).get("datamodule_hyper_parameters", {}), **overrides})
+
+
+def saved_options(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The command-line options that a checkpoint remembers, by their dotted names."""
+    checkpoint = _read(path)
+    model, run = checkpoint["hyper_parameters"], checkpoint.get(RUN_OPTIONS_KEY, {})
+    options = {
+        **{f"model.{key}": value for key, value in model.items() if key not in (*DATA_FACTS, "layers")},
+        **{f"data.{key}": value for key, value in checkpoint.get("datamodule_hyper_parameters", {}).items()},
+        **{key: run[key] for key in RUN_OPTIONS if key in run},
+    }
+    for key, value in options.items():
+        if not isinstance(value, int | float | str | None):
+            raise ValueError(f"{path} holds an invalid option {key}")
+    return {**options, "model.layers": complete(model.get("layers", []))}
+
+
+def save(trainer: Trainer, path: Path) -> None:
+    """Replace ``path`` in one step, so that a run killed meanwhile leaves the old file whole."""
+    partial = path.with_name(f"{path.name}.partial")
+    trainer.save_checkpoint(partial, weights_only=False)
+    if trainer.is_global_zero:
+        with partial.open("r+b") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+
+
+def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"there is no checkpoint file at {path}")
+    with open(path, "rb") as file:
+        try:
+            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:  # The unpickler fails in many ways on a file of another kind.
+            raise ValueError(
+                f"{path} is not a checkpoint, is damaged, or holds more than tensors and plain values"
+            ) from error
+    if not isinstance(checkpoint, dict) or FORMAT_KEY not in checkpoint:
+        raise ValueError(f"{path} is not a torch-nemo checkpoint")
+    if checkpoint[FORMAT_KEY] != FORMAT:
+        raise ValueError(
+            f"{path} has checkpoint format {checkpoint[FORMAT_KEY]}, and this release reads format {FORMAT}; "
+            "upgrade torch-nemo"
+        )
+    model, data = checkpoint.get("hyper_parameters"), checkpoint.get("datamodule_hyper_parameters", {})
+    for settings, owner in ((model, Classifier), (data, ImageData)):
+        if not isinstance(settings, dict) or "state_dict" not in checkpoint:
+            raise ValueError(f"{path} is incomplete: it lacks its settings or its weights")
+        if unknown := settings.keys() - inspect.signature(owner).parameters.keys():
+            raise ValueError(f"{path} holds settings that this release does not know: {sorted(unknown)}")
+    return checkpoint
