@@ -41,9 +41,9 @@ class Classifier(LightningModule):
         mean: Sequence[float],
         std: Sequence[float],
         layers: list[LayerConfig] = [{"type": "dense", "width": 100}],  # noqa: B006 (never mutated)
-        lr: float = 3e-3,
+        lr: float = 1e-2,
         weight_decay: float = 0.01,
-        label_smoothing: float = 0.0,
+        label_smoothing: float = 0.1,
     ) -> None:
         super().__init__()
         if not 0 < lr < math.inf:

@@ -43,6 +43,7 @@ class Recorder(Checkpoint):
         self.folder = Path()
         self._claimed = False
         self._started = 0.0
+        self._validation: dict[str, float] = {}
 
     def state_dict(self) -> dict[str, Any]:
         return {"history": self.history}
@@ -68,10 +69,19 @@ class Recorder(Checkpoint):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._started = time.perf_counter() - (self.history[-1]["seconds"] if self.history else 0)
 
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not trainer.sanity_checking:
+            self._validation = {
+                name: value for name, value in _figures(trainer).items() if name.startswith("val_")
+            }
+
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         seconds = round(time.perf_counter() - self._started, 3)
         row = {"epoch": trainer.current_epoch + 1, "step": trainer.global_step, "seconds": seconds}
-        self.history.append(row | _figures(trainer))
+        # Lightning keeps the last validation's figures through the epochs that have none.
+        fresh = {name: value for name, value in _figures(trainer).items() if not name.startswith("val_")}
+        self.history.append(row | fresh | self._validation)
+        self._validation = {}
         if trainer.is_global_zero:
             self._write_metrics()
         if self.save_checkpoints:
