@@ -1,0 +1,75 @@
+import json
+import os
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
+
+import numpy as np
+import pytest
+
+from torch_nemo.cli import main
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, monkeypatch):
+    """Run in an empty folder, and undo what seeding leaves in the environment."""
+    monkeypatch.chdir(tmp_path)
+    with mock.patch.dict(os.environ):
+        yield
+
+
+@pytest.fixture(scope="session")
+def arrays():
+    """Noisy 6×6 images in which the label's row is a little brighter."""
+    rng = np.random.default_rng(0)
+    arrays = {}
+    for split, count in (("train", 71), ("test", 33)):
+        labels = rng.integers(3, size=count).astype(np.uint8)
+        images = rng.integers(200, size=(count, 6, 6)).astype(np.uint8)
+        images[np.arange(count), labels] += 50
+        arrays |= {f"x_{split}": images, f"y_{split}": labels}
+    return arrays
+
+
+@pytest.fixture(scope="session")
+def tiny(arrays, tmp_path_factory):
+    """The flags of a very short run."""
+    path = tmp_path_factory.mktemp("data") / "tiny.npz"
+    np.savez(path, **arrays)
+    return [
+        "--data.name=npz",
+        f"--data.root={path}",
+        "--data.batch_size=16",
+        "--model.layers=[{type: dense, width: 8}]",
+        "--model.lr=0.03",
+        "--trainer.max_epochs=3",
+        "--trainer.accelerator=cpu",
+    ]
+
+
+@pytest.fixture
+def run(capsys, monkeypatch):
+    """Run a command that must succeed, without the slow picture, and return what it left."""
+    monkeypatch.setattr("torch_nemo.training.recorder.plot_curves", lambda *args: None)
+
+    def run(*args):
+        status = main([str(arg) for arg in args])
+        out, err = capsys.readouterr()
+        assert (status, err) == (0, "")
+        folder = Path(out.split("Outputs: ")[1].splitlines()[0])
+        summary = json.loads((folder / "summary.json").read_text())
+        return SimpleNamespace(out=out, folder=folder, checkpoint=folder / "last.ckpt", summary=summary)
+
+    return run
+
+
+@pytest.fixture
+def refusal(capsys):
+    """Run a command that must fail, and return its one line."""
+
+    def refusal(*args):
+        assert main([str(arg) for arg in args]) != 0
+        (line,) = capsys.readouterr().err.splitlines()
+        return line
+
+    return refusal
