@@ -1,0 +1,121 @@
+"""Weighted ℓ1 and ℓ∞ norms, their log norms, and the search for weights.
+
+The helpers on rows take a matrix ``(n, n)`` or a kernel ``(n, n, height, width)``. A kernel's row is one
+output channel, and its diagonal entry is the centre tap from that channel to itself.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_nemo.errors import check_choice, check_floating, check_square, check_width
+
+
+def norm(x: Tensor, p: float = math.inf, eta: Tensor | None = None) -> Tensor:
+    """The weighted norm of each vector in ``x``: ``max |x_i| / η_i``, or ``Σ η_i |x_i|`` for ``p=1``.
+
+    Shape: ``(*, n) -> (*)``.
+    """
+    check_choice("p", p, (1, math.inf))
+    check_floating("x", x)
+    size = x.abs()
+    if eta is not None:
+        eta = as_eta(eta).to(x)
+        check_width("x", x, len(eta))
+        size = size * eta if p == 1 else size / eta
+    return size.sum(-1) if p == 1 else size.amax(-1)
+
+
+def log_norm(A: Tensor, p: float = math.inf, eta: Tensor | None = None) -> Tensor:
+    """The logarithmic norm ``μ(A)`` for ``p`` 1, 2 or inf; ``eta`` weights the norm as in :func:`norm`.
+
+    It is summed in float64, since a row's large entries nearly cancel, and returned in the dtype of ``A``.
+
+    >>> log_norm(torch.tensor([[-2.0, 2.5], [-1.0, -1.0]]))
+    tensor(0.5000)
+    """
+    check_square("A", A)
+    check_choice("p", p, (1, 2, math.inf))
+    if p == 2:
+        if eta is not None:
+            raise ValueError("eta must be None for p=2: only the ℓ1 and ℓ∞ norms are weighted")
+        return torch.linalg.eigvalsh((A + A.T).double() / 2)[-1].to(A.dtype)
+    eta = None if eta is None else as_eta(eta, len(A)).to(A.device)
+    return row_measures(A.T if p == 1 else A, eta).max().to(A.dtype)
+
+
+def as_eta(eta: object, n: int | None = None) -> Tensor:
+    """Check that ``eta`` is a vector of positive weights, ``n`` long if that is given."""
+    if not isinstance(eta, Tensor):
+        raise TypeError(f"eta must be a tensor of positive weights; got {eta!r}")
+    if eta.dim() != 1 or (n is not None and len(eta) != n):
+        raise ValueError(f"eta must have shape ({n or 'n'},), one weight a unit; got {tuple(eta.shape)}")
+    if not (eta.is_meta or torch.compiler.is_compiling()):
+        bad = ~((eta > 0) & eta.isfinite())
+        if bad.any():
+            index = int(bad.nonzero()[0])
+            raise ValueError(f"eta must be positive and finite; got eta[{index}] = {eta[index].item()}")
+    return eta
+
+
+def diagonal(A: Tensor) -> Tensor:
+    """The entries ``d_i``, as a view."""
+    return (A if A.dim() == 2 else A[:, :, A.shape[2] // 2, A.shape[3] // 2]).diagonal()
+
+
+def diagonal_index(A: Tensor) -> Tensor:
+    """Where the diagonal lies in ``A.flatten(1)``, as an ``(n, 1)`` index."""
+    n, taps = A.shape[0], math.prod(A.shape[2:])
+    return torch.arange(taps // 2, n * taps, taps, device=A.device).unsqueeze(1)
+
+
+def ratios(A: Tensor, eta: Tensor) -> Tensor:
+    """``η_j / η_i`` for each entry of ``A.flatten(1)``."""
+    return eta.repeat_interleave(math.prod(A.shape[2:])) / eta.unsqueeze(1)
+
+
+def metzler(A: Tensor) -> Tensor:
+    """``⌈A⌉``: the diagonal of ``A``, and the absolute values of the rest."""
+    return A.abs().flatten(1).scatter(1, diagonal_index(A), diagonal(A).unsqueeze(1)).view(A.shape)
+
+
+def row_measures(A: Tensor, eta: Tensor | None = None) -> Tensor:
+    """``d_i + r_i`` for each row, in float64. The largest is ``μ(A)``."""
+    rows = metzler(A).flatten(1)
+    if eta is None:
+        return rows.sum(1, dtype=torch.float64)
+    return (rows * ratios(A, eta.double())).sum(1)
+
+
+def find_eta(A: Tensor) -> Tensor | None:
+    """Weights with ``μ(A) < 1``, or None if the plain norm will do. Raises if there are none."""
+    # The cheap test: rounding moves a sum of m terms by less than m eps times their total size.
+    slack = 1 + (A[0].numel() + 4) * torch.finfo(A.dtype).eps
+    if torch.add(diagonal(A).clamp_max(0), A.abs().flatten(1).sum(1), alpha=slack / 2).max().item() < 0.5:
+        return None
+    if not A.isfinite().all():
+        raise ValueError("A must be finite; it holds NaN or inf")
+    if row_measures(A).max() < 1:
+        return None
+    n = len(A)
+    comparison = metzler(A.double()).reshape(n, n, -1).sum(2)
+    identity = torch.eye(n, dtype=comparison.dtype, device=A.device)
+    eta = torch.linalg.solve_ex(identity - comparison, comparison.new_ones(n)).result
+    eta = (eta / eta.abs().max()).to(A.dtype)
+    if (eta > 0).all() and row_measures(A, eta).max() < 1:
+        return eta
+    least = torch.linalg.eigvals(comparison).real.max().item()
+    raise ValueError(
+        f"A is not well posed: no eta gives μ(A) < 1. The least μ(A) over all eta is {least:.6g}, the "
+        "largest real eigenvalue of A with its off-diagonal entries made non-negative. "
+        "nemo.project(A, gamma) gives the nearest matrix with μ(A) ≤ gamma."
+    )
+
+
+def check_well_posed(A: Tensor, eta: Tensor) -> None:
+    """Require ``μ(A) < 1`` under the caller's weights."""
+    mu = row_measures(A, eta).max().item()
+    if not mu < 1:
+        find_eta(A)  # says so if no weights would do
+        raise ValueError(f"eta must give μ(A) < 1; it gives {mu:.6g}. Pass eta=None to have weights found.")
