@@ -1,0 +1,202 @@
+"""The activations that have names. At a kink, ``derivative`` takes the side that ``torch.nn`` takes."""
+
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torch_nemo.activations.base import Activation, Map, Step
+from torch_nemo.errors import check_number
+
+
+def _linear_prox(slope: Step, alpha: Step) -> Step:
+    return slope / (alpha + (1 - alpha) * slope)
+
+
+def _check_slope(name: str, value: float) -> None:
+    check_number(name, value, "in [0, 1], so that the activation's slopes are", lambda a: 0 <= a <= 1)
+
+
+@dataclass(frozen=True)
+class ReLU(Activation):
+    piecewise_linear = True
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return v.relu()
+
+    def derivative(self, v: Tensor) -> Tensor:
+        return v.detach().sign().relu_()
+
+    def inverse(self, x: Tensor) -> Tensor:
+        return x.where(x >= 0, torch.nan)
+
+    def prox_map(self, alpha: Step) -> Map:
+        return torch.relu_
+
+    def module(self) -> nn.Module:
+        return nn.ReLU()
+
+
+@dataclass(frozen=True)
+class LeakyReLU(Activation):
+    negative_slope: float = 0.01
+    piecewise_linear = True
+
+    def __post_init__(self) -> None:
+        _check_slope("negative_slope", self.negative_slope)
+        object.__setattr__(self, "slope_range", (self.negative_slope, 1.0))
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return F.leaky_relu(v, self.negative_slope)
+
+    def derivative(self, v: Tensor) -> Tensor:
+        return v.detach().sign().clamp_min(self.negative_slope)
+
+    def inverse(self, x: Tensor) -> Tensor:
+        return x.where(x >= 0, x / (self.negative_slope or torch.nan))
+
+    def prox_map(self, alpha: Step) -> Map:
+        slope = _linear_prox(self.negative_slope, alpha)
+        return lambda z: torch.maximum(z, z * slope)
+
+    def module(self) -> nn.Module:
+        return nn.LeakyReLU(self.negative_slope)
+
+
+@dataclass(frozen=True)
+class Hardtanh(Activation):
+    min_val: float = -1.0
+    max_val: float = 1.0
+    piecewise_linear = True
+
+    def __post_init__(self) -> None:
+        low = check_number("min_val", self.min_val)
+        check_number("max_val", self.max_val, f"above min_val, {low}", lambda high: high > low)
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return F.hardtanh(v, self.min_val, self.max_val)
+
+    def derivative(self, v: Tensor) -> Tensor:
+        return ((v > self.min_val) & (v < self.max_val)).to(v.dtype)
+
+    def inverse(self, x: Tensor) -> Tensor:
+        return x.where(self(x) == x, torch.nan)
+
+    def prox_map(self, alpha: Step) -> Map:
+        return lambda z: z.clamp_(self.min_val, self.max_val)
+
+    def module(self) -> nn.Module:
+        return nn.Hardtanh(self.min_val, self.max_val)
+
+
+@dataclass(frozen=True)
+class Identity(Activation):
+    slope_range = (1.0, 1.0)
+    piecewise_linear = True
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return v
+
+    def derivative(self, v: Tensor) -> Tensor:
+        return torch.ones_like(v)
+
+    def inverse(self, x: Tensor) -> Tensor:
+        return x
+
+    def prox_map(self, alpha: Step) -> Map:
+        return self
+
+    def module(self) -> nn.Module:
+        return nn.Identity()
+
+
+@dataclass(frozen=True)
+class Tanh(Activation):
+    def __call__(self, v: Tensor) -> Tensor:
+        return v.tanh()
+
+    def derivative(self, v: Tensor) -> Tensor:
+        return 1 - v.tanh().square()
+
+    def inverse(self, x: Tensor) -> Tensor:
+        return x.atanh()
+
+    def module(self) -> nn.Module:
+        return nn.Tanh()
+
+
+@dataclass(frozen=True)
+class Sigmoid(Activation):
+    slope_range = (0.0, 0.25)
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return v.sigmoid()
+
+    def derivative(self, v: Tensor) -> Tensor:
+        x = v.sigmoid()
+        return x * (1 - x)
+
+    def inverse(self, x: Tensor) -> Tensor:
+        return x.logit()
+
+    def module(self) -> nn.Module:
+        return nn.Sigmoid()
+
+
+@dataclass(frozen=True)
+class Softplus(Activation):
+    beta: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_number("beta", self.beta, "a positive number", lambda beta: beta > 0)
+
+    def __call__(self, v: Tensor) -> Tensor:
+        # torch's default threshold of 20 leaves a jump of 2e-9, which a float64 solve would see.
+        return F.softplus(v, self.beta, threshold=40)
+
+    def derivative(self, v: Tensor) -> Tensor:
+        return (self.beta * v).sigmoid()
+
+    def inverse(self, x: Tensor) -> Tensor:
+        return x + (-(-self.beta * x).expm1()).log() / self.beta
+
+    def module(self) -> nn.Module:
+        return nn.Softplus(self.beta)
+
+
+@dataclass(frozen=True)
+class ELU(Activation):
+    alpha: float = 1.0
+
+    def __post_init__(self) -> None:
+        _check_slope("the alpha of ELU", self.alpha)
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return F.elu(v, self.alpha)
+
+    def derivative(self, v: Tensor) -> Tensor:
+        return torch.where(v > 0, 1.0, self.alpha * v.clamp_max(0).exp())
+
+    def inverse(self, x: Tensor) -> Tensor:
+        return x.where(x >= 0, (x / self.alpha).log1p())
+
+    def module(self) -> nn.Module:
+        return nn.ELU(self.alpha)
+
+
+class Linearised(Activation):
+    """``v ↦ slopes ⊙ v``: the activation of an adjoint problem. It keeps the slope range of ``original``."""
+
+    piecewise_linear = True
+
+    def __init__(self, original: Activation, slopes: Tensor) -> None:
+        self.slope_range, self.slopes = original.slope_range, slopes
+        self._binary = isinstance(original, ReLU | Hardtanh | Identity)
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return v * self.slopes
+
+    def prox_map(self, alpha: Step) -> Map:
+        slopes = self.slopes if self._binary else _linear_prox(self.slopes, alpha)
+        return lambda z: z.mul_(slopes)

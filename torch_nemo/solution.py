@@ -1,0 +1,71 @@
+"""What a solve gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """How a solve went: the steps that it took, and each sample's status and ℓ∞ residual."""
+
+    iterations: int
+    converged: Tensor
+    residual: Tensor
+
+
+class Record:
+    """Where the solves of one call leave their reports."""
+
+    def __init__(self, tracing: bool = False) -> None:
+        self.tracing = tracing
+        self.trace: Tensor | None = None
+        self.forward: Report | None = None
+        self.backward: Report | None = None
+
+
+class Solution:
+    """An equilibrium or a zero, and how well it was found. ``*`` stands for the batch dimensions.
+
+    Attributes:
+        x: The solution. It carries the gradient.
+        converged: ``(*)``, whether each sample met the tolerance.
+        residual: ``(*)``, the ℓ∞ residual of ``x``; for a layer, ``‖x − φ(Ax + c)‖_∞``.
+        trace: With ``trace=True``, ``(iterations, *)``, the residual after each step. Else None.
+    """
+
+    def __init__(
+        self,
+        x: Tensor,
+        converged: Tensor,
+        residual: Tensor,
+        iterations: Tensor | int,
+        bound: Callable[[], Tensor],
+        record: Record,
+    ) -> None:
+        self.x, self.converged, self.residual = x, converged, residual
+        self.trace = None if record.trace is None else record.trace.view(len(record.trace), *residual.shape)
+        self._iterations, self._bound, self._record = iterations, bound, record
+
+    @property
+    def iterations(self) -> int:
+        """The number of steps taken."""
+        return int(self._iterations)
+
+    @cached_property
+    def error_bound(self) -> Tensor:
+        """``(*)``, an upper bound on ``‖x − x*‖_∞`` that allows for rounding; inf where none is proved."""
+        return self._bound().view(self.residual.shape)
+
+    @property
+    def backward(self) -> Report | None:
+        """How the latest backward solve through ``x`` went; None before there is one."""
+        return self._record.backward
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution(shape={tuple(self.x.shape)}, iterations={self.iterations}, "
+            f"converged={int(self.converged.sum())}/{self.converged.numel()})"
+        )
