@@ -1,0 +1,93 @@
+"""Independent answers in float64: Newton's method with dense solves, and torch's own activations."""
+
+import torch
+from torch import nn
+
+import torch_nemo as nemo
+
+ACTIVATIONS = {
+    "relu": nn.ReLU(),
+    "leaky_relu": nn.LeakyReLU(),
+    "tanh": nn.Tanh(),
+    "sigmoid": nn.Sigmoid(),
+    "softplus": nn.Softplus(),
+    "elu": nn.ELU(),
+    "hardtanh": nn.Hardtanh(),
+    "identity": nn.Identity(),
+}
+STEPPED = [
+    nemo.ForwardStep,
+    nemo.ForwardBackward,
+    nemo.PeacemanRachford,
+    nemo.DouglasRachford,
+    nemo.ProximalPoint,
+    nemo.Cayley,
+]
+SOLVERS = [
+    "auto",
+    "forward_step",
+    "forward_backward",
+    "peaceman_rachford",
+    "douglas_rachford",
+    "proximal_point",
+    "cayley",
+    "averaged_forward_backward",
+    "krasnoselskii_mann",
+    "anderson",
+]
+
+
+def randn(*shape):
+    return torch.randn(*shape, dtype=torch.float64)
+
+
+def equilibrium(A, c, phi="relu"):
+    """The x with x = phi(Ax + c). The last two Newton steps carry exact first and second derivatives."""
+    phi = ACTIVATIONS.get(phi, phi)
+    A, c = A.double(), c.double()
+    identity = torch.eye(len(A), dtype=torch.float64)
+
+    def newton(x, A, c):
+        v = x @ A.T + c
+        with torch.enable_grad():
+            probe = v.detach().requires_grad_()
+            (slopes,) = torch.autograd.grad(phi(probe).sum(), probe)
+        step = torch.linalg.solve(identity - slopes.unsqueeze(-1) * A, (x - phi(v)).unsqueeze(-1))
+        return x - step.squeeze(-1)
+
+    with torch.no_grad():
+        x, damping = torch.zeros_like(c), 1 / (1 + A.diagonal().abs())
+        for _ in range(100):
+            for _ in range(30):
+                x = x + damping * (phi(x @ A.T + c) - x)
+            trial = x
+            for _ in range(8):
+                trial = newton(trial, A, c)
+            residual = (trial - phi(trial @ A.T + c)).abs()
+            if (residual <= 1e-13 * (1 + A.abs().sum(1)) * trial.abs().amax(-1, keepdim=True)).all():
+                break
+        else:
+            raise AssertionError("the reference did not converge")
+    return newton(newton(trial, A, c), A, c)
+
+
+def layer_output(layer, u):
+    """What a layer should return for a batch, from the weights that it has in use."""
+    b = None if layer.b is None else layer.b.double()
+    c = nn.functional.linear(u.double(), layer.B.double(), b)
+    return equilibrium(layer.A, c, layer.activation.module())
+
+
+def gradients(output, inputs, **options):
+    """The gradient of a fixed, generic function of the output."""
+    weights = torch.linspace(-1, 2, output.numel(), dtype=output.dtype).sin().view(output.shape)
+    return torch.autograd.grad((output * weights).sum() + output.square().sum() / 4, inputs, **options)
+
+
+def assert_near(actual, expected, tolerance):
+    """Equal to within `tolerance` of the largest entry."""
+    if isinstance(actual, torch.Tensor):
+        actual, expected = [actual], [expected]
+    for a, e in zip(actual, expected, strict=True):
+        assert a.shape == e.shape
+        assert (a.double() - e.double()).abs().max() <= tolerance * e.abs().max()

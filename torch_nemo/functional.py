@@ -1,0 +1,143 @@
+"""``solve`` and ``find_zero``."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torch_nemo import activations, norms, solvers
+from torch_nemo.activations.lookup import ActivationLike
+from torch_nemo.errors import check_alike, check_floating, check_square, check_width
+from torch_nemo.implicit.forward import autocasting, full_precision
+from torch_nemo.implicit.general import attach_gradient
+from torch_nemo.implicit.hook import equilibrium
+from torch_nemo.implicit.plan import Plan
+from torch_nemo.memo import Memo
+from torch_nemo.operators import Operator, Problem
+from torch_nemo.operators.error_bounds import network_radius, round_up, zero_error
+from torch_nemo.operators.general import pose
+from torch_nemo.solution import Record, Solution
+from torch_nemo.solvers.lookup import SolverLike, resolve_pair
+from torch_nemo.solvers.loop import run
+
+
+def solve(
+    A: Tensor,
+    c: Tensor,
+    activation: ActivationLike = "relu",
+    solver: SolverLike = "auto",
+    eta: Tensor | None = None,
+    x0: Tensor | None = None,
+    trace: bool = False,
+    *,
+    backward_solver: SolverLike | None = None,
+) -> Solution:
+    """Find the ``x`` with ``x = φ(Ax + c)``. It is differentiable in ``A`` and ``c``, to any order.
+
+    Args:
+        A: ``(n, n)``, with ``μ∞(A) < 1`` under some weights. Any other is refused.
+        c: ``(*, n)``.
+        eta: Those weights. By default they are found.
+        x0: Where to start, by default zero. It must broadcast to ``c``.
+        trace: Whether to record the residual after each step.
+        backward_solver: The solver for the gradient, by default ``solver``.
+
+    >>> solve(torch.tensor([[0.0, 0.5], [-1.0, -1.0]]), torch.tensor([1.0, 6.0])).x.round(decimals=2)
+    tensor([2., 2.])
+    """
+    check_square("A", A)
+    check_width("c", c, A.shape[0])
+    dtype = c.dtype
+    if autocasting(c):
+        A, c = A.to(working_dtype(A)), c.to(working_dtype(A))
+        dtype = c.dtype
+    check_alike("c", c, "A", A)
+    A, c = A.to(working_dtype(A)), c.to(working_dtype(A))
+    if eta is not None:
+        eta = norms.as_eta(eta, A.shape[0]).detach().to(A.device, copy=True)
+        norms.check_well_posed(A.detach(), eta)
+    pair = resolve_pair(solver, backward_solver)
+    plan = Plan(activations.resolve(activation), *pair, unchecked=eta is None)
+    record, batch = Record(trace), c.shape[:-1]
+    flat = c.reshape(-1, c.shape[-1])
+    start = None if x0 is None else starting_point(x0, c.shape, c).reshape(flat.shape)
+    x, _, converged, residual, iterations = equilibrium(A, flat, start, plan, record, Memo())
+    # The bound is worked out on demand, from copies, since the caller may change the originals by then.
+    bound = partial(_error_bound, plan, A.detach().clone(), flat.detach().clone(), x.detach(), eta, dtype)
+    x = x.to(dtype, copy=True).view(c.shape)
+    return Solution(x, converged.view(batch), residual.view(batch), iterations, bound, record)
+
+
+def working_dtype(like: Tensor) -> torch.dtype:
+    """Solves run in float32 at least."""
+    return torch.float64 if like.dtype == torch.float64 else torch.float32
+
+
+def starting_point(x0: Tensor, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    check_floating("x0", x0)
+    sizes = zip(reversed(x0.shape), reversed(shape), strict=False)
+    if x0.dim() > len(shape) or any(size not in (1, full) for size, full in sizes):
+        raise ValueError(f"x0 must broadcast to the solution's shape, {tuple(shape)}; got {tuple(x0.shape)}")
+    return x0.detach().to(like).expand(shape)
+
+
+def _error_bound(
+    plan: Plan, A: Tensor, c: Tensor, x: Tensor, eta: Tensor | None, dtype: torch.dtype
+) -> Tensor:
+    eta = norms.find_eta(A) if eta is None else eta
+    radius = network_radius(
+        plan.linear_map(A.double()), c.double(), 0.0, plan.activation, x.to(dtype).double(), eta
+    )
+    return round_up(radius.amax(-1), x.dtype)
+
+
+def find_zero(
+    F: Operator,
+    G: Operator | None = None,
+    x0: Tensor | None = None,
+    solver: SolverLike = "auto",
+    trace: bool = False,
+    *,
+    backward_solver: SolverLike | None = None,
+) -> Solution:
+    """Find a zero of the monotone operator ``F``, or of ``F + G``, from each start in ``x0``, ``(*, n)``.
+
+    If the problem is strongly monotone, the zero is twice differentiable in whatever the operators depend
+    on. The residual is ``‖F(x) + G(x)‖_∞``, or ``‖x − φ(x − F(x))‖_∞`` if ``G`` is a subdifferential.
+
+    >>> from torch_nemo.operators import Affine
+    >>> F = Affine(torch.tensor([[2.0, -1.0], [0.0, 1.0]]), torch.tensor([0.0, -2.0]))
+    >>> find_zero(F, x0=torch.zeros(2)).x
+    tensor([1., 2.])
+    """
+    problem = pose(F, G)
+    if x0 is None:
+        raise TypeError("find_zero needs x0, a start of shape (*, n); torch.zeros(n) will do")
+    for term in (F, G):
+        if term is not None:
+            term.check_point("x0", x0)
+    if x0.dtype != working_dtype(x0):
+        raise TypeError(f"x0 must be float32 or float64; got {x0.dtype}")
+    with torch.no_grad(), full_precision(x0):  # the operator's own data may have batch dimensions
+        shape = torch.broadcast_shapes(
+            x0.shape, (problem.whole if problem.activation is None else problem.F)(x0).shape
+        )
+    return solve_problem(problem, x0.expand(shape), *resolve_pair(solver, backward_solver), Record(trace))
+
+
+def solve_problem(
+    problem: Problem, x0: Tensor, solver: solvers.Solver, backward_solver: solvers.Solver, record: Record
+) -> Solution:
+    """Solve a posed problem from ``x0``, and attach the gradient."""
+    if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
+        raise RuntimeError(
+            "find_zero and DeepEquilibrium work with torch.autograd in reverse mode, not with torch.func or "
+            "forward mode, which cannot follow the tensors that a closure holds"
+        )
+    with full_precision(x0):
+        with torch.no_grad():
+            x0 = x0.detach().clone(memory_format=torch.contiguous_format)
+            x, report = run(solver, problem, x0, bool(x0.any()), record)
+            bound = zero_error(problem, x)
+        x = attach_gradient(problem, x, backward_solver, record)
+    return Solution(x, report.converged, report.residual, report.iterations, bound.clone, record)

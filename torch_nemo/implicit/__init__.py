@@ -1,0 +1,1 @@
+"""Implicit differentiation: solves without a graph, and the backward hooks on their outputs."""

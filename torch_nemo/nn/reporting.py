@@ -1,0 +1,62 @@
+"""What every module that solves has in common: its two solvers, and the reports of its last call."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from torch_nemo.solution import Record, Report
+from torch_nemo.solvers import Solver, resolve
+from torch_nemo.solvers.lookup import SolverLike
+
+
+class SolvingModule(nn.Module):
+    def __init__(self, solver: SolverLike, backward_solver: SolverLike | None) -> None:
+        super().__init__()
+        self._solver = resolve(solver)
+        self._backward_solver = (
+            None if backward_solver is None else resolve(backward_solver, "backward_solver")
+        )
+        self._record = Record()
+
+    @property
+    def solver(self) -> Solver:
+        """The forward solver. It can be set, by object or by name."""
+        return self._solver
+
+    @solver.setter
+    def solver(self, solver: SolverLike) -> None:
+        self._solver = resolve(solver)
+        self._solvers_changed()
+
+    @property
+    def backward_solver(self) -> Solver:
+        """The solver for gradients. It can be set; None makes it follow ``solver``."""
+        return self._backward_solver or self._solver
+
+    @backward_solver.setter
+    def backward_solver(self, solver: SolverLike | None) -> None:
+        self._backward_solver = None if solver is None else resolve(solver, "backward_solver")
+        self._solvers_changed()
+
+    @property
+    def last_forward(self) -> Report | None:
+        """How the solve of the last uncompiled call went."""
+        return self._record.forward
+
+    @property
+    def last_backward(self) -> Report | None:
+        """How the backward solve of that call went; None until there has been one."""
+        return self._record.backward
+
+    def _solvers_changed(self) -> None:
+        pass
+
+    def _new_record(self, trace: bool) -> Record:
+        record = Record(trace)
+        if not torch.compiler.is_compiling():
+            vars(self)["_record"] = record
+        return record
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_record": Record()}
