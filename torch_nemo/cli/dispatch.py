@@ -22,6 +22,7 @@ class Command(NamedTuple):
 COMMANDS = {
     "fit": Command("torch_nemo.cli.train", "train a classifier, then test it"),
     "test": Command("torch_nemo.cli.train", "test a checkpoint"),
+    "convergence": Command("torch_nemo.cli.convergence", "plot the solvers' convergence"),
 }
 EXTRA_PACKAGES = {"jsonargparse", "lightning", "matplotlib", "numpy", "torchvision", "yaml"}
 MISTAKES = (ValueError, TypeError, OSError, ConvergenceError)
@@ -37,7 +38,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         package = (error.name or "").partition(".")[0]
         if package not in EXTRA_PACKAGES:
             raise
-        return _fail(f"'{name}' needs {package}. Install it with: pip install 'torch-nemo[experiments]'")
+        return _fail(
+            f"'{name}' needs {package}, from the experiments extra. In a clone of torch-nemo, run: "
+            "pip install '.[experiments]'"
+        )
     except MISTAKES as error:
         if os.environ.get("TORCH_NEMO_DEBUG"):
             raise

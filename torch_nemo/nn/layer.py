@@ -19,9 +19,12 @@ from torch_nemo.implicit.plan import Plan
 from torch_nemo.memo import Memo
 from torch_nemo.nn import settings
 from torch_nemo.nn.reporting import SolvingModule
+from torch_nemo.operators import Problem, Subdifferential
 from torch_nemo.operators.error_bounds import EPS64, network_radius, round_up
+from torch_nemo.operators.network import Recurrence
 from torch_nemo.projection import constrain
 from torch_nemo.solution import Record, Solution
+from torch_nemo.solvers import Guarantee
 from torch_nemo.solvers.lookup import SolverLike
 
 Constraint = Literal["projection", "diagonal"]
@@ -127,6 +130,14 @@ class EquilibriumLayer(SolvingModule):
     def log_norm(self) -> Tensor:
         """``μ∞(A)`` under the weights ``eta``, in float64."""
         return norms.row_measures(self.A, self._weights()).max()
+
+    def guarantee(self) -> Guarantee:
+        """The solver's step, its proved range and its contraction factor, for the current weights."""
+        A = self._plan.linear_map(self.A.detach())
+        F = Recurrence(A, A.weight.new_zeros(()))
+        if (eta := self._weights()) is not None:
+            F.eta = eta.detach()
+        return self.solver._guarantee(Problem(F, Subdifferential.of(self._activation)))
 
     def forward(self, u: Tensor, x0: Tensor | None = None) -> Tensor:
         """The equilibrium for the input ``u``. A good guess ``x0`` saves steps."""

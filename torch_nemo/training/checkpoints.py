@@ -48,8 +48,9 @@ def load_model(path: str | os.PathLike[str]) -> nn.Sequential:
 
 
 def load_data(path: str | os.PathLike[str], **overrides: Any) -> ImageData:
-    """The data module that a checkpoint was trained with, except for ``overrides``."""
-    return ImageData(**{**_read(path).get("datamodule_hyper_parameters", {}), **overrides})
+    """The data module that a checkpoint was trained with, except for the ``overrides`` that are not None."""
+    given = {key: value for key, value in overrides.items() if value is not None}
+    return ImageData(**{**_read(path).get("datamodule_hyper_parameters", {}), **given})
 
 
 def saved_options(path: str | os.PathLike[str]) -> dict[str, Any]:

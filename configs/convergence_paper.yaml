@@ -1,0 +1,1 @@
+../torch_nemo/studies/paper.yaml

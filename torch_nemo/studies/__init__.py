@@ -1,0 +1,1 @@
+"""Convergence studies and their plots, behind ``torch-nemo convergence``."""
