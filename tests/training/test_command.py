@@ -69,7 +69,7 @@ def test_bad_flag_gets_one_line(refusal, args, message):
 def test_missing_extra_says_what_to_install(refusal, monkeypatch):
     monkeypatch.delitem(sys.modules, "torch_nemo.cli.train", raising=False)
     monkeypatch.setitem(sys.modules, "lightning.pytorch", None)
-    assert "pip install 'torch-nemo[experiments]'" in refusal("fit")
+    assert "pip install '.[experiments]'" in refusal("fit")
 
 
 @pytest.mark.parametrize(("args", "text"), [([], "test a checkpoint"), (["fit", "-h"], "--data.shift")])
