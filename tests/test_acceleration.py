@@ -3,6 +3,7 @@ import torch
 from reference import SOLVERS, assert_near, equilibrium, gradients, randn
 
 import torch_nemo as nemo
+from torch_nemo.operators.linear import Sparse
 from torch_nemo.solvers.anderson import Accelerated
 
 
@@ -65,3 +66,15 @@ def test_truncated_gradients_go_from_jacobian_free_to_exact():
     (exact,) = gradients(x, c)
     errors = [(gradient(steps) - exact).abs().max() for steps in (0, 3, 10, 100)]
     assert errors == sorted(errors, reverse=True) and errors[-1] < 1e-8
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_sparse_products_give_the_dense_answer(solver, monkeypatch):
+    built, build = [], Sparse.__init__
+    monkeypatch.setattr(Sparse, "__init__", lambda *args: built.append(1) or build(*args))
+    A = nemo.project(torch.randn(160, 160), 0.8)
+    A[3], A[:, 5], A[-1] = 0, 0, 0
+    inputs = A, c = A.requires_grad_(), torch.randn(128, 160).requires_grad_()
+    x, expected = (nemo.solve(A.to(t), c.to(t), "tanh", solver).x for t in (torch.float32, torch.float64))
+    assert_near([x, *gradients(x, inputs)], [expected, *gradients(expected, inputs)], 1e-3)
+    assert len(built) == 2 and x.is_contiguous()

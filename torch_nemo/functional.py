@@ -8,9 +8,9 @@ from torch import Tensor
 from torch_nemo import activations, norms, solvers
 from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.errors import check_alike, check_floating, check_square, check_width
-from torch_nemo.implicit.forward import autocasting, full_precision
 from torch_nemo.implicit.general import attach_gradient
 from torch_nemo.implicit.hook import equilibrium
+from torch_nemo.implicit.modes import autocasting, full_precision, transformed, working_dtype
 from torch_nemo.implicit.plan import Plan
 from torch_nemo.memo import Memo
 from torch_nemo.operators import Operator, Problem
@@ -64,13 +64,8 @@ def solve(
     x, _, converged, residual, iterations = equilibrium(A, flat, start, plan, record, Memo())
     # The bound is worked out on demand, from copies, since the caller may change the originals by then.
     bound = partial(_error_bound, plan, A.detach().clone(), flat.detach().clone(), x.detach(), eta, dtype)
-    x = x.to(dtype, copy=True).view(c.shape)
+    x = x.to(dtype, copy=True, memory_format=torch.contiguous_format).view(c.shape)
     return Solution(x, converged.view(batch), residual.view(batch), iterations, bound, record)
-
-
-def working_dtype(like: Tensor) -> torch.dtype:
-    """Solves run in float32 at least."""
-    return torch.float64 if like.dtype == torch.float64 else torch.float32
 
 
 def starting_point(x0: Tensor, shape: tuple[int, ...], like: Tensor) -> Tensor:
@@ -129,7 +124,7 @@ def solve_problem(
     problem: Problem, x0: Tensor, solver: solvers.Solver, backward_solver: solvers.Solver, record: Record
 ) -> Solution:
     """Solve a posed problem from ``x0``, and attach the gradient."""
-    if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
+    if transformed():
         raise RuntimeError(
             "find_zero and DeepEquilibrium work with torch.autograd in reverse mode, not with torch.func or "
             "forward mode, which cannot follow the tensors that a closure holds"

@@ -1,13 +1,13 @@
 """The solve of ``x = φ(Ax + c)`` on plain tensors, with no graph."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
 
 from torch_nemo import norms
 from torch_nemo.activations.builtin import Linearised
+from torch_nemo.implicit.modes import full_precision
 from torch_nemo.implicit.plan import Plan
 from torch_nemo.memo import Memo
 from torch_nemo.operators import Problem, Subdifferential
@@ -17,15 +17,6 @@ from torch_nemo.solvers.loop import run
 
 #: ``x``, ``Ax + c``, and the report: converged, residual, iterations.
 Outputs = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]
-
-
-def autocasting(like: Tensor) -> bool:
-    return not like.is_meta and torch.is_autocast_enabled(like.device.type)
-
-
-def full_precision(like: Tensor) -> AbstractContextManager[object]:
-    """Switch autocast off: an iteration in 16 bits stalls far above any useful tolerance."""
-    return torch.autocast(like.device.type, enabled=False) if autocasting(like) else nullcontext()
 
 
 def solve_plain(
@@ -38,7 +29,7 @@ def solve_plain(
     memo: Memo,
 ) -> Outputs:
     """With ``slopes``, the activation is ``v ↦ slopes ⊙ v``: that is the problem of every derivative."""
-    A = plan.linear_map(weight, memo)
+    A = plan.linear_map(weight.detach(), memo).for_solving(c)
     c = A.arrange(c)
     if not math.isfinite(c.sum().item()):  # a bounded activation would hide an infinite input
         c = c.where(c.isfinite(), torch.nan)
@@ -52,4 +43,4 @@ def solve_plain(
         problem = Problem(F, Subdifferential.of(activation))
         x, report = run(solver, problem, start, x0 is not None, record, plan.backward)
     iterations = c.new_full((), report.iterations, dtype=torch.int64)
-    return A.arrange(x), A.arrange(F.remembered[1]), report.converged, report.residual, iterations
+    return x, F.remembered[1], report.converged, report.residual, iterations

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_nemo.activations.base import Map
 from torch_nemo.activations.builtin import Linearised
-from torch_nemo.implicit.forward import full_precision
+from torch_nemo.implicit.modes import full_precision
 from torch_nemo.operators import Operator, Problem, Subdifferential
 from torch_nemo.solution import Record
 from torch_nemo.solvers import Solver

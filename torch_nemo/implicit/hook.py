@@ -5,13 +5,15 @@ Every derivative of this solve is a solve of the same kind, with a linear activa
 its twin, an operator that they cannot see into, since the number of steps depends on the data.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_nemo.implicit.forward import Outputs, full_precision, solve_plain
+from torch_nemo.implicit.forward import Outputs, solve_plain
+from torch_nemo.implicit.modes import full_precision, transformed
 from torch_nemo.implicit.plan import Plan, plan_from_text
 from torch_nemo.memo import Memo
 from torch_nemo.solution import Record
@@ -32,7 +34,12 @@ def equilibrium(
         if record.tracing:
             raise RuntimeError("trace=True cannot be compiled or exported: its length depends on the data")
         return _operator(weight, c, None, x0, text or plan.to_text())
-    return _Hook.apply(weight, c, None, x0, plan, record, memo)
+    return _solve(weight, c, None, x0, plan, record, memo)
+
+
+def _solve(*inputs: Any) -> Outputs:
+    """The hook, or the plain solve where nothing can ask for a derivative."""
+    return _Hook.apply(*inputs) if torch.is_grad_enabled() or transformed() else solve_plain(*inputs)
 
 
 def _remember(ctx: Any, weight: Tensor, c: Tensor, slopes: Tensor | None, plan: Plan, out: Outputs) -> tuple:
@@ -81,12 +88,12 @@ class _Hook(torch.autograd.Function):
         ctx.save_for_forward(*_remember(ctx, weight, c, slopes, plan, output))
 
     @staticmethod
-    def _solve(ctx: Any, weight: Tensor, c: Tensor, slopes: Tensor, plan: Plan) -> Tensor:
-        return _Hook.apply(weight, c, slopes, None, plan, ctx.record, ctx.memo)[0]
+    def _derivative(ctx: Any, weight: Tensor, c: Tensor, slopes: Tensor, plan: Plan) -> Tensor:
+        return _solve(weight, c, slopes, None, plan, ctx.record, ctx.memo)[0]
 
     @staticmethod
     def backward(ctx: Any, g: Tensor | None, *unused: None) -> tuple:
-        return *_gradients(ctx, g, lambda *args: _Hook._solve(ctx, *args)), None, None, None, None
+        return *_gradients(ctx, g, lambda *args: _Hook._derivative(ctx, *args)), None, None, None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple:
@@ -100,7 +107,9 @@ class _Hook(torch.autograd.Function):
             direct = None if d_slopes is None else d_slopes * (A(x) + c)
             if direct is not None:
                 push = push + A(direct)
-            d_x = _Hook._solve(ctx, weight, push, _slopes(ctx, *saved), ctx.plan.derivative(transpose=False))
+            d_x = _Hook._derivative(
+                ctx, weight, push, _slopes(ctx, *saved), ctx.plan.derivative(transpose=False)
+            )
         return d_x if direct is None else d_x + direct, None, None, None, None
 
     @staticmethod
@@ -128,9 +137,16 @@ class _Hook(torch.autograd.Function):
         return (*outputs, iterations), (0, 0, 0, 0, None)
 
 
+# Function.apply asks for this on every call, and working it out takes as long as a step of a small solve.
+_Hook.forward.__signature__ = inspect.signature(_Hook.forward)  # type: ignore[attr-defined]
+
+
 def _run_operator(weight: Tensor, c: Tensor, slopes: Tensor | None, x0: Tensor | None, text: str) -> Outputs:
+    plan = plan_from_text(text)
     with torch.no_grad():
-        return solve_plain(weight, c, slopes, x0, plan_from_text(text), Record(), Memo())
+        x, v, converged, residual, iterations = solve_plain(weight, c, slopes, x0, plan, Record(), Memo())
+    arrange = plan.linear_map(weight).arrange  # the compiler relies on the strides given below
+    return arrange(x), arrange(v), converged, residual, iterations
 
 
 def _operator_shapes(

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_nemo.errors import check_alike, check_floating
-from torch_nemo.functional import solve_problem, working_dtype
+from torch_nemo.functional import solve_problem
+from torch_nemo.implicit.modes import working_dtype
 from torch_nemo.nn.reporting import SolvingModule
 from torch_nemo.operators import Function, Problem
 from torch_nemo.solution import Solution

@@ -12,9 +12,10 @@ from torch import Tensor, nn
 from torch_nemo import activations, norms
 from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.errors import check_alike, check_choice, check_floating, check_number
-from torch_nemo.functional import starting_point, working_dtype
-from torch_nemo.implicit.forward import Outputs, autocasting, full_precision
+from torch_nemo.functional import starting_point
+from torch_nemo.implicit.forward import Outputs
 from torch_nemo.implicit.hook import equilibrium
+from torch_nemo.implicit.modes import autocasting, full_precision, transformed, working_dtype
 from torch_nemo.implicit.plan import Plan
 from torch_nemo.memo import Memo
 from torch_nemo.nn import settings
@@ -173,9 +174,7 @@ class EquilibriumLayer(SolvingModule):
 
     def _current_A(self) -> Tensor:
         """``A``, which inference takes from the last call if nothing that it depends on has changed."""
-        if torch.is_grad_enabled() or torch.compiler.is_compiling() or self.raw_A.is_meta:
-            return self.A
-        if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
+        if torch.is_grad_enabled() or torch.compiler.is_compiling() or self.raw_A.is_meta or transformed():
             return self.A
         return self._constrained.get(lambda: self.A, self.raw_A, self._weights(), self._gamma)
 

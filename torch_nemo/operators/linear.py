@@ -40,6 +40,10 @@ class LinearMap:
         """Shape one value for each row of ``rows`` so that it broadcasts to a sample."""
         return values
 
+    def for_solving(self, c: Tensor) -> "LinearMap":
+        """The same map, in the form that is fastest on batches like ``c``. It need not be differentiable."""
+        return self
+
     def arrange(self, x: Tensor) -> Tensor:
         """``x`` in the memory layout in which products are fastest."""
         return x.contiguous()
@@ -89,3 +93,39 @@ class Dense(LinearMap):
         # Its rows are diagonally dominant, so the explicit inverse is accurate, and a step is one product.
         inverse = self.memo.get(lambda: torch.linalg.inv_ex(shifted).inverse, shifted)
         return Dense(inverse, self.transposed)
+
+    def for_solving(self, c: Tensor) -> LinearMap:
+        n = len(self.weight)
+        # Measured on a CPU: below these sizes, or above a quarter full, finding the entries does not pay.
+        if c.is_cpu and c.dtype == torch.float32 and len(c) >= 32 and n * n * len(c) >= 3_000_000:
+            sample = self.weight[:: 1 + n // 32]
+            if sample.count_nonzero().item() <= sample.numel() / 4:
+                return Sparse(self.weight, self.transposed, self.memo)
+        return self
+
+
+class Sparse(Dense):
+    """A matrix that is mostly zeros, as the projection leaves it. Products touch only the other entries.
+
+    Batches are stored unit by unit, so a row's product is a weighted sum of contiguous vectors. That is what
+    ``embedding_bag`` computes, in a kernel that every build of PyTorch has.
+    """
+
+    def __init__(self, weight: Tensor, transposed: bool, memo: Memo) -> None:
+        super().__init__(weight, transposed, memo)
+        rows, columns = weight.bool().nonzero().T.contiguous()
+        values = weight.take(torch.add(columns, rows, alpha=len(weight)))
+        if transposed:
+            (rows, order), columns = columns.int().sort(stable=True), rows
+            columns, values = columns.index_select(0, order), values.index_select(0, order)
+        starts = torch.searchsorted(rows, torch.arange(len(weight), dtype=rows.dtype, device=rows.device))
+        self._entries = columns, starts, values
+
+    def __call__(self, x: Tensor) -> Tensor:
+        columns, starts, values = self._entries
+        return torch.embedding_bag(x.T.contiguous(), columns, starts, False, 0, False, values)[0].T
+
+    affine = LinearMap.affine
+
+    def arrange(self, x: Tensor) -> Tensor:
+        return x.T.contiguous().T

@@ -37,7 +37,8 @@ class Accelerated(Iteration):
         return super().advance(steps)
 
     def pace(self, rate: float, remaining: float) -> int:
-        cycles = math.ceil(min(remaining / self._every, max(2, self.taken / (8 * self._every))))
+        # Convergence comes in jumps here, so check often, but not before the first extrapolation.
+        cycles = max(3 - self._cycles, math.ceil(min(remaining, max(2, self.taken / 8)) / self._every))
         return cycles * self._every - self._phase
 
     def _flat(self, state: Tensor) -> Tensor:

@@ -12,9 +12,6 @@ from torch_nemo.solution import Record, Report
 from torch_nemo.solvers.base import Solver
 from torch_nemo.solvers.stopping import Gauge
 
-#: The step after which a cold solve is first checked.
-_FIRST_CHECK = 3
-
 
 def run(
     solver: Solver, problem: Problem, x0: Tensor, warm: bool, record: Record, backward: bool = False
@@ -27,7 +24,7 @@ def run(
     iteration = solver.start(problem, x0, warm)
     gauge = Gauge(problem, x0, warm, solver.tol)
     tracing, trace = record.tracing and not backward, []
-    steps, gap = 0, 0 if warm else 1 if tracing else _FIRST_CHECK
+    steps, gap = 0, 0 if warm else 1 if tracing else _first_check(x0)
     while True:
         steps = min(steps + gap, solver.max_iter)
         x = iteration.advance(steps) if steps else x0
@@ -49,12 +46,17 @@ def run(
         record.backward = report
     else:
         record.forward = report
-    if solver.on_failure != "ignore" and not report.converged.all():
+    if (gauge.worst > 1 or not gauge.finite) and solver.on_failure != "ignore" and not report.converged.all():
         message = _explain(solver, report, backward)
         if solver.on_failure == "raise":
             raise ConvergenceError(message)
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return x, report
+
+
+def _first_check(x0: Tensor) -> int:
+    """When to check a cold solve first. On a small state, a check costs more than a step or two."""
+    return 6 if x0.numel() <= 16_384 else 3
 
 
 def _forecast(before: float, now: float, steps: int) -> tuple[float, float]:
