@@ -74,8 +74,24 @@ def equilibrium(A, c, phi="relu"):
 def layer_output(layer, u):
     """What a layer should return for a batch, from the weights that it has in use."""
     b = None if layer.b is None else layer.b.double()
-    c = nn.functional.linear(u.double(), layer.B.double(), b)
-    return equilibrium(layer.A, c, layer.activation.module())
+    if isinstance(layer, nemo.Equilibrium):
+        c = nn.functional.linear(u.double(), layer.B.double(), b)
+        return equilibrium(layer.A, c, layer.activation.module())
+    size = [-(-side // stride) for side, stride in zip(u.shape[2:], layer.stride, strict=True)]
+    c = u.double().flatten(1) @ unroll(layer.B, u.shape[2:], layer.padding_mode, layer.stride).T
+    c = c if b is None else c + b.repeat_interleave(size[0] * size[1])
+    x = equilibrium(unroll(layer.A, size, layer.padding_mode), c, layer.activation.module())
+    return x.unflatten(1, (-1, *size))
+
+
+def unroll(kernel, size, padding_mode, stride=(1, 1)):
+    """The dense matrix of a convolution, from where each tap of each output pixel reads."""
+    reads = []
+    for side, taps, step in zip(size, kernel.shape[2:], stride, strict=True):
+        source = torch.arange(0, side, step) + torch.arange(taps)[:, None] - taps // 2
+        source = source % side if padding_mode == "circular" else source
+        reads.append((source[..., None] == torch.arange(side)).double())
+    return torch.einsum("oiab,ayv,bxw->oyxivw", kernel.double(), *reads).flatten(3).flatten(0, 2)
 
 
 def gradients(output, inputs, **options):

@@ -4,7 +4,7 @@ from torch_nemo import activations, nn, operators, solvers
 from torch_nemo.activations import Activation
 from torch_nemo.errors import ConvergenceError, ConvergenceWarning
 from torch_nemo.functional import find_zero, solve
-from torch_nemo.nn import DeepEquilibrium, Equilibrium
+from torch_nemo.nn import DeepEquilibrium, Equilibrium, EquilibriumConv2d
 from torch_nemo.norms import log_norm, norm
 from torch_nemo.projection import project
 from torch_nemo.solution import Report, Solution
@@ -36,6 +36,7 @@ __all__ = [
     "DeepEquilibrium",
     "DouglasRachford",
     "Equilibrium",
+    "EquilibriumConv2d",
     "ForwardBackward",
     "ForwardStep",
     "KrasnoselskiiMann",

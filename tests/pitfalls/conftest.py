@@ -11,10 +11,12 @@ class Kind:
 
     def __init__(self, name):
         self.name = name
-        self.space = ()
+        self.space = () if name == "dense" else (2, 3)
 
     def layer(self, n=4, dtype=torch.float64, **options):
-        return nemo.Equilibrium(3, n, dtype=dtype, **options)
+        if self.name == "dense":
+            return nemo.Equilibrium(3, n, dtype=dtype, **options)
+        return nemo.EquilibriumConv2d(3, n, padding_mode=self.name, dtype=dtype, **options)
 
     def input(self, *batch, dtype=torch.float64):
         return torch.randn(*batch, 3, *self.space, dtype=dtype)
@@ -26,6 +28,6 @@ class Kind:
             centre.diagonal().fill_(value)
 
 
-@pytest.fixture(params=["dense"])
+@pytest.fixture(params=["dense", "zeros", "circular"])
 def kind(request):
     return Kind(request.param)

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torch_nemo.activations import Activation
 from torch_nemo.memo import Memo
+from torch_nemo.operators.convolution import CircularConvolution, Convolution
 from torch_nemo.operators.linear import Dense, LinearMap
 from torch_nemo.solvers import Solver
 
-_MAPS: dict[str, type[LinearMap]] = {"dense": Dense}
+_MAPS: dict[str, type[LinearMap]] = {"dense": Dense, "zeros": Convolution, "circular": CircularConvolution}
 
 
 @dataclass(frozen=True)

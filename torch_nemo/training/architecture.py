@@ -99,8 +99,7 @@ class Conv(Recurrent):
             "padding_mode": self.padding_mode,
         }
         if self.recurrent:
-            layer = nemo.EquilibriumConv2d  # type: ignore[attr-defined]
-            return [layer(channels, self.width, **geometry, **self.options())], output
+            return [nemo.EquilibriumConv2d(channels, self.width, **geometry, **self.options())], output
         linear = nn.Conv2d(channels, self.width, padding=self.kernel_size // 2, **geometry)
         return self.feedforward(linear), output
 

@@ -9,6 +9,11 @@ import torch
 from torch import Tensor
 
 import torch_nemo as nemo
+from torch_nemo.implicit.hook import equilibrium
+from torch_nemo.implicit.plan import Plan
+from torch_nemo.memo import Memo
+from torch_nemo.projection import constrain
+from torch_nemo.solution import Record
 
 #: The relative error, in the Frobenius norm, that ``x`` and both gradients must reach.
 ACCURACY = 1e-4
@@ -60,6 +65,27 @@ class Case:
         return torch.stack(errors).nan_to_num(math.inf).max().item()
 
 
+@dataclass(eq=False)
+class ConvCase(Case):
+    """``A`` is a 3×3 kernel with ``n`` channels, on 14×14 images. All contenders get channels-last data."""
+
+    @cached_property
+    def data(self) -> tuple[Tensor, Tensor, Tensor]:
+        randn = partial(torch.randn, generator=torch.Generator().manual_seed(0))
+        A = constrain(self.std * randn(self.n, self.n, 3, 3), self.gamma)
+        tensors = A, *randn(2, self.batch, self.n, 14, 14)
+        A, c, g = (tensor.contiguous(memory_format=torch.channels_last) for tensor in tensors)
+        return A.requires_grad_(), c.requires_grad_(), g
+
+    def affine(self, A: Tensor, x: Tensor, c: Tensor) -> Tensor:
+        return torch.conv2d(x, A, padding=1).add_(c)
+
+    def solve(self, A: Tensor, c: Tensor, solver: nemo.Solver, backward_solver: nemo.Solver) -> Tensor:
+        """What ``EquilibriumConv2d`` does once it has its ``A`` and ``c``."""
+        plan = Plan(nemo.activations.ReLU(), solver, backward_solver, "zeros")
+        return equilibrium(A, c, None, plan, Record(), Memo())[0].clone()
+
+
 def _with_gradients(forward: Callable[[Tensor, Tensor], Tensor], A: Tensor, c: Tensor, g: Tensor) -> Answer:
     x = forward(A, c)
     return x.detach(), *torch.autograd.grad(x, (A, c), g)
@@ -72,4 +98,5 @@ def cases() -> list[Case]:
         Case("stiff", 200, 128, 1.0, 0.9),
         Case("slow", 200, 128, 200**-0.5, 0.99, absolute=True),
         Case("large", 1024, 256, 1 / 32, 0.95),
+        ConvCase("conv", 32, 64, 288**-0.5, 0.95),
     ]

@@ -67,7 +67,7 @@ def fewest_steps(
     def accurate(forward: int, backward: int) -> bool:
         try:
             return case.error(build(forward, backward)()) <= ACCURACY
-        except torch.linalg.LinAlgError:
+        except RuntimeError:  # a singular history, or a memory layout that the solver cannot take
             return False
 
     def least(enough: int, test: Callable[[int], bool]) -> int:
