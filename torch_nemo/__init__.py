@@ -1,6 +1,6 @@
 """Deep equilibrium layers whose equilibrium exists, is unique, and is provably reached."""
 
-from torch_nemo import activations, nn, operators, solvers
+from torch_nemo import activations, certify, nn, operators, solvers
 from torch_nemo.activations import Activation
 from torch_nemo.errors import ConvergenceError, ConvergenceWarning
 from torch_nemo.functional import find_zero, solve
@@ -47,6 +47,7 @@ __all__ = [
     "Solver",
     "Truncated",
     "activations",
+    "certify",
     "find_zero",
     "log_norm",
     "nn",

@@ -23,8 +23,18 @@ COMMANDS = {
     "fit": Command("torch_nemo.cli.train", "train a classifier, then test it"),
     "test": Command("torch_nemo.cli.train", "test a checkpoint"),
     "convergence": Command("torch_nemo.cli.convergence", "plot the solvers' convergence"),
+    "certify": Command("torch_nemo.cli.certify", "prove and attack a checkpoint's robustness"),
 }
-EXTRA_PACKAGES = {"jsonargparse", "lightning", "matplotlib", "numpy", "torchvision", "yaml"}
+EXTRA_PACKAGES = {
+    "jsonargparse",
+    "lightning",
+    "matplotlib",
+    "numpy",
+    "secmlt",
+    "torchvision",
+    "tqdm",
+    "yaml",
+}
 MISTAKES = (ValueError, TypeError, OSError, ConvergenceError)
 
 

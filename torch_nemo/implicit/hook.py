@@ -27,14 +27,15 @@ def equilibrium(
     record: Record,
     memo: Memo,
     text: str | None = None,
+    slopes: Tensor | None = None,
 ) -> Outputs:
     """The differentiable solve, for a batch ``c``. ``text`` is ``plan.to_text()``, if it is at hand."""
     x0 = None if x0 is None else x0.detach()
     if torch.compiler.is_compiling() or c.is_meta:
         if record.tracing:
             raise RuntimeError("trace=True cannot be compiled or exported: its length depends on the data")
-        return _operator(weight, c, None, x0, text or plan.to_text())
-    return _solve(weight, c, None, x0, plan, record, memo)
+        return _operator(weight, c, slopes, x0, text or plan.to_text())
+    return _solve(weight, c, slopes, x0, plan, record, memo)
 
 
 def _solve(*inputs: Any) -> Outputs:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_nemo.activations import Activation
 from torch_nemo.memo import Memo
 from torch_nemo.operators.convolution import CircularConvolution, Convolution
+from torch_nemo.operators.doubled import Doubled
 from torch_nemo.operators.linear import Dense, LinearMap
 from torch_nemo.solvers import Solver
 
@@ -25,11 +26,15 @@ class Plan:
     kind: str = "dense"
     #: Whether the weight has yet to be shown well posed.
     unchecked: bool = False
+    #: Whether the weight is a ``doubled_weight``, for interval bounds.
+    doubled: bool = False
     transposed: bool = False
     #: Whether this solve is for a derivative.
     backward: bool = False
 
     def linear_map(self, weight: Tensor, memo: Memo | None = None) -> LinearMap:
+        if self.doubled:
+            return Doubled(_MAPS[self.kind], weight, self.transposed)
         return _MAPS[self.kind](weight, self.transposed, memo)
 
     def derivative(self, transpose: bool) -> "Plan":

@@ -3,15 +3,19 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
+from torch_nemo import certify
+from torch_nemo.certify.propagation import METHODS, ball
+from torch_nemo.errors import check_choice, check_number
 from torch_nemo.nn import EquilibriumLayer
 from torch_nemo.training.architecture import ADJUSTABLE, LayerConfig, build_network, complete
+from torch_nemo.training.robustness import CERTIFYING, worst_case_loss
 
 FORMAT = 1
 FORMAT_KEY = "torch_nemo_format"
@@ -32,6 +36,15 @@ class Classifier(LightningModule):
         lr: The peak learning rate.
         weight_decay: AdamW's weight decay.
         label_smoothing: The share of each label that is spread over all classes in training.
+        epsilon: Above 0, train to be certified in this ℓ∞ radius, in the units of the raw inputs, and
+            report the certified accuracy there.
+        epsilon_factor: Training uses this multiple of epsilon.
+        ramp_start: The share of the steps after which the training radius starts to rise from 0.
+        ramp_end: The share of the steps by which it has reached its full value.
+        clean_weight: The weight of the ordinary loss at the full radius; the worst-case loss gets the rest.
+        bounds: The bounds behind the worst-case loss. Linear ones are tighter and slower.
+        clip: Whether inputs, and so the boxes around them, lie in [0, 1].
+        lipschitz_weight: The weight of a penalty on the network's Lipschitz bound.
     """
 
     def __init__(
@@ -44,16 +57,33 @@ class Classifier(LightningModule):
         lr: float = 1e-2,
         weight_decay: float = 0.01,
         label_smoothing: float = 0.1,
+        epsilon: float = 0.0,
+        epsilon_factor: float = 1.0,
+        ramp_start: float = 0.05,
+        ramp_end: float = 0.5,
+        clean_weight: float = 0.0,
+        bounds: Literal["interval", "linear"] = "interval",
+        clip: bool = True,
+        lipschitz_weight: float = 0.0,
     ) -> None:
         super().__init__()
         if not 0 < lr < math.inf:
             raise ValueError(f"model.lr must be positive and finite, got {lr}")
-        if not 0 <= weight_decay < math.inf:
-            raise ValueError(f"model.weight_decay must be finite and at least 0, got {weight_decay}")
-        if not 0 <= label_smoothing < 1:
-            raise ValueError(f"model.label_smoothing must be in [0, 1), got {label_smoothing}")
         layers = complete(layers)
         self.save_hyperparameters()
+        for key in ("weight_decay", "epsilon", "epsilon_factor", "lipschitz_weight"):
+            check_number(f"model.{key}", self.hparams[key], "finite and at least 0", lambda value: value >= 0)
+        for key in ("label_smoothing", "clean_weight", "ramp_start"):
+            check_number(f"model.{key}", self.hparams[key], "in [0, 1)", lambda value: 0 <= value < 1)
+        check_number("model.ramp_end", ramp_end, "from ramp_start to 1", lambda end: ramp_start <= end <= 1)
+        check_choice("model.bounds", bounds, METHODS)
+        if (epsilon or lipschitz_weight) and any(
+            entry["type"] in ("dropout", "batch_norm") for entry in layers
+        ):
+            raise ValueError(
+                "model.epsilon and model.lipschitz_weight cannot train dropout or batch_norm layers, "
+                "which have no bounds in training mode"
+            )
         self.network = build_network(layers, input_shape, classes, mean, std)
         self._equilibria = [layer for layer in self.network if isinstance(layer, EquilibriumLayer)]
         self._totals: defaultdict[str, defaultdict[str, Any]] = defaultdict(lambda: defaultdict(float))
@@ -64,8 +94,32 @@ class Classifier(LightningModule):
 
     def loss(self, inputs: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         """The training loss of a batch, and its logits."""
-        logits = self(inputs)
-        return cross_entropy(logits, labels, label_smoothing=self.hparams["label_smoothing"]), logits
+        options, ramp = self.hparams, self._ramp()
+        weight = ramp * (1 - options["clean_weight"])
+        with torch.set_grad_enabled(weight < 1):
+            logits = self(inputs)
+        loss = cross_entropy(logits, labels, label_smoothing=options["label_smoothing"])
+        if weight > 0:
+            box = ball(inputs, ramp * options["epsilon_factor"] * options["epsilon"], self._clip)
+            loss = (1 - weight) * loss + weight * worst_case_loss(
+                self.network, box, labels, options["bounds"]
+            )
+        if options["lipschitz_weight"]:
+            loss = loss + options["lipschitz_weight"] * certify.lipschitz_bound(
+                self.network, inputs.shape[1:]
+            )
+        return loss, logits
+
+    @property
+    def _clip(self) -> tuple[float, float] | None:
+        return (0.0, 1.0) if self.hparams["clip"] else None
+
+    def _ramp(self) -> float:
+        """How far the training radius has risen, from 0 to 1."""
+        if not self.hparams["epsilon"]:
+            return 0.0
+        start, end = (self._steps * self.hparams[key] for key in ("ramp_start", "ramp_end"))
+        return min(1.0, max(0.0, (self.global_step + 1 - start) / max(end - start, 1)))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.AdamW(self.parameters(), lr=self.hparams["lr"])
@@ -135,6 +189,11 @@ class Classifier(LightningModule):
     def _evaluate(self, stage: str, inputs: Tensor, labels: Tensor) -> None:
         logits = self(inputs)
         self._count(stage, logits, labels, cross_entropy(logits, labels, reduction="sum"))
+        if epsilon := self.hparams["epsilon"]:
+            proved = certify.certified(self.network, inputs, labels, epsilon, self._clip, solver=CERTIFYING)
+            self._totals[stage]["certified_accuracy" if stage == "test" else "val_certified_accuracy"] += (
+                proved.sum()
+            )
 
     def _count(self, stage: str, logits: Tensor, labels: Tensor, loss_sum: Tensor) -> None:
         totals = self._totals[stage]

@@ -8,7 +8,11 @@ from matplotlib.ticker import MaxNLocator
 # Each panel's title, and the label of each column that it draws.
 _PANELS = {
     "Loss": {"train_loss": "training", "val_loss": "validation"},
-    "Accuracy": {"train_accuracy": "training", "val_accuracy": "validation"},
+    "Accuracy": {
+        "train_accuracy": "training",
+        "val_accuracy": "validation",
+        "val_certified_accuracy": "validation, certified",
+    },
     "Iterations per solve": {"forward_iterations": "forward", "backward_iterations": "backward"},
     "Largest residual in a batch": {"forward_residual": "forward", "backward_residual": "backward"},
     "μ(A)": {"log_norm": "largest over the layers"},

@@ -105,6 +105,8 @@ class Recorder(Checkpoint):
             self._write_metrics()
             plot_curves(self.history, self.data.describe(), self.folder / CURVES)
         print(f"Outputs: {self.folder}\nTest accuracy: {summary['test_accuracy']:.2%}")
+        if "certified_accuracy" in summary:
+            print(f"Certified at ε = {pl_module.hparams['epsilon']}: {summary['certified_accuracy']:.2%}")
 
     def _open_folder(self, trainer: Trainer) -> None:
         if self._claimed:

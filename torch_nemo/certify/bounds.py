@@ -1,0 +1,192 @@
+"""The certificates. All are worked out in float64, a chunk of samples at a time."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from torch_nemo.certify.modules import stages
+from torch_nemo.certify.propagation import METHODS, Enclosure, ball
+from torch_nemo.certify.stages import Box, Stage
+from torch_nemo.errors import check_alike, check_choice, check_count, check_floating, check_number
+from torch_nemo.operators.error_bounds import round_up
+from torch_nemo.solvers import resolve
+from torch_nemo.solvers.lookup import SolverLike
+
+Method = Literal["interval", "linear"]
+
+#: The most values in one tensor of a chunk. A few dozen such tensors are alive at a time.
+_CHUNK_VALUES = 500_000
+
+
+def lipschitz_bound(
+    model: nn.Module,
+    input_shape: Sequence[int],
+    method: Literal["per_unit", "published"] = "per_unit",
+    *,
+    solver: SolverLike = "auto",
+) -> Tensor:
+    """An upper bound on the model's Lipschitz constant from ℓ∞ to ℓ∞. It is differentiable.
+
+    Args:
+        input_shape: The shape of one sample.
+        method: ``"per_unit"`` carries a bound for each unit through the model. ``"published"`` multiplies
+            the layers' norms, with ``(η_max / η_min) ‖B‖ / (1 − μ(A))`` for an equilibrium layer.
+
+    >>> import torch_nemo as nemo
+    >>> layer = nemo.Equilibrium.from_weights(torch.tensor([[0.5]]), torch.tensor([[1.0, -2.0]]))
+    >>> round(lipschitz_bound(layer, (2,)).item(), 4)
+    6.0
+    """
+    check_choice("method", method, ("per_unit", "published"))
+    if not isinstance(input_shape, Sequence) or not input_shape:
+        raise TypeError(f"input_shape must be the shape of one sample, such as (784,); got {input_shape!r}")
+    shape = [check_count("each size in input_shape", size) for size in input_shape]
+    with _stages(model, solver) as chain:
+        like = next(model.parameters(), torch.empty(0))
+        change = like.new_ones(1, *shape, dtype=torch.float64)
+        for stage in chain:
+            if method == "per_unit":
+                change = stage.spread(change)
+            else:
+                change = stage.published_spread(change.max().expand_as(change))
+        return round_up(change.max(), like.dtype)
+
+
+def output_bounds(
+    model: nn.Module,
+    lower: Tensor,
+    upper: Tensor,
+    method: Method = "interval",
+    *,
+    solver: SolverLike = "auto",
+) -> tuple[Tensor, Tensor]:
+    """Bounds on the model's exact output over each box ``lower ≤ input ≤ upper``. They are differentiable.
+
+    Args:
+        lower, upper: ``(batch, *)``, or one vector.
+        method: ``"linear"`` is never looser than ``"interval"``, and takes two more solves for each output.
+        solver: For the bounds' own solves. One that stops early gives wider bounds, never wrong ones.
+    """
+    check_choice("method", method, METHODS)
+    check_floating("lower", lower)
+    check_alike("upper", upper, "lower", lower)
+    if lower.shape != upper.shape or lower.dim() == 0:
+        raise ValueError(
+            f"lower and upper must share a shape (batch, *); got {lower.shape} and {upper.shape}"
+        )
+    if not (lower.isfinite() & upper.isfinite() & (lower <= upper)).all():
+        raise ValueError("lower and upper must be finite, with lower ≤ upper in every entry")
+    if lower.dim() == 1:
+        low, high = output_bounds(model, lower[None], upper[None], method, solver=solver)
+        return low[0], high[0]
+
+    with _stages(model, solver) as chain:
+        probe = _probe(chain, lower)
+        outputs = probe.output.lower.numel()
+        functions = min(outputs, _fit(2 * probe.width)) if method == "linear" else 1
+        size = _fit(2 * functions * probe.width)
+
+        def bound(low: Tensor, high: Tensor) -> Box:
+            enclosure = Enclosure(chain, Box(low.double(), high.double()))
+            box = enclosure.output
+            if method == "linear" and len(low):
+                parts = [_both_sides(enclosure, index) for index in torch.arange(outputs).split(functions)]
+                box = Box(*(torch.cat(side).T.reshape(box.lower.shape) for side in zip(*parts, strict=True)))
+            return _round_outward(box, lower.dtype)
+
+        chunks = list(zip(lower.clone().split(size), upper.clone().split(size), strict=True))
+        if torch.is_grad_enabled() and len(chunks) > 1:  # the graphs of all chunks would not fit
+            boxes = [checkpoint(bound, *chunk, use_reentrant=False) for chunk in chunks]
+        else:
+            boxes = [bound(*chunk) for chunk in chunks]
+        low, high = map(torch.cat, zip(*boxes, strict=True))
+        return low, high
+
+
+@torch.no_grad()
+def certified(
+    model: nn.Module,
+    inputs: Tensor,
+    labels: Tensor,
+    epsilon: float,
+    clip: tuple[float, float] | None = (0, 1),
+    *,
+    method: Method = "linear",
+    solver: SolverLike = "auto",
+) -> Tensor:
+    """For each sample, whether its label provably has the largest logit for all inputs within ``epsilon``.
+
+    Args:
+        inputs: ``(batch, *)``.
+        labels: ``(batch,)``, the classes.
+        epsilon: The ℓ∞ radius, in the units of ``inputs``.
+        clip: The range of valid inputs, or None.
+        method: ``"linear"`` tries linear bounds on the samples that intervals leave open.
+    """
+    check_choice("method", method, METHODS)
+    check_floating("inputs", inputs)
+    epsilon = check_number("epsilon", epsilon, "a finite number of at least 0", lambda epsilon: epsilon >= 0)
+    if inputs.dim() < 2 or not inputs.isfinite().all():
+        raise ValueError(f"inputs must be a batch with no NaN or inf; got shape {tuple(inputs.shape)}")
+    with _stages(model, solver) as chain:
+        probe = _probe(chain, inputs)
+        _check_labels(labels, len(inputs), probe.output.lower.shape[1:])
+        proved = torch.zeros(len(inputs), dtype=torch.bool, device=inputs.device)
+        for attempt in METHODS[: METHODS.index(method) + 1]:
+            functions = 2 if attempt == "interval" else probe.output.lower.numel()
+            for index in (~proved).nonzero()[:, 0].split(_fit(functions * probe.width)):
+                if len(index):
+                    enclosure = Enclosure(chain, ball(inputs[index].double(), epsilon, clip))
+                    proved[index] = (enclosure.margins(labels.to(index)[index], attempt) > 0).all(1)
+        return proved
+
+
+@contextmanager
+def _stages(model: nn.Module, solver: SolverLike) -> Iterator[list[Stage]]:
+    """The model's sound stages. Transposes come from autograd, so inference mode is left meanwhile."""
+    tracking = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(tracking):
+        yield stages(model, torch.float64, resolve(solver))
+
+
+@torch.no_grad()
+def _probe(chain: list[Stage], inputs: Tensor) -> Enclosure:
+    """The enclosure of one sample, for its sizes."""
+    zero = inputs.new_zeros(1, *inputs.shape[1:], dtype=torch.float64)
+    try:
+        return Enclosure(chain, Box(zero, zero))
+    except (RuntimeError, IndexError) as error:
+        raise ValueError(f"the model fails on a batch of shape {tuple(inputs.shape)}: {error}") from error
+
+
+def _fit(values: int) -> int:
+    return max(1, _CHUNK_VALUES // values)
+
+
+def _both_sides(enclosure: Enclosure, index: Tensor) -> tuple[Tensor, Tensor]:
+    """Linear bounds on some entries of the flattened output."""
+    output = enclosure.output.lower
+    picks = nn.functional.one_hot(index, output[0].numel()).to(output).view(-1, 1, *output.shape[1:])
+    low, negated = enclosure.lower_bound(
+        torch.cat([picks, -picks]).expand(-1, *output.shape), "linear"
+    ).chunk(2)
+    return low, -negated
+
+
+def _round_outward(box: Box, dtype: torch.dtype) -> Box:
+    """The box in ``dtype``. Ends that rounding has crossed on a box of no width are put back in order."""
+    lower, upper, eps = torch.minimum(*box), torch.maximum(*box), torch.finfo(dtype).eps
+    return Box((lower - eps * lower.detach().abs()).to(dtype), (upper + eps * upper.detach().abs()).to(dtype))
+
+
+def _check_labels(labels: Tensor, count: int, logits: torch.Size) -> None:
+    if len(logits) != 1 or logits[0] < 2:
+        raise ValueError(f"the model must give a logit for each of two or more classes; got {tuple(logits)}")
+    if not isinstance(labels, Tensor) or labels.is_floating_point():
+        raise TypeError(f"labels must be a tensor of integers; got {getattr(labels, 'dtype', type(labels))}")
+    if labels.shape != (count,) or ((labels.long() < 0) | (labels.long() >= logits[0])).any():
+        raise ValueError(f"labels must have shape ({count},) and lie from 0 to {logits[0] - 1}")

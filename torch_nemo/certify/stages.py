@@ -1,0 +1,98 @@
+"""How boxes, linear bounds and Lipschitz bounds pass through the ordinary modules.
+
+A linear bound is a batch of functions ``g``, of shape ``(functions, batch, *)``, that are bounded below.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_nemo.activations.base import Activation, Map
+from torch_nemo.certify.relaxation import relax
+
+#: Turns ``g`` on a stage's output into ``(g′, offset)``, with ``g · output ≥ g′ · input + offset``.
+Pullback = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+class Box(NamedTuple):
+    lower: Tensor
+    upper: Tensor
+
+
+def dot(g: Tensor, x: Tensor) -> Tensor:
+    return (g * x).flatten(2).sum(2)
+
+
+def least(g: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """The minimum of ``g · x`` over a box."""
+    return dot(g, torch.where(g > 0, lower, upper))
+
+
+class Stage:
+    def enclose(self, box: Box) -> tuple[Box, Pullback | None]:
+        """A box around the outputs, and the way back for linear bounds, if there is one."""
+        raise NotImplementedError
+
+    def spread(self, change: Tensor) -> Tensor:
+        """An entrywise bound on the change of the output, given one on the change of the input."""
+        raise NotImplementedError
+
+    def published_spread(self, change: Tensor) -> Tensor:
+        """The same from the stage's norm alone, for a ``change`` that is equal in all entries."""
+        return self.spread(change)
+
+
+class Affine(Stage):
+    """``apply`` is an affine map, and ``absolute`` its linear part with absolute values for entries."""
+
+    def __init__(self, apply: Map, absolute: Map) -> None:
+        self._apply, self._absolute = apply, absolute
+
+    def spread(self, change: Tensor) -> Tensor:
+        return self._absolute(change)
+
+    def enclose(self, box: Box) -> tuple[Box, Pullback]:
+        centre = self._apply((box.upper + box.lower) / 2)
+        radius = self._absolute((box.upper - box.lower) / 2)
+
+        def pull_back(g: Tensor) -> tuple[Tensor, Tensor]:
+            tracking = torch.is_grad_enabled()
+            # Autograd supplies the transpose. The plain hooks keep that apart from any checkpointing.
+            with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(lambda t: t, lambda t: t):
+                zero = g.new_zeros(len(g) * g.shape[1], *box.lower.shape[1:], requires_grad=True)
+                image = self._apply(zero)
+            (pulled,) = torch.autograd.grad(image, zero, g.flatten(0, 1), create_graph=tracking)
+            return pulled.unflatten(0, g.shape[:2]), dot(g, self._apply(torch.zeros_like(box.lower[:1])))
+
+        return Box(centre - radius, centre + radius), pull_back
+
+
+class Monotone(Stage):
+    """A map that never falls as an input rises. Linear bounds stop at it, and use its box."""
+
+    def __init__(self, apply: Map, spread: Map) -> None:
+        self._apply, self._spread = apply, spread
+
+    def spread(self, change: Tensor) -> Tensor:
+        return self._spread(change)
+
+    def enclose(self, box: Box) -> tuple[Box, Pullback | None]:
+        return Box(*map(self._apply, box)), None
+
+
+class Entrywise(Monotone):
+    """An activation with slopes in ``[0, 1]``."""
+
+    def __init__(self, apply: Map, activation: Activation) -> None:
+        super().__init__(apply, lambda change: activation.slope_range[1] * change)
+        self._activation = activation
+
+    def enclose(self, box: Box) -> tuple[Box, Pullback]:
+        def pull_back(g: Tensor) -> tuple[Tensor, Tensor]:
+            below, above = relax(self._activation, 1.0, self._apply, *box)
+            line = below.where(g > 0, above)
+            return g * line.slope, least(g, line.low, line.high)
+
+        return super().enclose(box)[0], pull_back

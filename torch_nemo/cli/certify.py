@@ -1,0 +1,62 @@
+"""``torch-nemo certify``."""
+
+import json
+from pathlib import Path
+
+import torch
+
+from torch_nemo.certify import lipschitz_bound
+from torch_nemo.certify.propagation import METHODS
+from torch_nemo.cli.config import Parser
+from torch_nemo.cli.outputs import free_stem, print_table
+from torch_nemo.errors import check_count, check_number
+from torch_nemo.training.attack import evaluate, plot_accuracies
+from torch_nemo.training.batches import Batches
+from torch_nemo.training.checkpoints import load_data, load_model, saved_options
+from torch_nemo.training.datasets import Split
+
+
+def certify(args: list[str]) -> None:
+    """Print and plot a checkpoint's clean, attacked and certified accuracy on its test set."""
+    parser = Parser(prog="torch-nemo certify", description="Prove and attack a checkpoint's robustness.")
+    add = parser.add_argument
+    add("--ckpt_path", required=True, help="the checkpoint")
+    add("--epsilon", type=float, nargs="+", default=[0.1], help="ℓ∞ radii, for pixels in [0, 1]")
+    add("--out", help="the folder for the plot and the figures; by default the checkpoint's")
+    add("--data.name", help="another data set than the checkpoint's")
+    add("--data.root", help="where the data is, if it has moved")
+    add("--samples", type=int, help="use only the first test samples")
+    add("--method", choices=METHODS, default="linear", help="the bounds")
+    add("--attack_steps", type=int, default=40, help="the steps of PGD")
+    add("--seed_everything", type=int, default=0, help="the seed of the attack's random start")
+    options = parser.parse_args(args)
+    epsilons = sorted({check_number("--epsilon", e, "at least 0", lambda e: e >= 0) for e in options.epsilon})
+    steps = check_count("--attack_steps", options.attack_steps)
+    count = None if options.samples is None else check_count("--samples", options.samples)
+
+    path = options.ckpt_path
+    model, data = load_model(path), load_data(path, name=options.data.name, root=options.data.root)
+    test = Split(*(part[:count] for part in data.splits["test"]))
+    clip = (0.0, 1.0) if saved_options(path).get("model.clip", True) else None
+    stem = free_stem(Path(options.out or Path(path).parent), "certify")
+    with torch.no_grad():
+        lipschitz = {m: lipschitz_bound(model, data.input_shape, m).item() for m in ("per_unit", "published")}
+    print(f"Data: {data.describe()}")
+    print("Lipschitz bound: {per_unit:,.1f} per unit, {published:,.1f} as published\n".format(**lipschitz))
+
+    torch.manual_seed(options.seed_everything)
+    results = evaluate(model, Batches(test, 250, 0, 1), epsilons, clip, options.method, steps)
+    rows = [[r.epsilon, *(f"{share:.2%}" for share in r[1:4])] for r in results]
+    print_table([f"ε, on {len(test.labels):,} samples", "clean", "attacked", "certified"], rows)
+    figures = {
+        "samples": len(test.labels),
+        "lipschitz": lipschitz,
+        "accuracy": [r._asdict() for r in results],
+    }
+    Path(f"{stem}.json").write_text(json.dumps(figures, indent=2) + "\n", encoding="utf-8")
+    plot_accuracies(results, Path(f"{stem}.png"))
+    print(f"Wrote {stem}.json and .png")
+    if flipped := sum(r.contradictions for r in results):
+        raise RuntimeError(
+            f"The attack flipped {flipped} certified samples. This is a bug; please report it."
+        )
