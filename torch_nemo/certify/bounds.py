@@ -94,7 +94,10 @@ def output_bounds(
             enclosure = Enclosure(chain, Box(low.double(), high.double()))
             box = enclosure.output
             if method == "linear" and len(low):
-                parts = [_both_sides(enclosure, index) for index in torch.arange(outputs).split(functions)]
+                parts = [
+                    _both_sides(enclosure, index)
+                    for index in torch.arange(outputs, device=low.device).split(functions)
+                ]
                 box = Box(*(torch.cat(side).T.reshape(box.lower.shape) for side in zip(*parts, strict=True)))
             return _round_outward(box, lower.dtype)
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_nemo.implicit.forward import Outputs, solve_plain
-from torch_nemo.implicit.modes import full_precision, transformed
+from torch_nemo.implicit.modes import full_precision, outer_tangents, transformed, vectorised
 from torch_nemo.implicit.plan import Plan, plan_from_text
 from torch_nemo.memo import Memo
 from torch_nemo.solution import Record
@@ -90,6 +90,8 @@ class _Hook(torch.autograd.Function):
 
     @staticmethod
     def _derivative(ctx: Any, weight: Tensor, c: Tensor, slopes: Tensor, plan: Plan) -> Tensor:
+        if vectorised(c):
+            return _operator_derivative(weight, c, slopes, plan)
         return _solve(weight, c, slopes, None, plan, ctx.record, ctx.memo)[0]
 
     @staticmethod
@@ -99,9 +101,9 @@ class _Hook(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple:
         d_weight, d_c, d_slopes = tangents[:3]
-        weight, c, _, x = saved = ctx.saved_tensors
-        A = ctx.plan.linear_map(weight)
-        with full_precision(x):
+        with full_precision(ctx.saved_tensors[0]), outer_tangents(ctx.saved_tensors) as saved:
+            weight, c, _, x = saved
+            A = ctx.plan.linear_map(weight)
             push = torch.zeros_like(x) if d_c is None else d_c
             if d_weight is not None:
                 push = push + ctx.plan.linear_map(d_weight)(x)
@@ -111,7 +113,7 @@ class _Hook(torch.autograd.Function):
             d_x = _Hook._derivative(
                 ctx, weight, push, _slopes(ctx, *saved), ctx.plan.derivative(transpose=False)
             )
-        return d_x if direct is None else d_x + direct, None, None, None, None
+            return d_x if direct is None else d_x + direct, None, None, None, None
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple, *inputs: Any) -> tuple:
@@ -164,8 +166,12 @@ def _operator_context(ctx: Any, inputs: tuple, output: Outputs) -> None:
     _remember(ctx, weight, c, slopes, plan_from_text(text), output)
 
 
+def _operator_derivative(weight: Tensor, c: Tensor, slopes: Tensor, plan: Plan) -> Tensor:
+    return _operator(weight, c, slopes, None, plan.to_text())[0]
+
+
 def _operator_backward(ctx: Any, g: Tensor, *unused: Tensor) -> tuple:
-    return *_gradients(ctx, g, lambda *a: _operator(*a[:3], None, a[3].to_text())[0]), None, None
+    return *_gradients(ctx, g, _operator_derivative), None, None
 
 
 _NAME = "torch_nemo::equilibrium"

@@ -1,14 +1,32 @@
-"""The modes of PyTorch that a solve has to know about."""
+"""The modes of PyTorch that a solve has to know about. Some have no public interface, and are kept here."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 
 def transformed() -> bool:
-    """Whether ``torch.func`` or forward mode is at work. PyTorch has no public way to ask."""
-    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+    """Whether ``torch.func`` or forward mode is at work."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def vectorised(gradient: Tensor) -> bool:
+    """Whether this is a batch of gradients from ``is_grads_batched``, which only operators can loop over."""
+    return torch._C._functorch.is_legacy_batchedtensor(gradient)
+
+
+@contextmanager
+def outer_tangents(saved: Sequence[Any]) -> Iterator[list[Any]]:
+    """Let an outer ``jvp`` see into a Function's ``jvp``, where PyTorch would silently drop its tangents.
+
+    It gives the saved tensors without the tangents that are being worked out.
+    """
+    with forward_ad._set_fwd_grad_enabled(True):
+        yield [tensor if tensor is None else forward_ad.unpack_dual(tensor).primal for tensor in saved]
 
 
 def autocasting(like: Tensor) -> bool:

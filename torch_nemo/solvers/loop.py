@@ -21,6 +21,8 @@ def run(
     A check costs about as much as a step, so checks go where the observed contraction says that the
     tolerance will be met.
     """
+    if torch.jit.is_tracing():
+        raise RuntimeError("torch.jit.trace would fix the number of steps of a solve; use torch.export")
     iteration = solver.start(problem, x0, warm)
     gauge = Gauge(problem, x0, warm, solver.tol)
     tracing, trace = record.tracing and not backward, []

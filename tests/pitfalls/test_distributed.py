@@ -1,0 +1,37 @@
+import subprocess
+import sys
+
+SCRIPT = """
+import copy, os, sys, torch, torch_nemo as nemo
+from torch import distributed, nn
+
+rank = int(sys.argv[1])
+distributed.init_process_group("gloo", init_method=sys.argv[2], rank=rank, world_size=2)
+torch.manual_seed(0)
+model = nn.Sequential(
+    nemo.EquilibriumConv2d(1, 2, eta="learn"),
+    nemo.EquilibriumConv2d(2, 2, padding_mode="circular", eta=torch.tensor([1.0, 2.0])),
+    nn.Flatten(),
+    nemo.Equilibrium(18, 4, activation="tanh"),
+).double()
+alone, shared = copy.deepcopy(model), nn.parallel.DistributedDataParallel(model)
+for _ in range(2):
+    u = torch.randn(6, 1, 3, 3, dtype=torch.float64)
+    alone(u).square().mean().backward()
+    shared(u[rank::2]).square().mean().backward()
+for mine, expected in zip(model.parameters(), alone.parameters()):
+    torch.testing.assert_close(mine.grad, expected.grad, rtol=1e-7, atol=1e-10)
+distributed.destroy_process_group()
+"""
+
+
+def test_two_processes_give_the_gradients_of_one(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    store = (tmp_path / "store").as_uri()
+    processes = [subprocess.Popen([sys.executable, "-c", SCRIPT, str(rank), store]) for rank in range(2)]
+    try:
+        assert [process.wait(120) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()

@@ -1,0 +1,240 @@
+import copy
+import io
+import subprocess
+import sys
+
+import pytest
+import torch
+from reference import assert_near, gradients, layer_output
+from torch import nn
+from torch.func import functional_call, grad, hessian, jacfwd, jacrev, jvp, stack_module_state, vmap
+
+import torch_nemo as nemo
+
+F32 = {"dtype": torch.float32}
+with_and_without_factors = pytest.mark.parametrize("solver", ["auto", "peaceman_rachford"])
+
+
+def round_trip(thing, save=torch.save, load=torch.load, **options):
+    file = io.BytesIO()
+    save(thing, file)
+    file.seek(0)
+    return load(file, **options)
+
+
+@with_and_without_factors
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda layer: round_trip(layer, weights_only=False)])
+def test_copies_are_equal_and_independent(kind, solver, clone):
+    layer, u = kind.layer(eta="learn", solver=solver), kind.input(2)
+    expected = layer(u)
+    expected.sum().backward()
+    vmap(layer)(u)
+    twin = clone(layer)
+    assert torch.equal(twin(u), expected)
+    twin.raw_A.data.neg_()
+    twin.solver = "forward_step"
+    assert torch.equal(layer(u), expected) and not torch.allclose(twin(u), expected)
+
+
+def test_a_state_dict_opens_in_a_new_process_with_torch_alone(kind, tmp_path):
+    layer, u = kind.layer(eta="learn", gamma=0.5), kind.input(2)
+    layer.log_eta.data.normal_()
+    torch.save({"state": layer.state_dict(), "u": u, "x": layer(u)}, tmp_path / "saved.pt")
+    geometry = "" if kind.name == "dense" else f"padding_mode={kind.name!r}, "
+    script = f"""
+import sys, torch, torch_nemo as nemo
+saved = torch.load(sys.argv[1], weights_only=True)
+layer = nemo.{type(layer).__name__}(3, 4, {geometry}eta="learn", gamma=0.5, dtype=torch.float64)
+layer.load_state_dict(saved["state"])
+assert torch.allclose(layer(saved["u"]), saved["x"], rtol=0, atol=1e-12)
+assert not {{"lightning", "torchvision", "matplotlib", "torch._dynamo"}} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script, tmp_path / "saved.pt"], check=True)
+
+
+@pytest.mark.parametrize(
+    "other", [{"gamma": 0.5}, {"activation": "tanh"}, {"constraint": "diagonal"}, {"eta": "learn"}]
+)
+def test_a_state_dict_with_other_settings_is_refused_and_nothing_is_lost(kind, other):
+    model = nn.Sequential(kind.layer())
+    before = copy.deepcopy(model.state_dict())
+    with pytest.raises(RuntimeError, match=f"saved with {next(iter(other))}=.* where this layer has"):
+        model.load_state_dict(nn.Sequential(kind.layer(**other)).state_dict(), strict=False)
+    assert all(torch.equal(value, before[name]) for name, value in model.state_dict().items())
+
+
+def test_a_later_format_is_refused(kind, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("torch_nemo.nn.settings.FORMAT", 2)
+        state = kind.layer().state_dict()
+    with pytest.raises(RuntimeError, match=r"format 2.*upgrade"):
+        kind.layer().load_state_dict(state)
+
+
+@with_and_without_factors
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
+def test_nothing_goes_stale(kind, solver, mode):
+    layer, u = kind.layer(solver=solver, eta="learn", **F32), kind.input(2)
+
+    def optimise():
+        layer(u.float()).sum().backward()
+        torch.optim.SGD(layer.parameters(), lr=0.1).step()
+
+    for change in (
+        lambda: None,
+        optimise,
+        lambda: layer.load_state_dict(kind.layer(eta="learn").state_dict()),
+        layer.double,
+        layer.raw_A.data.neg_,
+        lambda: layer.raw_A.data.neg_(),
+        lambda: layer.log_eta.data.normal_(),
+        lambda: setattr(layer, "gamma", -1.0),
+    ):
+        change()
+        with mode():
+            x = layer(u.to(layer.B))
+        assert_near(x, layer_output(layer, u), 1e-3 if x.dtype == torch.float32 else 1e-8)
+
+
+@with_and_without_factors
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_training_after_inference(kind, solver, mode):
+    layer, u = kind.layer(solver=solver, activation="tanh"), kind.input(2)
+    with mode():
+        assert layer.solve(u).error_bound.max() < 1e-6
+    inputs = list(layer.parameters())
+    assert_near(gradients(layer(u), inputs), gradients(layer_output(layer, u), inputs), 1e-7)
+
+
+@with_and_without_factors
+def test_autocast_solves_in_float32(kind, solver):
+    layer, u = kind.layer(eta="learn", solver=solver, **F32), kind.input(2, dtype=torch.bfloat16)
+    inputs = list(layer.parameters())
+    with torch.autocast("cpu", torch.bfloat16):
+        x = layer(u)
+        inside = gradients(x, inputs, retain_graph=True)
+    found = gradients(x, inputs)
+    assert x.dtype == torch.float32
+    assert_near(inside, found, 0.02)
+    assert_near([x, *found], [layer(u.float()), *gradients(layer(u.float()), inputs)], 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_half_precision_weights(kind, dtype):
+    layer, u = kind.layer(dtype=dtype, eta="learn"), kind.input(2, dtype=dtype)
+    solution, expected = layer.solve(u), layer_output(layer, u)
+    assert solution.x.dtype == dtype and layer.log_norm() <= layer.gamma
+    assert ((solution.x - expected).abs().flatten(1).amax(1) <= solution.error_bound).all()
+    assert_near(gradients(solution.x, layer.B), gradients(expected, layer.B), 0.05)
+
+
+@with_and_without_factors
+def test_torch_func(kind, solver):
+    layer, u = kind.layer(2, activation="tanh", eta="learn", solver=solver), kind.input(3)
+    weights, direction = dict(layer.named_parameters()), torch.randn_like(u)
+    jacobian = torch.autograd.functional.jacobian(lambda u: layer_output(layer, u), u)
+
+    def loss(weights, u):
+        return functional_call(layer, weights, u).square().sum()
+
+    assert_near(vmap(layer)(u), layer_output(layer, u), 1e-8)
+    assert_near(vmap(lambda u: layer.solve(u).error_bound)(u), layer.solve(u).error_bound, 1e-3)
+    assert_near(jacrev(layer)(u), jacobian, 1e-7)
+    assert_near(jacfwd(layer)(u), jacobian, 1e-7)
+    with torch.no_grad():
+        assert_near(jvp(layer, (u,), (direction,))[1], torch.tensordot(jacobian, direction, u.dim()), 1e-7)
+    per_sample = vmap(grad(loss), (None, 0))(weights, u)
+    for i in range(3):
+        expected = torch.autograd.grad(
+            layer_output(layer, u[i : i + 1]).square().sum(), list(weights.values())
+        )
+        assert_near([value[i] for value in per_sample.values()], expected, 1e-7)
+
+
+def test_second_derivatives_in_every_order_of_modes(kind):
+    layer, u = kind.layer(2, activation="tanh"), kind.input(1)
+    expected = torch.autograd.functional.hessian(lambda u: layer_output(layer, u).square().sum(), u)
+
+    def loss(u):
+        return layer(u).square().sum()
+
+    for second in (hessian(loss), jacrev(jacrev(loss)), jacrev(jacfwd(loss)), jacfwd(jacfwd(loss))):
+        assert_near(second(u), expected, 1e-7)
+
+
+def test_vectorised_autograd(kind):
+    layer, u = kind.layer(2, activation="tanh"), kind.input(1)
+    jacobian = torch.autograd.functional.jacobian
+    assert_near(jacobian(layer, u, vectorize=True), jacobian(lambda u: layer_output(layer, u), u), 1e-7)
+
+
+@with_and_without_factors
+def test_an_ensemble_under_vmap(kind, solver):
+    layers, u = [kind.layer(solver=solver, eta="learn") for _ in range(3)], kind.input(2)
+    weights, _ = stack_module_state(layers)
+    x = vmap(lambda weights: functional_call(layers[0], weights, u))(weights)
+    found = torch.autograd.grad(x.sum(), weights["raw_A"])[0]
+    for i, layer in enumerate(layers):
+        expected = layer_output(layer, u)
+        assert_near([x[i], found[i]], [expected, *torch.autograd.grad(expected.sum(), layer.raw_A)], 1e-7)
+
+
+def easy_and_hard(kind):
+    """A layer, an input that leaves every unit dead, and a larger batch that takes many steps."""
+    layer = kind.layer(eta="learn", solver=nemo.Auto(on_failure="raise"))
+    layer.B.data.abs_(), layer.raw_A.data.abs_(), layer.b.data.zero_()
+    return layer, -kind.input(2).abs(), kind.input(3).abs().requires_grad_()
+
+
+def test_compile(kind):
+    torch.compiler.reset()
+    layer, easy, hard = easy_and_hard(kind)
+    compiled, inputs = torch.compile(layer, fullgraph=True, backend="aot_eager"), [hard, *layer.parameters()]
+    assert not compiled(easy).any()
+    assert_near(
+        [compiled(hard), *gradients(compiled(hard), inputs)],
+        [layer(hard), *gradients(layer(hard), inputs)],
+        1e-9,
+    )
+    layer.solver = nemo.Auto(max_iter=2, on_failure="raise")
+    with pytest.raises(nemo.ConvergenceError):
+        compiled(hard)
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_export(kind, strict):
+    layer, easy, hard = easy_and_hard(kind)
+    shapes = ({0: torch.export.Dim("batch", max=1000)},)
+    program = torch.export.export(layer, (easy,), dynamic_shapes=shapes, strict=strict)
+    exported = round_trip(program, torch.export.save, torch.export.load).module()
+    assert_near(
+        [exported(hard), *gradients(exported(hard), hard)], [layer(hard), *gradients(layer(hard), hard)], 1e-9
+    )
+
+
+def test_jit_trace_is_refused_since_it_would_fix_the_number_of_steps(kind):
+    with torch.no_grad(), pytest.raises(RuntimeError, match=r"torch\.export"), pytest.warns():
+        torch.jit.trace(kind.layer(), kind.input(2))
+
+
+@pytest.mark.parametrize("eta", [None, "learn", torch.tensor([1.0, 2, 3, 4])])
+def test_the_meta_device(kind, eta):
+    with torch.device("meta"):
+        layer, u = kind.layer(eta=eta), kind.input(2)
+    assert all(tensor.is_meta for tensor in (*layer.parameters(), *layer.buffers()))
+    layer(u).sum().backward()
+    assert layer(u).shape == (2, 4, *kind.space) and layer.raw_A.grad.is_meta
+    layer.to_empty(device="cpu").reset_parameters()
+    u = kind.input(2)
+    assert_near(layer(u), layer_output(layer, u), 1e-8)
+    assert layer.eta.tolist() == (eta.tolist() if isinstance(eta, torch.Tensor) else [1] * 4)
+
+
+@pytest.mark.parametrize("solver", ["anderson", "peaceman_rachford", "cayley"])
+def test_no_tensor_is_made_on_the_default_device(kind, solver):
+    layer, u = kind.layer(eta="learn", activation="tanh", solver=solver), kind.input(2)
+    with torch.device("meta"):
+        solution = layer.solve(u, trace=True)
+        solution.x.sum().backward()
+        assert solution.error_bound.max() < 1e-6
+        assert nemo.certify.output_bounds(layer, u, u + 0.1, "linear")[0].is_cpu
