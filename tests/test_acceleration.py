@@ -66,6 +66,8 @@ def test_truncated_gradients_go_from_jacobian_free_to_exact():
     (exact,) = gradients(x, c)
     errors = [(gradient(steps) - exact).abs().max() for steps in (0, 3, 10, 100)]
     assert errors == sorted(errors, reverse=True) and errors[-1] < 1e-8
+    with pytest.raises(ValueError, match="it is a backward_solver"):
+        nemo.solve(A, c, solver=nemo.Truncated(3))
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -11,7 +11,14 @@ from torch.utils.checkpoint import checkpoint
 from torch_nemo.certify.modules import stages
 from torch_nemo.certify.propagation import METHODS, Enclosure, ball
 from torch_nemo.certify.stages import Box, Stage
-from torch_nemo.errors import check_alike, check_choice, check_count, check_floating, check_number
+from torch_nemo.errors import (
+    ConvergenceError,
+    check_alike,
+    check_choice,
+    check_count,
+    check_floating,
+    check_number,
+)
 from torch_nemo.operators.error_bounds import round_up
 from torch_nemo.solvers import resolve
 from torch_nemo.solvers.lookup import SolverLike
@@ -48,11 +55,12 @@ def lipschitz_bound(
     with _stages(model, solver) as chain:
         like = next(model.parameters(), torch.empty(0))
         change = like.new_ones(1, *shape, dtype=torch.float64)
-        for stage in chain:
-            if method == "per_unit":
-                change = stage.spread(change)
-            else:
-                change = stage.published_spread(change.max().expand_as(change))
+        with _fitting(change.shape):
+            for stage in chain:
+                if method == "per_unit":
+                    change = stage.spread(change)
+                else:
+                    change = stage.published_spread(change.max().expand_as(change))
         return round_up(change.max(), like.dtype)
 
 
@@ -160,10 +168,19 @@ def _stages(model: nn.Module, solver: SolverLike) -> Iterator[list[Stage]]:
 def _probe(chain: list[Stage], inputs: Tensor) -> Enclosure:
     """The enclosure of one sample, for its sizes."""
     zero = inputs.new_zeros(1, *inputs.shape[1:], dtype=torch.float64)
-    try:
+    with _fitting(inputs.shape):
         return Enclosure(chain, Box(zero, zero))
+
+
+@contextmanager
+def _fitting(shape: torch.Size) -> Iterator[None]:
+    """Name the shape in the errors that PyTorch's modules give for one that does not fit."""
+    try:
+        yield
+    except ConvergenceError:
+        raise
     except (RuntimeError, IndexError) as error:
-        raise ValueError(f"the model fails on a batch of shape {tuple(inputs.shape)}: {error}") from error
+        raise ValueError(f"the model fails on a batch of shape {tuple(shape)}: {error}") from error
 
 
 def _fit(values: int) -> int:

@@ -48,14 +48,16 @@ class Recurrent(Stage):
         self._plan = (
             layer._plan if solver is None else replace(layer._plan, solver=solver, backward_solver=solver)
         )
-        self._map = self._plan.linear_map(self._A)
+        self._map, self._layer = self._plan.linear_map(self._A), layer
 
     def _flat(self, values: Tensor) -> Tensor:
         return values.flatten(0, -self._map.dims - 1)
 
     def _solve(self, plan: Plan, weight: Tensor, c: Tensor, slopes: Tensor | None = None) -> Tensor:
         plan = plan if slopes is None else replace(plan, activation=_ANY_SLOPE)
-        return equilibrium(weight, c, None, plan, Record(), Memo(), slopes=slopes)[0]
+        # In training, these are the solves that the layer should report.
+        record = Record() if self._sound else self._layer._new_record(False)
+        return equilibrium(weight, c, None, plan, record, Memo(), slopes=slopes)[0]
 
     def _error(self, plan: Plan, weight: Tensor, c: Tensor, x: Tensor) -> Tensor:
         with torch.no_grad():

@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.grad import conv2d_weight
 
 from torch_nemo.activations.base import Map, Step
 from torch_nemo.memo import Memo
@@ -52,7 +53,7 @@ class Convolution(LinearMap):
 
     def outer(self, w: Tensor, x: Tensor) -> Tensor:
         x, padding = _pad(x, self.weight, self.circular)
-        return torch.nn.grad.conv2d_weight(x, self.weight.shape, w, padding=padding)
+        return conv2d_weight(x, self.weight.shape, w, padding=padding)
 
     def per_unit(self, values: Tensor) -> Tensor:
         return values[:, None, None]

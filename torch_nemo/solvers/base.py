@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -72,6 +72,8 @@ class Solver:
     tol: float | None = None
     max_iter: int = 5000
     on_failure: Literal["warn", "raise", "ignore"] = "warn"
+
+    _backward_only: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.tol is not None:

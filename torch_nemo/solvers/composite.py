@@ -145,6 +145,8 @@ class Truncated(Solver):
     max_iter: int = field(default=1, init=False, repr=False)
     on_failure: Literal["warn", "raise", "ignore"] = field(default="ignore", init=False, repr=False)
 
+    _backward_only = True
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "steps", check_count("steps", self.steps, 0))
         object.__setattr__(self, "max_iter", self.steps + 1)

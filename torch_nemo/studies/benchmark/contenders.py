@@ -24,8 +24,9 @@ def ours(case: Case) -> Contender:
     """``Auto`` at the loosest tolerances that reach the accuracy."""
 
     def build(forward: float, backward: float) -> Callable[[], Answer]:
-        solvers = {"solver": nemo.Auto(tol=forward), "backward_solver": nemo.Auto(tol=backward)}
-        return case.job(partial(case.solve, **solvers))
+        return case.job(
+            partial(case.solve, solver=nemo.Auto(tol=forward), backward_solver=nemo.Auto(tol=backward))
+        )
 
     for forward in _TOLERANCES:
         for backward in _TOLERANCES:

@@ -12,7 +12,7 @@ from torchdeq.solver import get_solver, register_solver
 
 from torch_nemo.studies.benchmark.cases import ACCURACY, Answer, Case
 from torch_nemo.studies.benchmark.contenders import Contender, fewest_steps
-from torch_nemo.studies.benchmark.meters import medians, seconds
+from torch_nemo.studies.benchmark.meters import Job, medians, seconds
 
 _PLAIN = "fixed_point_iter"
 #: A forward loop that checks nothing. TorchDEQ cannot run it backward.
@@ -41,6 +41,10 @@ def _job(
     return case.job(solve)
 
 
+def _quick(job: Job) -> float:
+    return min(seconds(job) for _ in range(4))
+
+
 def torchdeq(case: Case) -> tuple[Contender, Contender]:
     """Its fastest accurate setting among the solvers that measure their residual, and among all."""
     found: dict[bool, list[Contender]] = {True: [], False: []}
@@ -48,16 +52,16 @@ def torchdeq(case: Case) -> tuple[Contender, Contender]:
     for damping in _DAMPINGS:
         steps = {}
         for name in (_PLAIN, *_ANDERSONS, "broyden"):
-            if counts := fewest_steps(case, partial(_job, case, damping, (name, name)), 1.5 * best):
+            if counts := fewest_steps(case, partial(_job, case, damping, (name, name)), 2.5 * best):
                 steps[name] = counts
-                best = min(best, seconds(_job(case, damping, (name, name), *counts)))
+                best = min(best, _quick(_job(case, damping, (name, name), *counts)))
         if _PLAIN in steps:
             steps[_UNCHECKED] = steps[_PLAIN]
         for pair in itertools.product(steps, steps.keys() - {_UNCHECKED}):
             counts = steps[pair[0]][0], steps[pair[1]][1]
             job = _job(case, damping, (pair[0], pair[1]), *counts)
-            if case.error(job()) <= ACCURACY and seconds(job) < 1.5 * best:
+            if case.error(job()) <= ACCURACY and _quick(job) < 1.5 * best:
                 settings = f"{pair[0]} × {counts[0]}, {pair[1]} × {counts[1]}, damping {damping:g}"
                 found[pair[0] == _UNCHECKED].append(Contender(settings, job))
-    times = medians({contender: contender.job for contender in found[False] + found[True]}, 1.0)
+    times = medians({contender: contender.job for contender in found[False] + found[True]}, 3.0)
     return min(found[False], key=times.__getitem__), min(times, key=times.__getitem__)

@@ -1,0 +1,90 @@
+seed_everything: 0
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: null
+  logger: false
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 2
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: null
+  enable_checkpointing: null
+  enable_progress_bar: false
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: runs
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  layers:
+  - type: conv
+    width: 2
+    gamma: 0.95
+    activation: relu
+    constraint: projection
+    eta: learn
+    solver: auto
+    backward_solver: null
+    tol: null
+    max_iter: null
+    recurrent: true
+    kernel_size: 3
+    stride: 2
+    padding_mode: zeros
+  - type: avg_pool
+    kernel_size: 2
+  - type: dense
+    width: 4
+    gamma: 0.95
+    activation: tanh
+    constraint: projection
+    eta: null
+    solver: auto
+    backward_solver: null
+    tol: null
+    max_iter: null
+    recurrent: true
+  lr: 0.01
+  weight_decay: 0.01
+  label_smoothing: 0.1
+  epsilon: 0.01
+  epsilon_factor: 1.0
+  ramp_start: 0.05
+  ramp_end: 0.5
+  clean_weight: 0.0
+  bounds: interval
+  clip: true
+  lipschitz_weight: 0.0
+data:
+  name: npz
+  root: data.npz
+  batch_size: 8
+  val_size: null
+  shift: 0
+ckpt_path: null
