@@ -1,3 +1,4 @@
+import collections
 import copy
 
 import pytest
@@ -75,6 +76,21 @@ def test_modes_and_copies_agree(problem):
     with torch.inference_mode():
         assert torch.equal(joined(copy.deepcopy(deq).eval()(u, z0)), expected)
     assert not joined(deq.requires_grad_(False)(u.detach(), z0)).requires_grad
+
+
+def test_a_named_tuple_state_under_autocast():
+    Pair, linear, u = collections.namedtuple("Pair", "a b"), nn.Linear(4, 4), torch.randn(2, 4).bfloat16()
+    deq = nemo.DeepEquilibrium(lambda z, u: Pair(linear(z.b + u).tanh(), z.a / 2))
+    with torch.autocast("cpu"):
+        z = deq(u, Pair(0 * u, 0 * u))
+    assert_near(z, unrolled(deq.cell, u.float(), Pair(0 * z.a, 0 * z.b)), 1e-3)
+
+
+def test_export_is_refused_clearly():
+    with pytest.raises(RuntimeError, match="cannot be exported"):
+        torch.export.export(
+            nemo.DeepEquilibrium(torch.mul), (torch.rand(2, 3), torch.ones(2, 3)), strict=False
+        )
 
 
 def test_a_cell_that_ignores_its_state():

@@ -54,6 +54,25 @@ def test_from_weights_refuses_what_it_cannot_keep():
         nemo.Equilibrium.from_weights(torch.eye(2) / 2, torch.ones(3, 2))
 
 
+@pytest.mark.parametrize("name", ["activation", "A", "eta", "constraint", "tol"])
+def test_an_assignment_that_would_do_nothing_is_refused(name):
+    with pytest.raises(AttributeError, match=f"{name} (is read-only|belongs to the solver)"):
+        setattr(nemo.Equilibrium(3, 5), name, torch.nn.Tanh())
+
+
+def test_the_settings_of_a_users_activation_are_saved():
+    class Scaled(nemo.Activation):
+        def __init__(self, gain):
+            self.gain = gain
+
+        def __call__(self, v):
+            return self.gain * v
+
+    first, second = (nemo.Equilibrium(3, 5, activation=Scaled(gain)) for gain in (0.5, 0.25))
+    with pytest.raises(RuntimeError, match=r"Scaled\(gain=0.25\)"):
+        first.load_state_dict(second.state_dict())
+
+
 def test_repr_shows_the_settings():
     assert repr(nemo.Equilibrium(3, 5, bias=False)) == (
         "Equilibrium(in_features=3, out_features=5, gamma=0.95, activation=ReLU(), "

@@ -98,6 +98,19 @@ def test_the_factorisation_is_reused_in_the_backward_solve(monkeypatch):
     assert len(calls) == 1
 
 
+@pytest.mark.parametrize("eta", [None, torch.ones(3)])
+def test_an_exported_solve_still_checks_its_matrix(eta):
+    class Solve(torch.nn.Module):
+        def forward(self, A, c):
+            return nemo.solve(A, c, eta=eta).x
+
+    A, c = nemo.project(torch.randn(3, 3), 0.9), torch.randn(2, 3)
+    exported = torch.export.export(Solve(), (0 * A, c), strict=False).module()
+    assert_near(exported(A, c), equilibrium(A, c), 1e-3)
+    with pytest.raises(ValueError, match="not well posed"):
+        exported(torch.ones(3, 3), c)
+
+
 def test_a_users_solver_is_only_its_step():
     class Damped(nemo.Solver):
         def update(self, problem, x):

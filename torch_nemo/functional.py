@@ -10,7 +10,7 @@ from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.errors import check_alike, check_floating, check_square, check_width
 from torch_nemo.implicit.general import attach_gradient
 from torch_nemo.implicit.hook import equilibrium
-from torch_nemo.implicit.modes import autocasting, full_precision, transformed, working_dtype
+from torch_nemo.implicit.modes import autocasting, exporting, full_precision, transformed, working_dtype
 from torch_nemo.implicit.plan import Plan
 from torch_nemo.memo import Memo
 from torch_nemo.operators import Operator, Problem
@@ -53,11 +53,13 @@ def solve(
         dtype = c.dtype
     check_alike("c", c, "A", A)
     A, c = A.to(working_dtype(A)), c.to(working_dtype(A))
+    unchecked = eta is None or torch.compiler.is_compiling()  # then the solve itself looks for weights
     if eta is not None:
         eta = norms.as_eta(eta, A.shape[0]).detach().to(A.device, copy=True)
-        norms.check_well_posed(A.detach(), eta)
+        if not unchecked:
+            norms.check_well_posed(A.detach(), eta)
     pair = resolve_pair(solver, backward_solver)
-    plan = Plan(activations.resolve(activation), *pair, unchecked=eta is None)
+    plan = Plan(activations.resolve(activation), *pair, unchecked=unchecked)
     record, batch = Record(trace), c.shape[:-1]
     flat = c.reshape(-1, c.shape[-1])
     start = None if x0 is None else starting_point(x0, c.shape, c).reshape(flat.shape)
@@ -124,6 +126,8 @@ def solve_problem(
     problem: Problem, x0: Tensor, solver: solvers.Solver, backward_solver: solvers.Solver, record: Record
 ) -> Solution:
     """Solve a posed problem from ``x0``, and attach the gradient."""
+    if exporting(x0):
+        raise RuntimeError("find_zero and DeepEquilibrium cannot be exported: their loop calls Python code")
     if transformed():
         raise RuntimeError(
             "find_zero and DeepEquilibrium work with torch.autograd in reverse mode, not with torch.func or "

@@ -147,6 +147,23 @@ def test_epochs_without_validation_show_none(run, tiny):
     assert [bool(row["val_accuracy"]) for row in rows] == [False, True, False]
 
 
+def test_a_trial_run_leaves_nothing(tiny):
+    assert main(["fit", *tiny, "--trainer.fast_dev_run=true"]) == 0
+    assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize(
+    ("flags", "named"),
+    [
+        (["--trainer.barebones=true"], "barebones"),
+        (["--trainer.max_epochs=-1"], "needs an end"),
+        (["--trainer.callbacks+=EarlyStopping", "--trainer.callbacks.monitor=nope"], "nope"),
+    ],
+)
+def test_trainer_flags_that_cannot_work_are_named(refusal, tiny, flags, named):
+    assert named in refusal("fit", *tiny, *flags)
+
+
 def test_divergence_is_reported(refusal, tiny):
     layers = "--model.layers=[{type: dense, width: 8, recurrent: false}]"
     assert "diverged" in refusal("fit", *tiny, layers, "--model.lr=1e30")

@@ -80,7 +80,10 @@ class Activation:
         return ActivationModule(self)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}()"
+        """With the settings, since a layer's state dict tells activations apart by this."""
+        values = {k: v.tolist() if isinstance(v, Tensor) else v for k, v in vars(self).items()}
+        plain = (f"{k}={v!r}" for k, v in values.items() if isinstance(v, int | float | str | tuple | list))
+        return f"{type(self).__name__}({', '.join(plain)})"
 
 
 class ActivationModule(nn.Module):

@@ -5,6 +5,7 @@ import importlib
 import os
 import sys
 import textwrap
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -42,6 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run ``torch-nemo`` with ``argv`` (by default the command line), and return the exit status."""
     args = list(sys.argv[1:] if argv is None else argv)
     name = _parser().parse_args(args[:1] or ["--help"]).command
+    standard, warnings.formatwarning = warnings.formatwarning, _format_warning
     try:
         getattr(importlib.import_module(COMMANDS[name].module), name)(args[1:])
     except ModuleNotFoundError as error:
@@ -56,7 +58,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         if os.environ.get("TORCH_NEMO_DEBUG"):
             raise
         return _fail(str(error))
+    finally:
+        warnings.formatwarning = standard
     return 0
+
+
+def _format_warning(message: Warning | str, *unused: object, **also_unused: object) -> str:
+    return f"torch-nemo: warning: {message}\n"
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -52,6 +52,10 @@ def _run(args: list[str]) -> None:
             )
     except MisconfigurationException as error:
         raise ValueError(str(error)) from error
+    except RuntimeError as error:
+        if "Early stopping conditioned on" in str(error):  # Lightning has no other type for this mistake
+            raise ValueError(str(error)) from error
+        raise
 
 
 class _CLI(LightningCLI):
@@ -83,10 +87,17 @@ class _CLI(LightningCLI):
         for key, value in self.config[self.subcommand].items():
             if value is None and key.startswith(("model.", "data.")) and defaults.get(key) is not None:
                 raise ValueError(f"{key} needs a value")
+        trainer = self.config[self.subcommand].trainer
+        if trainer.barebones:
+            raise ValueError("trainer.barebones is not supported: it would switch off the run's outputs")
+        if trainer.max_epochs == -1 and trainer.max_steps == -1:
+            raise ValueError("the one-cycle schedule needs an end: set trainer.max_epochs or max_steps")
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         config = self.config[self.subcommand]
         config.model.layers = self.model.hparams.layers  # With their defaults filled in.
+        if config.trainer.fast_dev_run:  # a trial, which must not take a real run's folder
+            return super().instantiate_trainer(**kwargs)
         recorder = Recorder(
             self.datamodule,
             config=self._parser(self.subcommand).dump(config, skip_unset=False),
@@ -113,6 +124,7 @@ def _quiet_lightning() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=r".*isinstance\(treespec, LeafSpec\)")
         warnings.filterwarnings("ignore", category=DeprecationWarning, module=r"lightning\.|jsonargparse\.")
+        warnings.filterwarnings("ignore", message=r"\s*Unable to serialize instance")
         for logger in loggers:
             logger.setLevel(logging.WARNING)
         try:

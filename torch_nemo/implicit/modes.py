@@ -14,6 +14,11 @@ def transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
+def exporting(like: Tensor) -> bool:
+    """Whether ``like`` is one of the stand-ins with no values that ``torch.export`` traces with."""
+    return isinstance(like, torch._subclasses.FakeTensor)
+
+
 def vectorised(gradient: Tensor) -> bool:
     """Whether this is a batch of gradients from ``is_grads_batched``, which only operators can loop over."""
     return torch._C._functorch.is_legacy_batchedtensor(gradient)

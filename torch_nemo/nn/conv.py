@@ -82,7 +82,7 @@ class EquilibriumConv2d(EquilibriumLayer):
         return torch.channels_last if last and not transformed() else torch.contiguous_format
 
     def _settings(self) -> dict[str, Any]:
-        return {"stride": list(self.stride), "padding_mode": self._kind, **super()._settings()}
+        return {"stride": self.stride, "padding_mode": self._kind, **super()._settings()}
 
     def extra_repr(self) -> str:
         return (

@@ -1,15 +1,15 @@
 """An equilibrium of any module."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_nemo.errors import check_alike, check_floating
+from torch_nemo.errors import check_alike
 from torch_nemo.functional import solve_problem
-from torch_nemo.implicit.modes import working_dtype
+from torch_nemo.implicit.modes import autocasting, working_dtype
 from torch_nemo.nn.reporting import SolvingModule
 from torch_nemo.operators import Function, Problem
 from torch_nemo.solution import Solution
@@ -48,6 +48,7 @@ class DeepEquilibrium(SolvingModule):
 
     def solve(self, u: Any, z0: State, trace: bool = False) -> Solution:
         """As a call, but with the solve's status. ``x`` has the structure of ``z0``."""
+        u, z0 = _widened(u), _widened(z0)
         layout = _Layout(z0)
 
         def residual(z: Tensor) -> Tensor:
@@ -62,29 +63,37 @@ class DeepEquilibrium(SolvingModule):
         return solution
 
 
+def _widened(value: Any) -> Any:
+    """``value`` with its 16-bit tensors in float32, as the cell needs them once autocast is off."""
+    if isinstance(value, Tensor):
+        return value.to(working_dtype(value)) if value.is_floating_point() and autocasting(value) else value
+    if isinstance(value, tuple | list):
+        return _rebuilt(value, map(_widened, value))
+    return {key: _widened(part) for key, part in value.items()} if type(value) is dict else value
+
+
+def _rebuilt(like: Any, parts: Iterable[Any]) -> Any:
+    """A tuple, named tuple or list of the type of ``like``."""
+    return like._make(parts) if hasattr(like, "_make") else type(like)(parts)
+
+
 class _Layout:
     """Turns a state into one vector for each sample, and back."""
 
     def __init__(self, z0: State) -> None:
-        self._single = isinstance(z0, Tensor)
         parts = self._parts(z0)
-        if not parts:
-            raise ValueError("z0 must hold at least one tensor; got none")
-        check_floating("z0", parts[0])
+        if not parts or not all(isinstance(part, Tensor) for part in parts):
+            raise TypeError(f"z0 must be a tensor or a tuple of tensors; got {self._describe(parts)}")
         for part in parts:
-            check_alike("each tensor of z0", part, "the first", parts[0])
-        self._shapes, self._dtype, self._work = (
-            [p.shape for p in parts],
-            parts[0].dtype,
-            working_dtype(parts[0]),
-        )
-        self._batch = () if max(map(len, self._shapes)) <= 1 else self._shapes[0][:1]
-        if any(shape[: len(self._batch)] != self._batch for shape in self._shapes) or (
-            not self._batch and max(map(len, self._shapes)) > 1
-        ):
+            check_alike("z0", part, "its first tensor", parts[0])
+        self._z0, self._shapes = z0, [part.shape for part in parts]
+        self._dtype, self._work = parts[0].dtype, working_dtype(parts[0])
+        batched = any(len(shape) > 1 for shape in self._shapes)
+        if batched and len({shape[:1] for shape in self._shapes}) > 1:
             raise ValueError(
                 f"the tensors of z0 must share their first dimension; got {self._describe(parts)}"
             )
+        self._batch = self._shapes[0][:1] if batched else ()
         self._sizes = [math.prod(shape[len(self._batch) :]) for shape in self._shapes]
 
     @staticmethod
@@ -109,4 +118,4 @@ class _Layout:
         # Copies, so that a cell may work in place.
         parts = zip(z.split(self._sizes, -1), self._shapes, strict=True)
         state = tuple(part.to(self._dtype, copy=True).reshape(shape) for part, shape in parts)
-        return state[0] if self._single else state
+        return state[0] if isinstance(self._z0, Tensor) else _rebuilt(self._z0, state)

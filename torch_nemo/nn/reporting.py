@@ -58,5 +58,15 @@ class SolvingModule(nn.Module):
             vars(self)["_record"] = record
         return record
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # nn.Module would accept these, and they would have no effect.
+        if name in ("tol", "max_iter", "on_failure"):
+            raise AttributeError(f"{name} belongs to the solver: set solver = nemo.Auto({name}={value!r})")
+        attribute = getattr(type(self), name, None)
+        if isinstance(attribute, property) and attribute.fset is None:
+            remedy = "change raw_A instead" if name == "A" else "build a new layer to change it"
+            raise AttributeError(f"{name} is read-only; {remedy}")
+        super().__setattr__(name, value)
+
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_record": Record()}

@@ -27,7 +27,7 @@ def conflict(saved: object, settings: dict[str, Any]) -> str | None:
         return f"it has format {stored.get('format')!r}, and this release reads {FORMAT}; upgrade torch-nemo"
     differences = [
         f"{name}={stored.get(name)!r} where this layer has {value!r}"
-        for name, value in settings.items()
+        for name, value in json.loads(json.dumps(settings)).items()
         if stored.get(name) != value
     ]
     return f"it was saved with {' and '.join(differences)}; build the layer to match" if differences else None

@@ -135,8 +135,10 @@ def pose(F: Operator, G: Operator | None) -> Problem:
     """Check a user's operators, and split their sum into the two terms that solvers work with."""
     for name, term in (("F", F), ("G", F if G is None else G)):
         if not isinstance(term, Operator):
+            hint = ". A start goes in x0=" if isinstance(term, Tensor) else ""
             raise TypeError(
-                f"{name} must be an Affine, Function or Subdifferential, or a sum of them; got {term!r}"
+                f"{name} must be an Affine, Function or Subdifferential, or a sum of them; got "
+                f"{type(term).__name__}{hint}"
             )
     total = F if G is None else F + G
     if isinstance(total, Subdifferential):

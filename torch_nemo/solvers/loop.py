@@ -10,6 +10,7 @@ from torch_nemo.errors import ConvergenceError, ConvergenceWarning
 from torch_nemo.operators.problem import Problem
 from torch_nemo.solution import Record, Report
 from torch_nemo.solvers.base import Solver
+from torch_nemo.solvers.stepped import SteppedSolver
 from torch_nemo.solvers.stopping import Gauge
 
 
@@ -49,7 +50,7 @@ def run(
     else:
         record.forward = report
     if (gauge.worst > 1 or not gauge.finite) and solver.on_failure != "ignore" and not report.converged.all():
-        message = _explain(solver, report, backward)
+        message = _explain(solver, problem, report, backward)
         if solver.on_failure == "raise":
             raise ConvergenceError(message)
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -71,7 +72,7 @@ def _forecast(before: float, now: float, steps: int) -> tuple[float, float]:
     return math.exp(log_rate), max(1, math.log(now) / -min(log_rate, -1e-12))
 
 
-def _explain(solver: Solver, report: Report, backward: bool) -> str:
+def _explain(solver: Solver, problem: Problem, report: Report, backward: bool) -> str:
     finite = report.residual.isfinite()
     slow, total = finite & ~report.converged, finite.numel()
     role, option = ("backward", "backward_solver") if backward else ("forward", "solver")
@@ -86,6 +87,12 @@ def _explain(solver: Solver, report: Report, backward: bool) -> str:
         message += (
             f" After {report.iterations} steps, {int(slow.sum())} of {total} samples miss the tolerance, "
             f"with residuals up to {report.residual[slow].max().item():.1e}. Raise max_iter or tol on the "
-            f"{option}, or accelerate it with nemo.Anderson."
+            f"{option}."
         )
+        if not problem.proved:
+            message += " The cell may also fail to contract, be random, or mix its samples."
+        elif problem.weak:
+            message += " A weakly monotone problem may also have no zero."
+        elif isinstance(solver, SteppedSolver):
+            message += " nemo.Auto accelerates slow solves."
     return message

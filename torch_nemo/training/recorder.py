@@ -87,6 +87,11 @@ class Recorder(Checkpoint):
         if self.save_checkpoints:
             checkpoints.save(trainer, self.folder / CHECKPOINT)
 
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.is_global_zero and self.history:
+            self._write_metrics()
+            plot_curves(self.history, self.data.describe(), self.folder / CURVES)
+
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.is_global_zero:
             return
@@ -101,9 +106,6 @@ class Recorder(Checkpoint):
             "seed": self.options["seed_everything"],
         }
         (self.folder / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-        if self.history:
-            self._write_metrics()
-            plot_curves(self.history, self.data.describe(), self.folder / CURVES)
         print(f"Outputs: {self.folder}\nTest accuracy: {summary['test_accuracy']:.2%}")
         if "certified_accuracy" in summary:
             print(f"Certified at ε = {pl_module.hparams['epsilon']}: {summary['certified_accuracy']:.2%}")
