@@ -79,3 +79,12 @@ def test_a_wrong_name_gets_the_right_ones():
         resolve("rleu")
     with pytest.raises(TypeError, match="an instance"):
         resolve(nn.ReLU)
+
+
+def test_a_subclass_cannot_keep_the_prox_of_another_function():
+    class Capped(nemo.activations.ReLU):
+        def __call__(self, v):
+            return v.clamp(0, 1)
+
+    with pytest.raises(TypeError, match="would inherit its prox"):
+        nemo.Equilibrium(1, 1, activation=Capped())

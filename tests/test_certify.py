@@ -211,6 +211,53 @@ def test_torchvisions_normalisation():
     transforms = pytest.importorskip("torchvision.transforms")
     model, u = nn.Sequential(transforms.Normalize([0.1, 0.5], [0.25, 2.0])), randn(3, 2, 2, 2)
     assert_near(certify.output_bounds(model, u, u + 1), [model(u), model(u + 1)], 1e-14)
+    with pytest.raises(ValueError, match="batch, channels, height, width"):
+        certify.output_bounds(model, u[None], u[None])
+
+
+@pytest.mark.parametrize(
+    ("dtype", "weight", "u"),
+    [(torch.float16, 300, 300), (torch.float16, 0.01, 1e-4), (torch.float32, 1e-30, 1e-30)],
+)
+@pytest.mark.parametrize("sign", [1, -1])
+def test_bounds_survive_overflow_and_underflow(dtype, weight, u, sign):
+    model, u = nn.Linear(1, 1, bias=False, dtype=dtype), torch.tensor([[sign * u]], dtype=dtype)
+    nn.init.constant_(model.weight, weight)
+    low, high = certify.output_bounds(model, u, u)
+    assert low.double() <= model.weight.double() * u.double() <= high.double()
+
+
+@both_methods
+def test_a_solve_that_diverges_gives_infinite_bounds(method):
+    model, u = dense_model(), randn(2, 3)
+    solver = nemo.ForwardStep(step=50.0, max_iter=400, on_failure="ignore")
+    with pytest.warns(nemo.ConvergenceWarning, match="proved range"):
+        low, high = certify.output_bounds(model, u, u + 1, method, solver=solver)
+        assert low.isneginf().all() and high.isposinf().all()
+        assert certify.lipschitz_bound(model, (3,), solver=solver).isposinf()
+
+
+def test_modules_that_were_edited_are_read_as_they_compute():
+    frozen, norm, cap = nn.Linear(3, 3), nn.BatchNorm1d(3), nn.ReLU6()
+    del frozen.weight
+    frozen.register_buffer("weight", torch.randn(3, 3))
+    norm.affine, cap.max_val = False, 0.5
+    check_sound(wild(frozen, norm, cap, nn.Linear(3, 3)), randn(20, 3))
+
+
+@both_methods
+def test_a_tie_is_not_certified(method):
+    model, inputs = wild(nn.Linear(3, 14), nn.ReLU(), nn.Linear(14, 2)), torch.rand(200, 3).double()
+    for parameter in model[0].parameters():
+        parameter.data[7:] = parameter.data[:7].flip(0)
+    model[2].weight.data[1], model[2].bias.data[:] = model[2].weight.data[0].flip(0), 0
+    assert not certify.certified(model, inputs, torch.zeros(200).long(), 0.0, method=method).any()
+
+
+def test_a_global_hook_is_refused():
+    hook = nn.modules.module.register_module_forward_hook(lambda module, args, output: -output)
+    with hook, pytest.raises(ValueError, match="forward hook"):
+        certify.lipschitz_bound(nn.Linear(3, 3), (3,))
 
 
 class Shifted(nn.Linear):

@@ -185,3 +185,26 @@ def test_bad_problems_are_named():
         Function(torch.tanh, 2.0, 1.0)
     with pytest.raises(ValueError, match=r"f\(x\) must have the shape of x"):
         nemo.find_zero(Function(lambda x: x.sum(-1), 1, 1), x0=randn(3, 5))
+
+
+@pytest.mark.parametrize("name", ["softplus", "tanh", "sigmoid"])
+@pytest.mark.parametrize("a", [1e-4, 1e-2])
+def test_the_error_bound_allows_for_an_inexact_prox(name, a):
+    G, A = Subdifferential(name), torch.tensor([[a]])
+    b = -a * torch.logspace(-3, 1.2, 100)[:, None]
+    solver = nemo.ForwardBackward(max_iter=15, on_failure="ignore")
+    solution = nemo.find_zero(Affine(A, b), G, torch.zeros(1), solver)
+    low, high = torch.full((2, 100, 1), 50.0).double() * torch.tensor([-1, 1]).view(2, 1, 1)
+    for _ in range(70):  # bisect for the v with a φ(v) + b + v − φ(v) = 0
+        v = (low + high) / 2
+        above = (A.double() - 1) * G.activation(v) + b + v > 0
+        low, high = low.where(above, v), v.where(above, high)
+    assert ((solution.x - G.activation(v)).abs()[:, 0] <= solution.error_bound).all()
+    assert solution.error_bound.median() < 2e-5 / a
+
+
+@pytest.mark.parametrize("G", [None, Subdifferential("relu")])
+def test_the_error_bound_allows_for_terms_that_cancel(G):
+    one, huge = torch.ones(1, 1), torch.tensor([1e6])
+    solution = nemo.find_zero(Affine(2 * one, huge) + Affine(-one, -huge), G, torch.tensor([0.01]))
+    assert solution.x.abs() <= solution.error_bound

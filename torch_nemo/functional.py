@@ -48,7 +48,7 @@ def solve(
     check_square("A", A)
     check_width("c", c, A.shape[0])
     dtype = c.dtype
-    if autocasting(c):
+    if autocasting(c) and c.dtype != torch.float64:  # which autocast never rounds
         A, c = A.to(working_dtype(A)), c.to(working_dtype(A))
         dtype = c.dtype
     check_alike("c", c, "A", A)

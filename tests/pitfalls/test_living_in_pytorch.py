@@ -117,6 +117,8 @@ def test_autocast_solves_in_float32(kind, solver):
     assert x.dtype == torch.float32
     assert_near(inside, found, 0.02)
     assert_near([x, *found], [layer(u.float()), *gradients(layer(u.float()), inputs)], 1e-6)
+    with torch.autocast("cpu", torch.bfloat16), pytest.raises(TypeError, match="float64"):
+        layer(u.double())
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])

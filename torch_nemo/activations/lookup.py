@@ -39,8 +39,7 @@ MODULES: dict[type, Callable[[Any], Activation]] = {
     nn.Sigmoid: lambda m: Sigmoid(),
     nn.Softplus: _softplus,
     nn.ELU: lambda m: ELU(float(m.alpha)),
-    nn.Hardtanh: lambda m: Hardtanh(float(m.min_val), float(m.max_val)),
-    nn.ReLU6: lambda m: Hardtanh(0.0, 6.0),
+    **dict.fromkeys((nn.Hardtanh, nn.ReLU6), lambda m: Hardtanh(float(m.min_val), float(m.max_val))),
     nn.Identity: lambda m: Identity(),
     ActivationModule: lambda m: resolve(m.activation),
 }
@@ -50,6 +49,7 @@ def resolve(activation: ActivationLike) -> Activation:
     """The :class:`Activation` that an ``activation=`` argument stands for."""
     if isinstance(activation, Activation):
         if type(activation) not in _BUILT_IN:
+            _check_ancestry(type(activation))
             _check_slopes(activation)
         return activation
     if type(activation) in MODULES:
@@ -67,6 +67,15 @@ def resolve(activation: ActivationLike) -> Activation:
         )
     check_choice("activation", activation, _NAMED)
     return _NAMED[activation]
+
+
+def _check_ancestry(kind: type) -> None:
+    for parent in _BUILT_IN.intersection(kind.__mro__):
+        if kind.__call__ is not parent.__call__:
+            raise TypeError(
+                f"activation {kind.__name__} changes the function of {parent.__name__}, but would inherit "
+                "its prox and derivative. Subclass nemo.Activation instead."
+            )
 
 
 def _check_slopes(activation: Activation) -> None:

@@ -1,5 +1,6 @@
 """The certificates. All are worked out in float64, a chunk of samples at a time."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Literal
@@ -27,6 +28,8 @@ Method = Literal["interval", "linear"]
 
 #: The most values in one tensor of a chunk. A few dozen such tensors are alive at a time.
 _CHUNK_VALUES = 500_000
+#: A margin below this share of the logits' size could be the rounding of a tie.
+_TIE = 1e-10
 
 
 def lipschitz_bound(
@@ -61,7 +64,7 @@ def lipschitz_bound(
                     change = stage.spread(change)
                 else:
                     change = stage.published_spread(change.max().expand_as(change))
-        return round_up(change.max(), like.dtype)
+        return round_up(change.max(), like.dtype).nan_to_num(math.inf, math.inf)
 
 
 def output_bounds(
@@ -152,7 +155,8 @@ def certified(
             for index in (~proved).nonzero()[:, 0].split(_fit(functions * probe.width)):
                 if len(index):
                     enclosure = Enclosure(chain, ball(inputs[index].double(), epsilon, clip))
-                    proved[index] = (enclosure.margins(labels.to(index)[index], attempt) > 0).all(1)
+                    tie = _TIE * (1 + torch.cat(enclosure.output, 1).abs().amax(1, keepdim=True))
+                    proved[index] = (enclosure.margins(labels.to(index)[index], attempt) > tie).all(1)
         return proved
 
 
@@ -199,8 +203,14 @@ def _both_sides(enclosure: Enclosure, index: Tensor) -> tuple[Tensor, Tensor]:
 
 def _round_outward(box: Box, dtype: torch.dtype) -> Box:
     """The box in ``dtype``. Ends that rounding has crossed on a box of no width are put back in order."""
-    lower, upper, eps = torch.minimum(*box), torch.maximum(*box), torch.finfo(dtype).eps
-    return Box((lower - eps * lower.detach().abs()).to(dtype), (upper + eps * upper.detach().abs()).to(dtype))
+    info = torch.finfo(dtype)
+
+    def up(end: Tensor) -> Tensor:
+        size = end.detach().abs()
+        end = end + info.eps * size + info.tiny * size.sign()
+        return end.nan_to_num(math.inf, math.inf).clamp_min(info.min).to(dtype)
+
+    return Box(-up(-torch.minimum(*box)), up(torch.maximum(*box)))
 
 
 def _check_labels(labels: Tensor, count: int, logits: torch.Size) -> None:

@@ -6,9 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call
 
-from torch_nemo.activations.base import Activation
+from torch_nemo.activations.base import Activation, Map
 from torch_nemo.activations.lookup import MODULES
 from torch_nemo.certify.equilibrium import Recurrent, input_stage
 from torch_nemo.certify.stages import Affine, Entrywise, Monotone, Stage
@@ -55,7 +54,8 @@ def _leaves(module: Any, path: str) -> Iterator[tuple[str, Any]]:
     name = f"{path} ({type(module).__name__})"
     if not isinstance(module, nn.Module):
         raise TypeError(f"cannot certify {name}: it is not an nn.Module")
-    if module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module):
+    hooked = module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
+    if hooked or nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks:
         raise ValueError(f"cannot certify {name}: it has a forward hook, which could change what it computes")
     if type(module) is nn.Sequential:
         for index, child in enumerate(module):
@@ -67,32 +67,37 @@ def _leaves(module: Any, path: str) -> Iterator[tuple[str, Any]]:
 def _affine(module: Any, dtype: torch.dtype) -> Affine | None:
     kind = type(module)
     if kind in (nn.Linear, nn.Conv2d):
-        weights = {name: parameter.to(dtype) for name, parameter in module.named_parameters()}
-        sizes = {
-            name: value.abs() if name == "weight" else value.detach() * 0 for name, value in weights.items()
-        }
-
-        def call(values: dict[str, Tensor], x: Tensor) -> Tensor:
-            if kind is nn.Conv2d and x.dim() != 4:
-                raise ValueError(f"certificates need (batch, channels, height, width); got {tuple(x.shape)}")
-            return functional_call(module, values, x)
-
-        return Affine(lambda x: call(weights, x), lambda x: call(sizes, x))
+        weight, bias = module.weight.to(dtype), None if module.bias is None else module.bias.to(dtype)
+        call, size = nn.functional.linear if kind is nn.Linear else module._conv_forward, weight.abs()
+        maps = (lambda x: call(x, weight, bias), lambda change: call(change, size, None))
+        return Affine(*maps) if kind is nn.Linear else Affine(*map(_for_images, maps))
     if kind in (nn.Flatten, nn.Unflatten, *_AVERAGES):
         return Affine(module, lambda change: module(change).abs())
     if kind in _BATCH_NORMS and module.running_var is not None:
-        gain, shift = (module.weight.to(dtype), module.bias) if module.affine else (1.0, None)
-        return _scaling(module.running_mean, gain / (module.running_var.to(dtype) + module.eps).sqrt(), shift)
+        gain = 1.0 if module.weight is None else module.weight.to(dtype)
+        scale = gain / (module.running_var.to(dtype) + module.eps).sqrt()
+        return Affine(*_scaling(module.running_mean, scale, module.bias))
     if kind is Normalize:
-        return _scaling(module.mean, 1 / module.std.to(dtype), None)
+        return Affine(*_scaling(module.mean, 1 / module.std.to(dtype), None))
     if f"{kind.__module__}.{kind.__name__}" == "torchvision.transforms.transforms.Normalize":
         mean, std = (torch.as_tensor(values, dtype=dtype).flatten() for values in (module.mean, module.std))
-        return _scaling(mean, 1 / std, None)
+        return Affine(*map(_for_images, _scaling(mean, 1 / std, None)))
     return None
 
 
-def _scaling(mean: Tensor, scale: Tensor, shift: Tensor | None) -> Affine:
-    """``(x − mean) · scale + shift``, channel by channel."""
+def _for_images(function: Map) -> Map:
+    """On any other shape, the module would take another dimension for the channels."""
+
+    def checked(x: Tensor) -> Tensor:
+        if x.dim() != 4:
+            raise ValueError(f"certificates need (batch, channels, height, width); got {tuple(x.shape)}")
+        return function(x)
+
+    return checked
+
+
+def _scaling(mean: Tensor, scale: Tensor, shift: Tensor | None) -> tuple[Map, Map]:
+    """``(x − mean) · scale + shift``, channel by channel, and its absolute linear part."""
 
     def along(values: Tensor, x: Tensor) -> Tensor:
         return values.to(x).view(-1, *[1] * (x.dim() - 2))
@@ -101,7 +106,7 @@ def _scaling(mean: Tensor, scale: Tensor, shift: Tensor | None) -> Affine:
         scaled = (x - along(mean, x)) * along(scale, x)
         return scaled if shift is None else scaled + along(shift, x)
 
-    return Affine(apply, lambda change: change * along(scale, change).abs())
+    return apply, lambda change: change * along(scale, change).abs()
 
 
 def _monotone(module: Any) -> Monotone | None:

@@ -37,7 +37,7 @@ def test(args: list[str]) -> None:
 
 def _run(args: list[str]) -> None:
     try:
-        with _quiet_lightning():
+        with quiet_lightning():
             _CLI(
                 Classifier,
                 ImageData,
@@ -117,7 +117,7 @@ class _CLI(LightningCLI):
 
 
 @contextmanager
-def _quiet_lightning() -> Iterator[None]:
+def quiet_lightning() -> Iterator[None]:
     """Hide Lightning's tips and banners, and the notices about its own use of other libraries."""
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]

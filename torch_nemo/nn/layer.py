@@ -182,7 +182,7 @@ class EquilibriumLayer(SolvingModule):
         """``u``, checked, with one batch dimension and in the dtype of the solve."""
         check_floating("the input", u)
         self._check_input(u)
-        if not autocasting(u):
+        if not autocasting(u) or u.dtype == torch.float64:  # which autocast never rounds
             check_alike("the input", u, "the layer", self.B)
         batch = u if u.dim() == self._dims + 1 else u.reshape(-1, *u.shape[-self._dims :])
         return batch.to(working_dtype(self.B))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_nemo import norms
 from torch_nemo.activations.base import Activation
+from torch_nemo.operators.base import Operator, Sum
 from torch_nemo.operators.linear import LinearMap
 from torch_nemo.operators.problem import Problem
 
@@ -37,7 +38,7 @@ def network_radius(
 
 def zero_error(problem: Problem, x: Tensor) -> Tensor:
     """The bound for a zero of ``F + G``. It takes ``F`` to be as accurate as a sum of ``n`` terms."""
-    F, G = problem.F, problem.G
+    F, G, phi = problem.F, problem.G, problem.activation
     if problem.weak or not problem.proved:
         return x.new_full(x.shape[:-1], math.inf)
     eps = torch.finfo(x.dtype).eps
@@ -45,21 +46,32 @@ def zero_error(problem: Problem, x: Tensor) -> Tensor:
     def size(values: Tensor) -> Tensor:
         return norms.norm(values, F.p, F.eta)
 
-    if problem.activation is None:
-        y, value, lipschitz = x, problem.residual(x), problem.whole.lipschitz
-        slip = eps * size(F(x))
+    def terms(part: Operator, y: Tensor) -> Tensor:
+        """The size of a sum's terms, which may cancel."""
+        return terms(part.F, y) + terms(part.G, y) if isinstance(part, Sum) else size(part(y))
+
+    if phi is None:
+        single, y, value, slip = problem.whole, x, problem.residual(x), 0.0
     else:
-        # y = J_{αG}(z) puts (z − y) / α in G(y), which gives an element of (F + G)(y).
         alpha = 1 / problem.scale
-        z = F.forward_step(x, alpha)
-        y = problem.activation.prox(z, alpha)
-        value, lipschitz = F(y) + (z - y) / alpha, F.lipschitz
-        slip = eps * (size(z) + size(y)) / alpha
-    rounding = (x.shape[-1] + 4) * (eps * (lipschitz * size(y) + size(value)) + slip)
+        y, element, operands = _graph_point(phi, F.forward_step(x, alpha), alpha)
+        single, value, slip = F, F(y) + element, size(operands)
+    rounding = (x.shape[-1] + 4) * eps * (single.lipschitz * size(y) + terms(single, y) + size(value) + slip)
     distance = (size(value) + rounding) / (F.monotonicity + (0.0 if G is None else G.monotonicity))
     if F.eta is not None:
         distance = distance * (1 / F.eta.min() if F.p == 1 else F.eta.max()).item()
-    return round_up(distance + (x - y).abs().amax(-1), x.dtype).nan_to_num(math.inf, math.inf)
+    gap = (x - y).abs() + 8 * eps * y.abs()
+    return round_up(distance + gap.amax(-1), x.dtype).nan_to_num(math.inf, math.inf)
+
+
+def _graph_point(phi: Activation, z: Tensor, alpha: float) -> tuple[Tensor, Tensor, Tensor]:
+    """``y = prox_{αf}(z)``, an element of ``∂f(y)``, and the size of the terms that it was rounded from."""
+    if phi.piecewise_linear and type(phi).prox_map is not Activation.prox_map:  # a closed form
+        y = phi.prox(z, alpha)
+        return y, (z - y) / alpha, (z.abs() + y.abs()) / alpha
+    v = phi.preimage(z, alpha)  # however inexact, it puts v − φ(v) in ∂f(φ(v))
+    y = phi(v)
+    return y, v - y, v.abs() + y.abs()
 
 
 def round_up(bound: Tensor, dtype: torch.dtype) -> Tensor:
