@@ -2,17 +2,12 @@
 seed_everything: 0
 model:
   layers:
-    - type: dense
-      width: 100
-      gamma: 0.95
-      eta: learn
-      tol: 1e-3
-  lr: 3e-3
-  weight_decay: 0.01
-  label_smoothing: 0.05
+    - {type: dense, width: 100, gamma: 0.95, eta: learn, tol: 1e-3}
+  lr: 1e-2
+  weight_decay: 0.1
+  label_smoothing: 0.1
 data:
   name: mnist
-  batch_size: 128
-  val_size: 2000
+  val_size: 0  # the settings were chosen with 10,000 images held out
 trainer:
-  max_epochs: 15
+  max_epochs: 25
