@@ -16,7 +16,9 @@ def transformed() -> bool:
 
 def exporting(like: Tensor) -> bool:
     """Whether ``like`` is one of the stand-ins with no values that ``torch.export`` traces with."""
-    return isinstance(like, torch._subclasses.FakeTensor)
+    return isinstance(
+        like, (torch._subclasses.FakeTensor, torch._subclasses.functional_tensor.FunctionalTensor)
+    )
 
 
 def vectorised(gradient: Tensor) -> bool:
