@@ -1,9 +1,10 @@
-# A convolutional network, trained on interval bounds to be certified at ε = 0.1. No augmentation.
+# A convolutional network, trained on interval bounds to be certified at ε = 0.1.
+# Training images are shifted by up to 1 pixel.
 seed_everything: 0
 model:
   layers:
-    # A recurrence on the largest feature map would double the time of an epoch.
-    - {type: conv, width: 16, stride: 2, recurrent: false}
+    # A recurrence on the largest feature map would more than double the time of an epoch.
+    - {type: conv, width: 32, stride: 2, recurrent: false}
     - {type: conv, width: 32, stride: 2, gamma: 0.5, tol: 1e-2}
     - {type: dense, width: 256, gamma: 0.5, tol: 1e-2}
     - {type: dense, width: 256, gamma: 0.5, tol: 1e-2}
@@ -13,11 +14,12 @@ model:
   epsilon: 0.1
   epsilon_factor: 1.5
   ramp_start: 0.0
-  ramp_end: 0.5
+  ramp_end: 0.4
 data:
   name: mnist
   val_size: 5000
+  shift: 1
 trainer:
-  max_epochs: 22
+  max_epochs: 48
   gradient_clip_val: 1.0
-  check_val_every_n_epoch: 11
+  check_val_every_n_epoch: 16
