@@ -20,6 +20,6 @@ data:
   val_size: 5000
   shift: 1
 trainer:
-  max_epochs: 48
+  max_epochs: 42
   gradient_clip_val: 1.0
-  check_val_every_n_epoch: 16
+  check_val_every_n_epoch: 21

@@ -1,13 +1,14 @@
-# One dense equilibrium layer of 100 units on all of MNIST, with no augmentation.
+# One dense equilibrium layer of 100 units on all of MNIST. It has dropout on its input, and no augmentation.
 seed_everything: 0
 model:
   layers:
-    - {type: dense, width: 100, gamma: 0.95, eta: learn, tol: 1e-3}
-  lr: 1e-2
-  weight_decay: 0.1
-  label_smoothing: 0.1
+    - {type: dropout, p: 0.15}
+    - {type: dense, width: 100, gamma: 0.95, tol: 1e-3}
+  lr: 3e-3
+  weight_decay: 0.15
+  label_smoothing: 0.02
 data:
   name: mnist
   val_size: 0  # the settings were chosen with 10,000 images held out
 trainer:
-  max_epochs: 25
+  max_epochs: 28

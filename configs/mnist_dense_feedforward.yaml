@@ -2,12 +2,13 @@
 seed_everything: 0
 model:
   layers:
+    - {type: dropout, p: 0.15}
     - {type: dense, width: 100, recurrent: false}
-  lr: 1e-2
-  weight_decay: 0.1
-  label_smoothing: 0.1
+  lr: 3e-3
+  weight_decay: 0.15
+  label_smoothing: 0.02
 data:
   name: mnist
   val_size: 0
 trainer:
-  max_epochs: 25
+  max_epochs: 28
