@@ -11,4 +11,4 @@ data:
   name: mnist
   val_size: 0  # the settings were chosen with 10,000 images held out
 trainer:
-  max_epochs: 28
+  max_epochs: 18

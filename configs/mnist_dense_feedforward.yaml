@@ -11,4 +11,4 @@ data:
   name: mnist
   val_size: 0
 trainer:
-  max_epochs: 28
+  max_epochs: 18
