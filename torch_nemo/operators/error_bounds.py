@@ -51,7 +51,7 @@ def zero_error(problem: Problem, x: Tensor) -> Tensor:
         return terms(part.F, y) + terms(part.G, y) if isinstance(part, Sum) else size(part(y))
 
     if phi is None:
-        single, y, value, slip = problem.whole, x, problem.residual(x), 0.0
+        single, y, value, slip = problem.whole, x, problem.residual(x), x.new_zeros(())
     else:
         alpha = 1 / problem.scale
         y, element, operands = _graph_point(phi, F.forward_step(x, alpha), alpha)
