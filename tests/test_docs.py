@@ -37,5 +37,7 @@ def test_links_lead_to_files(page):
 
 
 def test_docstring_examples():
-    results = [doctest.testmod(importlib.import_module(name)) for name in MODULES if "__main__" not in name]
+    # One runs the command, and the other needs the benchmark extra.
+    names = [name for name in MODULES if not name.endswith((".__main__", ".benchmark.peer"))]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)
