@@ -10,6 +10,7 @@ from torch_nemo.cli.outputs import print_table
 from torch_nemo.cli.train import quiet_lightning
 from torch_nemo.nn import EquilibriumLayer
 from torch_nemo.training import Classifier, ImageData
+from torch_nemo.training.batches import as_float
 
 QUIET = dict.fromkeys(
     ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
@@ -36,7 +37,7 @@ def train(data: ImageData, name: str, width: int, epochs: int, seed: int) -> tup
     trainer.fit(model, datamodule=data)
     inputs, labels = data.splits["val"]
     with torch.no_grad():
-        accuracy = (model(inputs / 255).argmax(1) == labels).double().mean().item()
+        accuracy = (model(as_float(inputs)).argmax(1) == labels).double().mean().item()
         return accuracy, 0.0 if layer is None else (layer.A != 0).double().mean().item()
 
 
