@@ -1,5 +1,6 @@
 """An unsound certificate is the worst bug, so these tests try hard to leave the bounds."""
 
+import contextlib
 import copy
 import itertools
 
@@ -11,7 +12,10 @@ from torch import nn
 import torch_nemo as nemo
 from torch_nemo import certify
 from torch_nemo.activations import resolve
+from torch_nemo.certify.modules import stages
+from torch_nemo.certify.propagation import Enclosure
 from torch_nemo.certify.relaxation import relax
+from torch_nemo.certify.stages import Box
 from torch_nemo.nn import EquilibriumLayer, Normalize
 
 both_methods = pytest.mark.parametrize("method", ["interval", "linear"])
@@ -207,10 +211,13 @@ def test_no_certified_sample_is_flipped_and_linear_bounds_certify_more():
     assert not certify.certified(model, inputs, (labels + 1) % 3, 0.0).any()
 
 
-def test_torchvisions_normalisation():
-    transforms = pytest.importorskip("torchvision.transforms")
-    model, u = nn.Sequential(transforms.Normalize([0.1, 0.5], [0.25, 2.0])), randn(3, 2, 2, 2)
-    assert_near(certify.output_bounds(model, u, u + 1), [model(u), model(u + 1)], 1e-14)
+@pytest.mark.parametrize("package", ["torchvision.transforms", "torchvision.transforms.v2"])
+@pytest.mark.parametrize("inplace", [False, True])
+@pytest.mark.parametrize("container", [list, torch.tensor])
+def test_torchvisions_normalisation(package, inplace, container):
+    normalize = pytest.importorskip(package).Normalize(container([0.1, 0.5]), container([0.25, 2.0]), inplace)
+    model, u = nn.Sequential(normalize), randn(3, 2, 2, 2)
+    assert_near(certify.output_bounds(model, u, u + 1), [model(u.clone()), model(u + 1)], 1e-14)
     with pytest.raises(ValueError, match="batch, channels, height, width"):
         certify.output_bounds(model, u[None], u[None])
 
@@ -252,6 +259,82 @@ def test_a_tie_is_not_certified(method):
         parameter.data[7:] = parameter.data[:7].flip(0)
     model[2].weight.data[1], model[2].bias.data[:] = model[2].weight.data[0].flip(0), 0
     assert not certify.certified(model, inputs, torch.zeros(200).long(), 0.0, method=method).any()
+
+
+@pytest.mark.parametrize(
+    ("dims", "options"),
+    [(1, {"padding": 1, "padding_mode": "circular"}), (1, {"padding": "same"}), (3, {"padding": 1})],
+)
+@pytest.mark.parametrize("pool", ["AvgPool", "MaxPool", "AdaptiveAvgPool", "AdaptiveMaxPool"])
+def test_nothing_leaves_the_bounds_in_one_or_three_dimensions(dims, options, pool):
+    conv, norm, dropout, pool = (getattr(nn, f"{n}{dims}d") for n in ("Conv", "BatchNorm", "Dropout", pool))
+    front = conv(1, 2, 3, **options), norm(2), nn.Tanh(), dropout(), pool(2), nn.Flatten()
+    model, centre = wild(*front, nn.Linear(2 * 2**dims, 2)), randn(3, 1, *[4] * dims)
+    check_sound(model, centre)
+    with pytest.raises(ValueError, match=r"need \(batch, channels, "):
+        certify.output_bounds(model, centre[0], centre[0])
+
+
+def test_a_negative_divisor_turns_the_box_over():
+    model, u = nn.AvgPool2d(2, divisor_override=-3), randn(2, 1, 2, 2)
+    assert_near(certify.output_bounds(model, u, u + 1), [model(u + 1), model(u)], 1e-14)
+
+
+def test_a_backward_hook_cannot_certify_a_wrong_label():
+    model = nn.Sequential(nn.Flatten(), nn.Linear(2, 2, bias=False))
+    model[1].weight.data = torch.tensor([[1.0, -1.0], [0.0, 0.0]])
+    model[0].register_full_backward_hook(lambda module, into, out: (into[0].clamp_min(0),))
+    assert not certify.certified(model, torch.tensor([[0.2, 0.8]]), torch.tensor([0]), 0.01).any()
+
+
+@pytest.mark.parametrize("scope", ["module", "global"])
+@pytest.mark.parametrize("kind", ["full_backward_hook", "full_backward_pre_hook"])
+def test_no_hook_runs_or_changes_a_bound(scope, kind):
+    front = (
+        nn.Conv2d(1, 2, 1),
+        nn.BatchNorm2d(2),
+        nn.MaxPool2d(1),
+        nn.Tanh(),
+        nn.AvgPool2d(2),
+        Wavy().module(),
+    )
+    model, u = wild(*front, nn.Flatten(), nemo.Equilibrium(2, 3), nn.Unflatten(1, (3, 1))), randn(2, 1, 2, 2)
+    expected, calls = certify.output_bounds(model, u, u + 0.1, "linear"), []
+    registers = [getattr(module, f"register_{kind}") for module in model.modules()]
+    if scope == "global":
+        registers = [getattr(nn.modules.module, f"register_module_{kind}")]
+    with contextlib.ExitStack() as stack:
+        stack.callback(setattr, nn.modules.module, "_global_is_full_backward_hook", None)
+        for register in registers:
+            stack.enter_context(register(lambda *args: calls.append(args)))
+        torch.cat(certify.output_bounds(model, u, u + 0.1, "linear")).sum().backward()
+        for parameter in model.parameters():
+            parameter.register_hook(calls.append)
+        with torch.autograd.graph.saved_tensors_hooks(torch.zeros_like, lambda saved: saved):
+            assert_near(certify.output_bounds(model, u, u + 0.1, "linear"), expected, 1e-14)
+    assert not calls
+
+
+@pytest.mark.parametrize("method", ["forward", "_conv_forward"])
+def test_a_replaced_method_is_refused(method):
+    module = nn.Conv1d(1, 1, 1)
+    setattr(module, method, lambda x, *weights: -x)
+    with pytest.raises(ValueError, match=f"method {method} was replaced"):
+        certify.lipschitz_bound(module, (1, 3))
+
+
+def test_stages_take_every_tensor_through_the_conversion():
+    front = Normalize([0.3], [0.2]), nn.Conv2d(1, 2, 1), nn.BatchNorm2d(2), nn.Flatten(), nn.Linear(2, 2)
+    model, u = wild(*front, nemo.Equilibrium(2, 3, eta="learn")), randn(2, 1, 1, 1)
+    chain = stages(model, torch.clone, nemo.Auto())
+
+    def bounds():
+        return Enclosure(chain, Box(u, u + 0.1)).margins(torch.tensor([0, 1]), "linear")
+
+    expected = bounds()
+    for tensor in (*model.parameters(), *model.buffers()):
+        tensor.data.fill_(7)
+    assert torch.equal(bounds(), expected)
 
 
 def test_a_global_hook_is_refused():

@@ -1,10 +1,11 @@
-"""What an activation must provide, and the general prox."""
+"""What an activation must provide, and the defaults for the rest."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
+from torch_nemo.activations.prox import find_preimage
 from torch_nemo.errors import check_floating, check_number
 
 Step = Tensor | float
@@ -35,7 +36,12 @@ class Activation:
     def derivative(self, v: Tensor) -> Tensor:
         """``φ′(v)``, itself differentiable."""
         with torch.inference_mode(False):
-            return torch.func.grad(lambda t: self(t).sum())(v.clone())
+            try:
+                return torch.func.grad(lambda t: self(t).sum())(v.clone())
+            except RuntimeError as error:
+                if "saved tensor hooks" not in str(error):
+                    raise
+        return _slopes_in_checkpoint(self, v)
 
     def inverse(self, x: Tensor) -> Tensor:
         """The ``v`` nearest to ``x`` with ``φ(v) = x``, and NaN outside the range of ``φ``."""
@@ -51,29 +57,8 @@ class Activation:
         return lambda z: self(self.preimage(z, alpha))
 
     def preimage(self, z: Tensor, alpha: Step) -> Tensor:
-        """The ``v`` with ``αv + (1 − α) φ(v) = z``, by Newton's method inside a shrinking bracket."""
-        step = torch.as_tensor(alpha, dtype=z.dtype, device=z.device)
-        rest, eps = 1 - step, torch.finfo(z.dtype).eps
-        with torch.no_grad():
-            v = z.detach()
-            # The left side grows at a rate between α and 1, which brackets the root.
-            far = v - 2 * rest * (self(v) - v) / step.clamp_max(1)
-            low, high, last = torch.minimum(v, far), torch.maximum(v, far), 2 * (far - v).abs()
-            for _ in range(200):
-                linear, curved = step * v, rest * self(v)
-                error = linear + curved - z
-                move = error / (step + rest * self.derivative(v))
-                low, high = torch.where(error < 0, v, low), torch.where(error > 0, v, high)
-                busy = (error.abs() > eps * (linear.abs() + curved.abs())) & (high - low > eps * v.abs())
-                busy &= move.abs() > eps * v.abs()
-                if not busy.any():
-                    break
-                trusted = (v - move >= low) & (v - move <= high) & (move.abs() <= last / 2)
-                move = torch.where(trusted, move, v - (low + high) / 2)
-                v, last = torch.where(busy, v - move, v), torch.where(trusted, move.abs(), high - low)
-        if z.requires_grad or step.requires_grad:  # one more step carries the implicit gradient
-            v = v - (step * v + rest * self(v) - z) / (step + rest * self.derivative(v)).detach()
-        return v
+        """The ``v`` with ``αv + (1 − α) φ(v) = z``, so that ``φ(v)`` is the prox."""
+        return find_preimage(self, self.derivative, z, alpha)
 
     def module(self) -> nn.Module:
         """The same function as an ``nn.Module``."""
@@ -97,9 +82,21 @@ class ActivationModule(nn.Module):
         return self.activation(v)
 
 
+def _slopes_in_checkpoint(phi: Map, v: Tensor) -> Tensor:
+    """``φ′(v)`` where ``torch.func`` refuses to run. The plain hooks keep this graph out of a checkpoint."""
+    tracking = torch.is_grad_enabled() and v.requires_grad
+    plain_hooks = torch.autograd.graph.saved_tensors_hooks(torch.detach, lambda saved: saved)
+    with torch.inference_mode(False), torch.enable_grad(), plain_hooks:
+        point = v.clone() if tracking else v.detach().clone().requires_grad_()
+        return torch.autograd.grad(phi(point).sum(), point, create_graph=tracking)[0]
+
+
 def check_step(alpha: Step) -> Step:
     if not isinstance(alpha, Tensor):
         return check_number("alpha", alpha, "a positive number", lambda a: a > 0)
-    if not ((alpha > 0) & alpha.isfinite()).all():
-        raise ValueError(f"alpha must be positive and finite; got {alpha}")
+    values = alpha
+    while not torch.compiler.is_compiling() and torch._C._functorch.is_functorch_wrapped_tensor(values):
+        values = torch._C._functorch.get_unwrapped(values)  # under vmap, only the whole batch can be tested
+    if not ((values > 0) & values.isfinite()).all():
+        raise ValueError(f"alpha must be positive and finite; got {values}")
     return alpha

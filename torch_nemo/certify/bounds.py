@@ -165,7 +165,7 @@ def _stages(model: nn.Module, solver: SolverLike) -> Iterator[list[Stage]]:
     """The model's sound stages. Transposes come from autograd, so inference mode is left meanwhile."""
     tracking = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(tracking):
-        yield stages(model, torch.float64, resolve(solver))
+        yield stages(model, lambda tensor: tensor.to(torch.float64), resolve(solver))
 
 
 @torch.no_grad()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_nemo import norms
+from torch_nemo.activations.base import Map
 from torch_nemo.activations.builtin import LeakyReLU, Linearised
 from torch_nemo.certify.relaxation import activation_slope, relax
 from torch_nemo.certify.stages import Affine, Box, Pullback, Stage, least
@@ -23,9 +24,9 @@ from torch_nemo.solvers import Solver
 _ANY_SLOPE = LeakyReLU(0.0)
 
 
-def input_stage(layer: EquilibriumLayer, dtype: torch.dtype) -> Affine:
+def input_stage(layer: EquilibriumLayer, convert: Map) -> Affine:
     """``u ↦ Bu + b``."""
-    B, b = layer.B.to(dtype), None if layer.b is None else layer.b.to(dtype)
+    B, b = convert(layer.B), None if layer.b is None else convert(layer.b)
 
     def apply(u: Tensor, B: Tensor, b: Tensor | None) -> Tensor:
         layer._check_input(u)
@@ -43,8 +44,8 @@ class Recurrent(Stage):
     solvers give unwidened estimates, for training.
     """
 
-    def __init__(self, layer: EquilibriumLayer, dtype: torch.dtype, solver: Solver | None) -> None:
-        self._A, self._eta, self._sound = layer.A.to(dtype), layer.eta.detach(), solver is not None
+    def __init__(self, layer: EquilibriumLayer, convert: Map, solver: Solver | None) -> None:
+        self._A, self._eta, self._sound = convert(layer.A), convert(layer.eta), solver is not None
         self._plan = (
             layer._plan if solver is None else replace(layer._plan, solver=solver, backward_solver=solver)
         )
@@ -72,11 +73,12 @@ class Recurrent(Stage):
 
     def published_spread(self, change: Tensor) -> Tensor:
         mu = norms.row_measures(self._A, self._eta).max()
-        return change * (self._eta.max().to(mu) / self._eta.min() / (1 - mu))
+        return change * (self._eta.max() / self._eta.min() / (1 - mu))
 
     def enclose(self, box: Box) -> tuple[Box, Pullback]:
         plan, weight, shape = replace(self._plan, doubled=True), doubled_weight(self._A), box.lower.shape
-        phi, d = plan.activation, self._map.diagonal
+        # A new map, since one keeps its diagonal, and an earlier call may have had gradients off.
+        phi, d = plan.activation, self._plan.linear_map(self._A).diagonal
         alpha = 1 / (1 - d)
         c = pair(self._flat(box.upper), self._flat(box.lower))
         x = self._solve(plan, weight, c)

@@ -1,6 +1,6 @@
 """Write an activation's prox on an interval as a line, plus an offset that lies in a known range."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -43,6 +43,19 @@ def activation_slope(slope: Tensor, alpha: Step) -> Tensor:
     return slope * alpha / (1 - slope * (1 - alpha))
 
 
+def _turning_points(phi: Activation, slope: Tensor) -> Iterator[Tensor]:
+    """The table's points, with 0 for one that does not exist. They move with ``slope`` where they can."""
+    points = _TURNING_POINTS[type(phi)]
+    for index, point in enumerate(points(phi, slope.detach())):
+        fixed = point.nan_to_num(0, 0, 0)
+        if phi.piecewise_linear or not slope.requires_grad:
+            yield fixed
+        else:
+            # At the ends of the range of slopes, a formula's derivative is infinite.
+            moves = (fixed != 0) & (slope > torch.finfo(slope.dtype).eps)
+            yield points(phi, slope.where(moves, slope.detach()))[index].where(moves, fixed)
+
+
 def relax(phi: Activation, alpha: Step, prox: Map, low: Tensor, high: Tensor) -> tuple[Line, Line]:
     """Two lines for ``x = prox(z)`` on ``[low, high]``: the tighter from below, and the tighter from above.
 
@@ -57,15 +70,15 @@ def relax(phi: Activation, alpha: Step, prox: Map, low: Tensor, high: Tensor) ->
         if type(phi) not in _TURNING_POINTS:  # all that is known is that e has slopes in [−slope, 1 − slope]
             bulge = width * slope * (1 - slope)
             return Line(slope, least - bulge, most + bulge)
-        for v in _TURNING_POINTS[type(phi)](phi, activation_slope(slope, alpha).detach()):
-            x = phi(v := v.nan_to_num(0, 0, 0))
+        for v in _turning_points(phi, activation_slope(slope, alpha)):
+            x = phi(v)
             z = alpha * v + (1 - alpha) * x
             offset = (x - slope * z).where((low < z) & (z < high), first)
             least, most = torch.minimum(least, offset), torch.maximum(most, offset)
         return Line(slope, least, most)
 
     chord = line(ends[1] - ends[0], width)
-    tangent = line((prox(middle + width / 64) - prox(middle - width / 64)).detach(), width.detach() / 32)
+    tangent = line(prox(middle + width / 64) - prox(middle - width / 64), width / 32)
     gain = (tangent.slope - chord.slope) * middle
     below = tangent.where(gain + tangent.low > chord.low, chord)
     return below, tangent.where(gain + tangent.high < chord.high, chord)

@@ -45,10 +45,17 @@ class Stage:
 
 
 class Affine(Stage):
-    """``apply`` is an affine map, and ``absolute`` its linear part with absolute values for entries."""
+    """``apply`` is an affine map, and ``absolute`` its linear part with absolute values for entries.
+
+    Autograd supplies the transpose, so ``apply`` must be a plain function: no module, and no hook.
+    """
 
     def __init__(self, apply: Map, absolute: Map) -> None:
         self._apply, self._absolute = apply, absolute
+
+    def after(self, check: Map) -> "Affine":
+        """The same stage, with each input passed through ``check``, which returns it or raises."""
+        return Affine(lambda x: self._apply(check(x)), lambda change: self._absolute(check(change)))
 
     def spread(self, change: Tensor) -> Tensor:
         return self._absolute(change)
@@ -59,7 +66,7 @@ class Affine(Stage):
 
         def pull_back(g: Tensor) -> tuple[Tensor, Tensor]:
             tracking = torch.is_grad_enabled()
-            # Autograd supplies the transpose. The plain hooks keep that apart from any checkpointing.
+            # The plain hooks keep the transpose apart from checkpointing, and from the caller's own hooks.
             with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(lambda t: t, lambda t: t):
                 zero = g.new_zeros(len(g) * g.shape[1], *box.lower.shape[1:], requires_grad=True)
                 image = self._apply(zero)
