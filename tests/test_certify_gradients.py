@@ -100,3 +100,17 @@ def test_a_point_has_the_models_own_gradient(activation, scale):
     low, _ = certify.output_bounds(model, u, u, "linear", solver=TIGHT)
     found, expected = (torch.autograd.grad(y.sum(), [*model.parameters()]) for y in (low, model(u)))
     torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+@pytest.mark.parametrize("method", ["interval", "linear"])
+def test_torch_func_agrees_with_autograd(method, monkeypatch):
+    monkeypatch.setattr("torch_nemo.certify.bounds._CHUNK_VALUES", 10)
+    model, u, direction = dense_model("tanh"), randn(2, 3), randn(2, 3)
+
+    def loss(u):
+        return certify.output_bounds(model, u - 0.2, u + 0.2, method, solver=TIGHT)[0].sum()
+
+    expected = torch.autograd.functional.jacobian(loss, u)
+    torch.testing.assert_close(torch.func.grad(loss)(u), expected)
+    torch.testing.assert_close(torch.func.jvp(loss, (u,), (direction,))[1], (expected * direction).sum())

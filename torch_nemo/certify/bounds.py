@@ -20,6 +20,7 @@ from torch_nemo.errors import (
     check_floating,
     check_number,
 )
+from torch_nemo.implicit.modes import transformed
 from torch_nemo.operators.error_bounds import round_up
 from torch_nemo.solvers import resolve
 from torch_nemo.solvers.lookup import SolverLike
@@ -113,7 +114,8 @@ def output_bounds(
             return _round_outward(box, lower.dtype)
 
         chunks = list(zip(lower.clone().split(size), upper.clone().split(size), strict=True))
-        if torch.is_grad_enabled() and len(chunks) > 1:  # the graphs of all chunks would not fit
+        # The graphs of all chunks may not fit, but torch.func allows no checkpoints.
+        if torch.is_grad_enabled() and len(chunks) > 1 and not transformed():
             boxes = [checkpoint(bound, *chunk, use_reentrant=False) for chunk in chunks]
         else:
             boxes = [bound(*chunk) for chunk in chunks]

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_nemo.activations.base import Activation, Map
 from torch_nemo.certify.relaxation import relax
+from torch_nemo.implicit.modes import transformed
 
 #: Turns ``g`` on a stage's output into ``(g′, offset)``, with ``g · output ≥ g′ · input + offset``.
 Pullback = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -60,17 +61,21 @@ class Affine(Stage):
     def spread(self, change: Tensor) -> Tensor:
         return self._absolute(change)
 
+    def _transpose(self, g: Tensor, input_shape: torch.Size) -> Tensor:
+        zero, tracking = g.new_zeros(len(g), *input_shape), torch.is_grad_enabled()
+        if transformed():
+            return torch.func.vjp(self._apply, zero)[1](g)[0]
+        # The plain hooks keep the transpose apart from checkpointing, and from the caller's own hooks.
+        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(lambda t: t, lambda t: t):
+            image = self._apply(zero.requires_grad_())
+        return torch.autograd.grad(image, zero, g, create_graph=tracking)[0]
+
     def enclose(self, box: Box) -> tuple[Box, Pullback]:
         centre = self._apply((box.upper + box.lower) / 2)
         radius = self._absolute((box.upper - box.lower) / 2)
 
         def pull_back(g: Tensor) -> tuple[Tensor, Tensor]:
-            tracking = torch.is_grad_enabled()
-            # The plain hooks keep the transpose apart from checkpointing, and from the caller's own hooks.
-            with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(lambda t: t, lambda t: t):
-                zero = g.new_zeros(len(g) * g.shape[1], *box.lower.shape[1:], requires_grad=True)
-                image = self._apply(zero)
-            (pulled,) = torch.autograd.grad(image, zero, g.flatten(0, 1), create_graph=tracking)
+            pulled = self._transpose(g.flatten(0, 1), box.lower.shape[1:])
             return pulled.unflatten(0, g.shape[:2]), dot(g, self._apply(torch.zeros_like(box.lower[:1])))
 
         return Box(centre - radius, centre + radius), pull_back
