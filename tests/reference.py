@@ -1,5 +1,7 @@
 """Independent answers in float64: Newton's method with dense solves, and torch's own activations."""
 
+import math
+
 import torch
 from torch import nn
 
@@ -41,7 +43,7 @@ def randn(*shape):
     return torch.randn(*shape, dtype=torch.float64)
 
 
-def equilibrium(A, c, phi="relu"):
+def equilibrium(A, c, phi="relu", start=None):
     """The x with x = phi(Ax + c). The last two Newton steps carry exact first and second derivatives."""
     phi = ACTIVATIONS.get(phi, phi)
     A, c = A.double(), c.double()
@@ -56,11 +58,11 @@ def equilibrium(A, c, phi="relu"):
         return x - step.squeeze(-1)
 
     with torch.no_grad():
-        x, damping = torch.zeros_like(c), 1 / (1 + A.diagonal().abs())
+        x, damping = torch.zeros_like(c) if start is None else start, 1 / (1 + A.diagonal().abs())
         for _ in range(100):
+            trial = x
             for _ in range(30):
                 x = x + damping * (phi(x @ A.T + c) - x)
-            trial = x
             for _ in range(8):
                 trial = newton(trial, A, c)
             residual = (trial - phi(trial @ A.T + c)).abs()
@@ -74,24 +76,25 @@ def equilibrium(A, c, phi="relu"):
 def layer_output(layer, u):
     """What a layer should return for a batch, from the weights that it has in use."""
     b = None if layer.b is None else layer.b.double()
-    if isinstance(layer, nemo.Equilibrium):
+    if layer.sample_dims == 1:
+        A = layer.A if hasattr(layer, "A") else layer.bind().U.double() @ layer.V.double().T
         c = nn.functional.linear(u.double(), layer.B.double(), b)
-        return equilibrium(layer.A, c, layer.activation.module())
+        return equilibrium(A, c, layer.activation.module())
     size = [-(-side // stride) for side, stride in zip(u.shape[2:], layer.stride, strict=True)]
     c = u.double().flatten(1) @ unroll(layer.B, u.shape[2:], layer.padding_mode, layer.stride).T
-    c = c if b is None else c + b.repeat_interleave(size[0] * size[1])
+    c = c if b is None else c + b.repeat_interleave(math.prod(size))
     x = equilibrium(unroll(layer.A, size, layer.padding_mode), c, layer.activation.module())
     return x.unflatten(1, (-1, *size))
 
 
-def unroll(kernel, size, padding_mode, stride=(1, 1)):
+def unroll(kernel, size, padding_mode, stride=(1, 1, 1)):
     """The dense matrix of a convolution, from where each tap of each output pixel reads."""
-    reads = []
-    for side, taps, step in zip(size, kernel.shape[2:], stride, strict=True):
+    reads = torch.ones(1, 1, 1, dtype=torch.float64)  # tap, output pixel, input pixel
+    for side, taps, step in zip(size, kernel.shape[2:], stride, strict=False):
         source = torch.arange(0, side, step) + torch.arange(taps)[:, None] - taps // 2
         source = source % side if padding_mode == "circular" else source
-        reads.append((source[..., None] == torch.arange(side)).double())
-    return torch.einsum("oiab,ayv,bxw->oyxivw", kernel.double(), *reads).flatten(3).flatten(0, 2)
+        reads = torch.kron(reads, (source[..., None] == torch.arange(side)).double())
+    return torch.einsum("oit,tyv->oyiv", kernel.double().flatten(2), reads).flatten(2).flatten(0, 1)
 
 
 def gradients(output, inputs, **options):

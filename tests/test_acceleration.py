@@ -3,7 +3,7 @@ import torch
 from reference import SOLVERS, assert_near, equilibrium, gradients, randn
 
 import torch_nemo as nemo
-from torch_nemo.operators.linear import Sparse
+from torch_nemo.maps import dense
 from torch_nemo.solvers.anderson import Accelerated
 
 
@@ -33,8 +33,8 @@ def test_auto_sees_a_slow_oscillation():
 
 
 def test_the_safeguard_undoes_harmful_extrapolations(monkeypatch):
-    def wild(self):
-        return self.state + 1e3 * randn(*self.state.shape) * ~self._trusted
+    def wild(self, past):
+        return self.state + 1e3 * randn(*self.state.shape) * ~past.trusted
 
     monkeypatch.setattr(Accelerated, "_extrapolate", wild)
     A, c = nemo.project(randn(8, 8), 0.9), randn(4, 8)
@@ -72,8 +72,8 @@ def test_truncated_gradients_go_from_jacobian_free_to_exact():
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_sparse_products_give_the_dense_answer(solver, monkeypatch):
-    built, build = [], Sparse.__init__
-    monkeypatch.setattr(Sparse, "__init__", lambda *args: built.append(1) or build(*args))
+    built, build = [], dense.sparse_products
+    monkeypatch.setattr(dense, "sparse_products", lambda *args: built.append(1) or build(*args))
     A = nemo.project(torch.randn(160, 160), 0.8)
     A[3], A[:, 5], A[-1] = 0, 0, 0
     inputs = A, c = A.requires_grad_(), torch.randn(128, 160).requires_grad_()

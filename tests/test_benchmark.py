@@ -5,8 +5,8 @@ import torch
 import torch.utils.flop_counter
 
 import torch_nemo as nemo
-from torch_nemo.studies.benchmark import contenders, further, meters
-from torch_nemo.studies.benchmark.cases import ACCURACY, Case, cases
+from benchmarks import contenders, meters, scaling
+from benchmarks.cases import ACCURACY, Case, cases
 
 TINY = Case("tiny", 12, 4, 0.3, 0.9)
 
@@ -22,7 +22,7 @@ def test_peak_bytes_counts_only_what_is_alive_together():
 
 
 def test_memory_is_flat_where_unrolling_grows():
-    peaks = further.memory(TINY, (10, 200))
+    peaks = scaling.memory(TINY, (10, 200))
     assert peaks["torch-nemo"][1] <= 1.05 * peaks["torch-nemo"][0]
     assert peaks["unrolled autograd"][1] > 5 * peaks["unrolled autograd"][0]
 

@@ -90,3 +90,27 @@ def test_one_layer_takes_any_image_size_with_the_fft():
 def test_bad_geometry_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         make(**options)
+
+
+@both_paddings
+@pytest.mark.parametrize("solver", ["auto", "peaceman_rachford"])
+@pytest.mark.parametrize(
+    ("kind", "size", "kernel_size", "stride"),
+    [
+        (nemo.EquilibriumConv1d, (7,), 5, 2),
+        (nemo.EquilibriumConv1d, (2,), 7, 1),
+        (nemo.EquilibriumConv3d, (3, 2, 4), (3, 1, 5), (1, 1, 2)),
+    ],
+)
+def test_sequences_and_volumes_match_their_matrices_and_are_certified(
+    padding_mode, solver, kind, size, kernel_size, stride
+):
+    layer = kind(2, 2, kernel_size, stride, padding_mode=padding_mode, solver=solver, dtype=torch.float64)
+    u = randn(2, 2, *size)
+    check(layer, u)
+    moved = u + 0.1 * randn(20, *u.shape).sign()
+    with torch.no_grad():
+        for method in ("interval", "linear"):
+            lower, upper = nemo.certify.output_bounds(layer, u - 0.1, u + 0.1, method)
+            assert ((lower - 1e-8 <= layer(moved)) & (layer(moved) <= upper + 1e-8)).all()
+        assert (layer(moved) - layer(u)).abs().max() <= 0.1 * nemo.certify.lipschitz_bound(layer, u.shape[1:])

@@ -3,6 +3,7 @@ import torch
 from reference import assert_near, equilibrium, randn
 
 import torch_nemo as nemo
+from torch_nemo.constraints import Projection
 
 
 def test_the_projection_constraint_is_the_projection():
@@ -25,8 +26,8 @@ def test_the_diagonal_constraint_only_lowers_the_diagonal():
 
 
 def test_the_constraint_is_applied_once_a_call_and_not_again_in_inference(monkeypatch):
-    calls, constrain = [], nemo.nn.layer.constrain
-    monkeypatch.setattr(nemo.nn.layer, "constrain", lambda *a, **k: calls.append(1) or constrain(*a, **k))
+    calls, constrain = [], Projection.apply
+    monkeypatch.setattr(Projection, "apply", lambda *a, **k: calls.append(1) or constrain(*a, **k))
     layer, u = nemo.Equilibrium(3, 5), torch.randn(2, 3)
     layer(u).sum().backward()
     assert len(calls) == 1
@@ -54,7 +55,7 @@ def test_from_weights_refuses_what_it_cannot_keep():
         nemo.Equilibrium.from_weights(torch.eye(2) / 2, torch.ones(3, 2))
 
 
-@pytest.mark.parametrize("name", ["activation", "A", "eta", "constraint", "tol"])
+@pytest.mark.parametrize("name", ["activation", "eta", "constraint", "tol"])
 def test_an_assignment_that_would_do_nothing_is_refused(name):
     with pytest.raises(AttributeError, match=f"{name} (is read-only|belongs to the solver)"):
         setattr(nemo.Equilibrium(3, 5), name, torch.nn.Tanh())

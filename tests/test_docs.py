@@ -37,7 +37,6 @@ def test_links_lead_to_files(page):
 
 
 def test_docstring_examples():
-    # One runs the command, and the other needs the benchmark extra.
-    names = [name for name in MODULES if not name.endswith((".__main__", ".benchmark.peer"))]
+    names = [name for name in MODULES if not name.endswith(".__main__")]  # which runs the command
     results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)

@@ -40,7 +40,7 @@ def test_imports_point_down(path):
 
 
 @pytest.mark.parametrize(
-    "name", ["", ".activations", ".certify", ".nn", ".operators", ".solvers", ".training"]
+    "name", ["", ".activations", ".certify", ".maps", ".nn", ".operators", ".solvers", ".training"]
 )
 def test_every_public_name_is_in_the_reference(name):
     reference = (DOCS / "api.md").read_text(encoding="utf-8")

@@ -1,12 +1,18 @@
 """Deep equilibrium layers whose equilibrium exists, is unique, and is provably reached."""
 
-from torch_nemo import activations, certify, nn, operators, solvers
+from torch_nemo import activations, certify, maps, nn, operators, solvers
 from torch_nemo.activations import Activation
+from torch_nemo.constraints import project
 from torch_nemo.errors import ConvergenceError, ConvergenceWarning
 from torch_nemo.functional import find_zero, solve
-from torch_nemo.nn import DeepEquilibrium, Equilibrium, EquilibriumConv2d
+from torch_nemo.nn import (
+    DeepEquilibrium,
+    Equilibrium,
+    EquilibriumConv1d,
+    EquilibriumConv2d,
+    EquilibriumConv3d,
+)
 from torch_nemo.norms import log_norm, norm
-from torch_nemo.projection import project
 from torch_nemo.solution import Report, Solution
 from torch_nemo.solvers import (
     Anderson,
@@ -36,7 +42,9 @@ __all__ = [
     "DeepEquilibrium",
     "DouglasRachford",
     "Equilibrium",
+    "EquilibriumConv1d",
     "EquilibriumConv2d",
+    "EquilibriumConv3d",
     "ForwardBackward",
     "ForwardStep",
     "KrasnoselskiiMann",
@@ -50,6 +58,7 @@ __all__ = [
     "certify",
     "find_zero",
     "log_norm",
+    "maps",
     "nn",
     "norm",
     "operators",

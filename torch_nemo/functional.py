@@ -7,18 +7,21 @@ from torch import Tensor
 
 from torch_nemo import activations, norms, solvers
 from torch_nemo.activations.lookup import ActivationLike
+from torch_nemo.autodiff.hook import equilibrium
+from torch_nemo.autodiff.plan import Plan, half_name
+from torch_nemo.autodiff.zero import attach_gradient, find_and_report
+from torch_nemo.backends import Equation
 from torch_nemo.errors import check_alike, check_floating, check_square, check_width
-from torch_nemo.implicit.general import attach_gradient
-from torch_nemo.implicit.hook import equilibrium
-from torch_nemo.implicit.modes import autocasting, exporting, full_precision, transformed, working_dtype
-from torch_nemo.implicit.plan import Plan
+from torch_nemo.maps.dense import Dense
 from torch_nemo.memo import Memo
+from torch_nemo.modes import faked, has_values, transformed
 from torch_nemo.operators import Operator, Problem
-from torch_nemo.operators.error_bounds import network_radius, round_up, zero_error
-from torch_nemo.operators.general import pose
+from torch_nemo.operators.error_bounds import Offset, network_radius, zero_error
+from torch_nemo.operators.problem import checked_problem
+from torch_nemo.precision import autocasting, full_precision, round_up, widest_dtype, working_dtype
 from torch_nemo.solution import Record, Solution
 from torch_nemo.solvers.lookup import SolverLike, resolve_pair
-from torch_nemo.solvers.loop import run
+from torch_nemo.solvers.loop import Start
 
 
 def solve(
@@ -47,25 +50,27 @@ def solve(
     """
     check_square("A", A)
     check_width("c", c, A.shape[0])
-    dtype = c.dtype
-    if autocasting(c) and c.dtype != torch.float64:  # which autocast never rounds
+    if autocasting(c):
         A, c = A.to(working_dtype(A)), c.to(working_dtype(A))
-        dtype = c.dtype
     check_alike("c", c, "A", A)
+    dtype = c.dtype
     A, c = A.to(working_dtype(A)), c.to(working_dtype(A))
-    unchecked = eta is None or torch.compiler.is_compiling()  # then the solve itself looks for weights
-    if eta is not None:
-        eta = norms.as_eta(eta, A.shape[0]).detach().to(A.device, copy=True)
-        if not unchecked:
-            norms.check_well_posed(A.detach(), eta)
-    pair = resolve_pair(solver, backward_solver)
-    plan = Plan(activations.resolve(activation), *pair, unchecked=unchecked)
+    eta = None if eta is None else norms.as_eta(eta, A.shape[0]).detach().to(A.device, copy=True)
+    unchecked = not has_values(A) or (eta is None and transformed())  # then the solve itself finds weights
+    if eta is not None and not unchecked:
+        norms.check_well_posed(A.detach(), eta)
+    elif not unchecked:
+        eta = norms.find_eta(A.detach())
+    plan = Plan(
+        activations.resolve(activation), *resolve_pair(solver, backward_solver), unchecked, half_name(dtype)
+    )
     record, batch = Record(trace), c.shape[:-1]
     flat = c.reshape(-1, c.shape[-1])
     start = None if x0 is None else starting_point(x0, c.shape, c).reshape(flat.shape)
-    x, _, converged, residual, iterations = equilibrium(A, flat, start, plan, record, Memo())
+    equation = Equation(Dense(A), flat, x0=start, eta=eta)
+    x, _, converged, residual, iterations = equilibrium(equation, plan, record, Memo())
     # The bound is worked out on demand, from copies, since the caller may change the originals by then.
-    bound = partial(_error_bound, plan, A.detach().clone(), flat.detach().clone(), x.detach(), eta, dtype)
+    bound = partial(_error_bound, plan.activation, A.detach().clone(), flat.detach().clone(), x.detach(), eta)
     x = x.to(dtype, copy=True, memory_format=torch.contiguous_format).view(c.shape)
     return Solution(x, converged.view(batch), residual.view(batch), iterations, bound, record)
 
@@ -79,12 +84,11 @@ def starting_point(x0: Tensor, shape: tuple[int, ...], like: Tensor) -> Tensor:
 
 
 def _error_bound(
-    plan: Plan, A: Tensor, c: Tensor, x: Tensor, eta: Tensor | None, dtype: torch.dtype
+    activation: activations.Activation, A: Tensor, c: Tensor, x: Tensor, eta: Tensor | None
 ) -> Tensor:
-    eta = norms.find_eta(A) if eta is None else eta
-    radius = network_radius(
-        plan.linear_map(A.double()), c.double(), 0.0, plan.activation, x.to(dtype).double(), eta
-    )
+    eta, wide = norms.find_eta(A) if eta is None else eta, widest_dtype(x)
+    with full_precision(x):
+        radius = network_radius(Dense(A.to(wide)), Offset(c.to(wide)), activation, x.to(wide), eta)
     return round_up(radius.amax(-1), x.dtype)
 
 
@@ -107,7 +111,7 @@ def find_zero(
     >>> find_zero(F, x0=torch.zeros(2)).x
     tensor([1., 2.])
     """
-    problem = pose(F, G)
+    problem = checked_problem(F, G)
     if x0 is None:
         raise TypeError("find_zero needs x0, a start of shape (*, n); torch.zeros(n) will do")
     for term in (F, G):
@@ -126,7 +130,7 @@ def solve_problem(
     problem: Problem, x0: Tensor, solver: solvers.Solver, backward_solver: solvers.Solver, record: Record
 ) -> Solution:
     """Solve a posed problem from ``x0``, and attach the gradient."""
-    if exporting(x0):
+    if faked(x0):
         raise RuntimeError("find_zero and DeepEquilibrium cannot be exported: their loop calls Python code")
     if transformed():
         raise RuntimeError(
@@ -136,7 +140,7 @@ def solve_problem(
     with full_precision(x0):
         with torch.no_grad():
             x0 = x0.detach().clone(memory_format=torch.contiguous_format)
-            x, report = run(solver, problem, x0, bool(x0.any()), record)
+            x, _, report, *_ = find_and_report(solver, problem, Start(x0, warm=bool(x0.any())), record)
             bound = zero_error(problem, x)
         x = attach_gradient(problem, x, backward_solver, record)
     return Solution(x, report.converged, report.residual, report.iterations, bound.clone, record)

@@ -1,6 +1,6 @@
 """Weighted ℓ1 and ℓ∞ norms, their log norms, and the search for weights.
 
-The helpers on rows take a matrix ``(n, n)`` or a kernel ``(n, n, height, width)``. A kernel's row is one
+The helpers on rows take a matrix ``(n, n)`` or a kernel ``(n, n, *taps)``. A kernel's row is one
 output channel, and its diagonal entry is the centre tap from that channel to itself.
 """
 
@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_nemo.errors import check_choice, check_floating, check_square, check_width
+from torch_nemo.modes import has_values
+from torch_nemo.precision import in_float64, widest_dtype
 
 
 def norm(x: Tensor, p: float = math.inf, eta: Tensor | None = None) -> Tensor:
@@ -40,7 +42,10 @@ def log_norm(A: Tensor, p: float = math.inf, eta: Tensor | None = None) -> Tenso
     if p == 2:
         if eta is not None:
             raise ValueError("eta must be None for p=2: only the ℓ1 and ℓ∞ norms are weighted")
-        return torch.linalg.eigvalsh((A + A.T).double() / 2)[-1].to(A.dtype)
+        finite = A.isfinite()
+        wide = in_float64(A.where(finite, 0))  # the eigensolver would overlook a NaN, or fail on it
+        largest = torch.linalg.eigvalsh(wide / 2 + wide.T / 2)[-1]
+        return largest.to(A.dtype).to(A.device).where(finite.all(), torch.nan)
     eta = None if eta is None else as_eta(eta, len(A)).to(A.device)
     return row_measures(A.T if p == 1 else A, eta).max().to(A.dtype)
 
@@ -51,7 +56,7 @@ def as_eta(eta: object, n: int | None = None) -> Tensor:
         raise TypeError(f"eta must be a tensor of positive weights; got {eta!r}")
     if eta.dim() != 1 or (n is not None and len(eta) != n):
         raise ValueError(f"eta must have shape ({n or 'n'},), one weight a unit; got {tuple(eta.shape)}")
-    if not (eta.is_meta or torch.compiler.is_compiling()):
+    if has_values(eta):
         bad = ~((eta > 0) & eta.isfinite())
         if bad.any():
             index = int(bad.nonzero()[0])
@@ -61,7 +66,9 @@ def as_eta(eta: object, n: int | None = None) -> Tensor:
 
 def diagonal(A: Tensor) -> Tensor:
     """The entries ``d_i``, as a view."""
-    return (A if A.dim() == 2 else A[:, :, A.shape[2] // 2, A.shape[3] // 2]).diagonal()
+    for taps in A.shape[2:]:
+        A = A.select(2, taps // 2)
+    return A.diagonal()
 
 
 def diagonal_index(A: Tensor) -> Tensor:
@@ -81,11 +88,11 @@ def metzler(A: Tensor) -> Tensor:
 
 
 def row_measures(A: Tensor, eta: Tensor | None = None) -> Tensor:
-    """``d_i + r_i`` for each row, in float64. The largest is ``μ(A)``."""
-    rows = metzler(A).flatten(1)
+    """``d_i + r_i`` for each row, in float64 where the device has it. The largest is ``μ(A)``."""
+    rows, wide = metzler(A).flatten(1), widest_dtype(A)
     if eta is None:
-        return rows.sum(1, dtype=torch.float64)
-    return (rows * ratios(A, eta.double())).sum(1)
+        return rows.sum(1, dtype=wide)
+    return (rows * ratios(A, eta.to(wide))).sum(1)
 
 
 def find_eta(A: Tensor) -> Tensor | None:
@@ -99,10 +106,10 @@ def find_eta(A: Tensor) -> Tensor | None:
     if row_measures(A).max() < 1:
         return None
     n = len(A)
-    comparison = metzler(A.double()).reshape(n, n, -1).sum(2)
-    identity = torch.eye(n, dtype=comparison.dtype, device=A.device)
+    comparison = metzler(in_float64(A)).reshape(n, n, -1).sum(2)
+    identity = comparison.new_ones(n).diag()
     eta = torch.linalg.solve_ex(identity - comparison, comparison.new_ones(n)).result
-    eta = (eta / eta.abs().max()).to(A.dtype)
+    eta = (eta / eta.abs().max()).to(A.dtype).to(A.device)
     if (eta > 0).all() and row_measures(A, eta).max() < 1:
         return eta
     least = torch.linalg.eigvals(comparison).real.max().item()

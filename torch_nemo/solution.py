@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -16,14 +17,34 @@ class Report:
     residual: Tensor
 
 
+class Outcome(NamedTuple):
+    """What a back end or the loop returns."""
+
+    x: Tensor
+    #: The operator's image at ``x``; for a layer, ``Ax + c``.
+    image: Tensor
+    report: Report
+    #: Whether every sample converged.
+    passed: bool
+    #: The samples that more steps would not help; None if there are none.
+    stalled: Tensor | None = None
+    trace: Tensor | None = None
+
+
 class Record:
-    """Where the solves of one call leave their reports."""
+    """The reports of one call. The backward one comes after the call has returned, so they share this."""
 
     def __init__(self, tracing: bool = False) -> None:
         self.tracing = tracing
         self.trace: Tensor | None = None
         self.forward: Report | None = None
         self.backward: Report | None = None
+
+    def keep(self, outcome: Outcome, backward: bool) -> None:
+        if backward:
+            self.backward = outcome.report
+        else:
+            self.forward, self.trace = outcome.report, outcome.trace
 
 
 class Solution:

@@ -4,22 +4,26 @@ import pytest
 import torch
 
 import torch_nemo as nemo
+from examples.custom_layer import LowRankEquilibrium
 
 
-class Kind:
+class Dense:
     """Builds small layers of one kind, with three inputs and `n` units or channels, and inputs for them."""
 
-    def __init__(self, name):
-        self.name = name
-        self.space = () if name == "dense" else (2, 3)
+    space = ()
+    constrained = True
+    #: Whether it runs under every solver, or shares so much with another kind that a few will do.
+    every_solver = True
 
     def layer(self, n=4, dtype=torch.float64, **options):
-        if self.name == "dense":
-            return nemo.Equilibrium(3, n, dtype=dtype, **options)
-        return nemo.EquilibriumConv2d(3, n, padding_mode=self.name, dtype=dtype, **options)
+        return nemo.Equilibrium(3, n, dtype=dtype, **options)
 
     def input(self, *batch, dtype=torch.float64):
         return torch.randn(*batch, 3, *self.space, dtype=dtype)
+
+    def raw(self, layer):
+        """A parameter behind `A`."""
+        return layer.raw_A
 
     def set_diagonal(self, layer, value):
         """Make `raw_A` a multiple of the identity."""
@@ -28,6 +32,55 @@ class Kind:
             centre.diagonal().fill_(value)
 
 
-@pytest.fixture(params=["dense", "zeros", "circular"])
+class Conv(Dense):
+    def __init__(self, space, padding_mode):
+        self.space, self.padding_mode, self.every_solver = space, padding_mode, len(space) == 2
+
+    def layer(self, n=4, dtype=torch.float64, **options):
+        kind = getattr(nemo, f"EquilibriumConv{len(self.space)}d")
+        return kind(3, n, padding_mode=self.padding_mode, dtype=dtype, **options)
+
+
+class LowRank(Dense):
+    """The example's layer. It has no `eta` and no choice of constraint."""
+
+    constrained = False
+
+    def layer(self, n=4, dtype=torch.float64, eta=None, constraint=None, **options):
+        return LowRankEquilibrium(3, n, dtype=dtype, **options)
+
+    def raw(self, layer):
+        return layer.U
+
+    def set_diagonal(self, layer, value):
+        layer.U.data.fill_(value), layer.V.data.abs_()
+
+
+KINDS = {
+    "dense": Dense(),
+    "zeros": Conv((2, 3), "zeros"),
+    "circular": Conv((2, 3), "circular"),
+    "conv1d": Conv((4,), "circular"),
+    "conv3d": Conv((2, 1, 2), "zeros"),
+    "low_rank": LowRank(),
+}
+
+
+@pytest.fixture(params=KINDS)
 def kind(request):
-    return Kind(request.param)
+    return KINDS[request.param]
+
+
+def applies(item):
+    options = item.callspec.params if hasattr(item, "callspec") else {}
+    if options.get("kind") not in KINDS or "pitfalls" not in item.path.parts:
+        return True
+    kind = KINDS[options["kind"]]
+    if item.get_closest_marker("constrained") and not kind.constrained:
+        return False
+    solver = options.get("solver")
+    return kind.every_solver or not isinstance(solver, str) or solver in ("auto", "peaceman_rachford")
+
+
+def pytest_collection_modifyitems(items):
+    items[:] = filter(applies, items)

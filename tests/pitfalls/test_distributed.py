@@ -21,6 +21,18 @@ for _ in range(2):
     shared(u[rank::2]).square().mean().backward()
 for mine, expected in zip(model.parameters(), alone.parameters()):
     torch.testing.assert_close(mine.grad, expected.grad, rtol=1e-7, atol=1e-10)
+
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+
+alone, u = nemo.Equilibrium(3, 4, eta="learn").double(), torch.randn(6, 3, dtype=torch.float64)
+sharded = fully_shard(copy.deepcopy(alone), mesh=init_device_mesh("cpu", (2,)))
+alone(u).square().mean().backward()
+solution = sharded.solve(u[rank::2])
+solution.x.square().mean().backward()
+assert solution.error_bound.max() < 1e-7
+for mine, expected in zip(sharded.parameters(), alone.parameters()):
+    torch.testing.assert_close(mine.grad.full_tensor(), expected.grad, rtol=1e-7, atol=1e-10)
 distributed.destroy_process_group()
 """
 

@@ -129,7 +129,20 @@ def test_training_leaves_no_tensors_behind_and_keeps_the_constraint(kind):
     gc.collect()
     gc.disable()  # what only the cycle collector frees is a leak between its runs
     try:
-        assert live_tensors_after(5) >= live_tensors_after(500)
+        assert live_tensors_after(5) >= live_tensors_after(500 if kind.every_solver else 50)
     finally:
         gc.enable()
-    assert layer.log_norm() <= layer.gamma and not torch.allclose(layer.eta, torch.ones(4))
+    assert layer.log_norm() <= layer.gamma
+    assert not kind.constrained or not torch.allclose(layer.eta, torch.ones(4))
+
+
+@pytest.mark.parametrize("bad", [torch.inf, torch.nan])
+def test_a_non_finite_incoming_gradient_passes_through_as_a_grad_scaler_expects(kind, bad):
+    layer = kind.layer(solver=nemo.Auto(on_failure="raise"), activation="tanh")
+    u = kind.input(2).requires_grad_()
+    x = layer(u)
+    incoming = torch.ones_like(x)
+    incoming[0].view(-1)[0] = bad
+    x.backward(incoming)
+    assert layer.last_backward.converged.tolist() == [False, True] and not layer.B.grad.isfinite().all()
+    assert_near(u.grad[1], torch.autograd.grad(layer_output(layer, u).sum(), u)[0][1], 1e-7)

@@ -2,6 +2,7 @@ import copy
 import io
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -31,30 +32,31 @@ def test_copies_are_equal_and_independent(kind, solver, clone):
     vmap(layer)(u)
     twin = clone(layer)
     assert torch.equal(twin(u), expected)
-    twin.raw_A.data.neg_()
+    kind.raw(twin).data.neg_()
     twin.solver = "forward_step"
     assert torch.equal(layer(u), expected) and not torch.allclose(twin(u), expected)
 
 
 def test_a_state_dict_opens_in_a_new_process_with_torch_alone(kind, tmp_path):
     layer, u = kind.layer(eta="learn", gamma=0.5), kind.input(2)
-    layer.log_eta.data.normal_()
+    list(layer.parameters())[-1].data.normal_()
     torch.save({"state": layer.state_dict(), "u": u, "x": layer(u)}, tmp_path / "saved.pt")
-    geometry = "" if kind.name == "dense" else f"padding_mode={kind.name!r}, "
-    script = f"""
-import sys, torch, torch_nemo as nemo
-saved = torch.load(sys.argv[1], weights_only=True)
-layer = nemo.{type(layer).__name__}(3, 4, {geometry}eta="learn", gamma=0.5, dtype=torch.float64)
+    torch.save(kind.layer(eta="learn", gamma=0.5), tmp_path / "fresh.pt")
+    script = """
+import os, sys, torch, torch_nemo
+saved = torch.load(os.path.join(sys.argv[1], "saved.pt"), weights_only=True)
+layer = torch.load(os.path.join(sys.argv[1], "fresh.pt"), weights_only=False)
 layer.load_state_dict(saved["state"])
 assert torch.allclose(layer(saved["u"]), saved["x"], rtol=0, atol=1e-12)
-assert not {{"lightning", "torchvision", "matplotlib", "torch._dynamo"}} & set(sys.modules)
+assert not {"lightning", "torchvision", "matplotlib", "torch._dynamo"} & set(sys.modules)
 """
-    subprocess.run([sys.executable, "-c", script, tmp_path / "saved.pt"], check=True)
+    subprocess.run([sys.executable, "-c", script, tmp_path], check=True, cwd=Path(__file__).parents[2])
 
 
 @pytest.mark.parametrize(
     "other", [{"gamma": 0.5}, {"activation": "tanh"}, {"constraint": "diagonal"}, {"eta": "learn"}]
 )
+@pytest.mark.constrained
 def test_a_state_dict_with_other_settings_is_refused_and_nothing_is_lost(kind, other):
     model = nn.Sequential(kind.layer())
     before = copy.deepcopy(model.state_dict())
@@ -85,10 +87,10 @@ def test_nothing_goes_stale(kind, solver, mode):
         optimise,
         lambda: layer.load_state_dict(kind.layer(eta="learn").state_dict()),
         layer.double,
-        layer.raw_A.data.neg_,
-        lambda: layer.raw_A.data.neg_(),
-        lambda: layer.log_eta.data.normal_(),
-        lambda: setattr(layer, "gamma", -1.0),
+        kind.raw(layer).data.neg_,
+        lambda: kind.raw(layer).data.neg_(),
+        lambda: list(layer.parameters())[-1].data.normal_(),
+        lambda: setattr(layer, "gamma", 0.1),
     ):
         change()
         with mode():
@@ -175,16 +177,16 @@ def test_an_ensemble_under_vmap(kind, solver):
     layers, u = [kind.layer(solver=solver, eta="learn") for _ in range(3)], kind.input(2)
     weights, _ = stack_module_state(layers)
     x = vmap(lambda weights: functional_call(layers[0], weights, u))(weights)
-    found = torch.autograd.grad(x.sum(), weights["raw_A"])[0]
+    found = torch.autograd.grad(x.sum(), next(iter(weights.values())))[0]
     for i, layer in enumerate(layers):
         expected = layer_output(layer, u)
-        assert_near([x[i], found[i]], [expected, *torch.autograd.grad(expected.sum(), layer.raw_A)], 1e-7)
+        assert_near([x[i], found[i]], [expected, *torch.autograd.grad(expected.sum(), kind.raw(layer))], 1e-7)
 
 
 def easy_and_hard(kind):
     """A layer, an input that leaves every unit dead, and a larger batch that takes many steps."""
     layer = kind.layer(eta="learn", solver=nemo.Auto(on_failure="raise"))
-    layer.B.data.abs_(), layer.raw_A.data.abs_(), layer.b.data.zero_()
+    layer.B.data.abs_(), kind.raw(layer).data.abs_(), layer.b.data.zero_()
     return layer, -kind.input(2).abs(), kind.input(3).abs().requires_grad_()
 
 
@@ -225,11 +227,40 @@ def test_the_meta_device(kind, eta):
         layer, u = kind.layer(eta=eta), kind.input(2)
     assert all(tensor.is_meta for tensor in (*layer.parameters(), *layer.buffers()))
     layer(u).sum().backward()
-    assert layer(u).shape == (2, 4, *kind.space) and layer.raw_A.grad.is_meta
+    assert layer(u).shape == (2, 4, *kind.space) and kind.raw(layer).grad.is_meta
     layer.to_empty(device="cpu").reset_parameters()
     u = kind.input(2)
     assert_near(layer(u), layer_output(layer, u), 1e-8)
-    assert layer.eta.tolist() == (eta.tolist() if isinstance(eta, torch.Tensor) else [1] * 4)
+    if kind.constrained:
+        assert layer.eta.tolist() == (eta.tolist() if isinstance(eta, torch.Tensor) else [1] * 4)
+
+
+def test_a_state_dict_is_assigned_to_a_layer_on_the_meta_device(kind):
+    source, u = kind.layer(eta="learn"), kind.input(2)
+    state = source.state_dict()
+    with torch.device("meta"):
+        layer = kind.layer(eta="learn")
+        layer.load_state_dict(layer.state_dict())
+        layer.load_state_dict(state, assign=True)
+    assert torch.equal(layer(u), source(u))
+
+
+def test_normalize_is_filled_again_after_to_empty():
+    with torch.device("meta"):
+        normalize = nemo.nn.Normalize([1.0, 2.0], 4.0)
+    normalize.to_empty(device="cpu").reset_parameters()
+    assert normalize(torch.tensor([[5.0, 4.0]])).tolist() == [[1.0, 0.5]]
+
+
+@pytest.mark.parametrize("eta", [None, "learn"])
+def test_fake_tensors(kind, eta):
+    with torch._subclasses.FakeTensorMode():
+        layer, u = kind.layer(eta=eta), kind.input(2)
+        layer(u).sum().backward()
+        layer.load_state_dict(layer.state_dict())
+        with torch.no_grad():
+            assert layer(u).shape == (2, 4, *kind.space) and layer.solve(u).error_bound.shape == (2,)
+        assert nemo.solve(torch.eye(3), torch.ones(5, 3)).x.shape == (5, 3)
 
 
 @pytest.mark.parametrize("solver", ["anderson", "peaceman_rachford", "cayley"])
@@ -239,4 +270,4 @@ def test_no_tensor_is_made_on_the_default_device(kind, solver):
         solution = layer.solve(u, trace=True)
         solution.x.sum().backward()
         assert solution.error_bound.max() < 1e-6
-        assert nemo.certify.output_bounds(layer, u, u + 0.1, "linear")[0].is_cpu
+        assert not kind.constrained or nemo.certify.output_bounds(layer, u, u + 0.1, "linear")[0].is_cpu

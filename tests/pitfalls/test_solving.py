@@ -67,7 +67,7 @@ def test_degenerate_problems(kind, solver, dtype, case):
 @pytest.mark.parametrize("options", [{}, {"tol": 1e-9}, {"max_iter": 5}])
 def test_the_error_bound_is_true_near_the_edge(kind, options):
     layer = kind.layer(8, gamma=0.999, solver=nemo.Auto(on_failure="ignore", **options), **F32)
-    layer.raw_A.data.abs_().add_(0.5)
+    kind.raw(layer).data.abs_().add_(0.5)
     layer.B.data.abs_()
     u = kind.input(3, **F32).abs() + 1
     solution = layer.solve(u)
@@ -94,7 +94,7 @@ def test_any_leading_dimensions(kind, solver, batch, n):
     assert solution.converged.shape == solution.residual.shape == solution.error_bound.shape == batch
     assert solution.trace.shape == (solution.iterations, *batch)
     solution.x.sum().backward()
-    assert u.grad.shape == u.shape and layer.raw_A.grad.isfinite().all()
+    assert u.grad.shape == u.shape and kind.raw(layer).grad.isfinite().all()
     if u.numel():
         flat = u.reshape(-1, 3, *kind.space)
         assert_near(solution.x, layer_output(layer, flat).view(solution.x.shape), 1e-8)
@@ -121,6 +121,7 @@ def test_non_contiguous_input(kind):
         ({"n": 0}, ValueError, "out_.* must be an integer of at least 1; got 0"),
     ],
 )
+@pytest.mark.constrained
 def test_a_bad_argument_is_named(kind, options, error, message):
     with pytest.raises(error, match=message):
         kind.layer(**options)
@@ -141,6 +142,7 @@ def test_a_bad_input_is_named(kind):
 @pytest.mark.parametrize("scale", [1e-3, 1.0, 1e4])
 @pytest.mark.parametrize("constraint", ["projection", "diagonal"])
 @pytest.mark.parametrize("eta", [None, "learn", torch.linspace(0.1, 3, 16)])
+@pytest.mark.constrained
 def test_raw_weights_of_any_size_give_a_feasible_matrix_that_solves(kind, scale, constraint, eta):
     layer = kind.layer(16, constraint=constraint, eta=eta, solver=nemo.Auto(on_failure="raise"), **F32)
     layer.raw_A.data.normal_(std=scale)
@@ -154,10 +156,11 @@ def test_raw_weights_of_any_size_give_a_feasible_matrix_that_solves(kind, scale,
 
 
 @every_solver
-@pytest.mark.parametrize("name", ["raw_A", "B", "log_eta"])
+@pytest.mark.parametrize("name", ["recurrent", "B", "last"])
 def test_weights_that_turn_nan_are_reported_at_once(kind, solver, name):
     layer = kind.layer(solver=solver, eta="learn")
-    getattr(layer, name).data.view(-1)[1] = math.nan
+    weights = {"recurrent": kind.raw(layer), "B": layer.B, "last": list(layer.parameters())[-1]}
+    weights[name].data.view(-1)[1] = math.nan
     with pytest.warns(nemo.ConvergenceWarning, match="the weights hold NaN"):
         layer(kind.input(2))
     assert layer.last_forward.iterations < 10

@@ -7,12 +7,13 @@ from torch import Tensor, nn
 
 from torch_nemo.activations.prox import find_preimage
 from torch_nemo.errors import check_floating, check_number
+from torch_nemo.registry import Registered
 
 Step = Tensor | float
 Map = Callable[[Tensor], Tensor]
 
 
-class Activation:
+class Activation(Registered):
     """An entrywise function ``φ`` whose slopes lie in ``slope_range``, a part of ``[0, 1]``.
 
     Such a function is the prox of a convex ``f``. A subclass needs only ``__call__``, written in

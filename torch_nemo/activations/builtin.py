@@ -54,7 +54,7 @@ class LeakyReLU(Activation):
         return v.detach().sign().clamp_min(self.negative_slope)
 
     def inverse(self, x: Tensor) -> Tensor:
-        return x.where(x >= 0, x / (self.negative_slope or torch.nan))
+        return x.where(x >= 0, x / self.negative_slope if self.negative_slope else torch.nan)
 
     def prox_map(self, alpha: Step) -> Map:
         slope = _linear_prox(self.negative_slope, alpha)
@@ -84,7 +84,7 @@ class Hardtanh(Activation):
         return x.where(self(x) == x, torch.nan)
 
     def prox_map(self, alpha: Step) -> Map:
-        return lambda z: z.clamp_(self.min_val, self.max_val)
+        return lambda z: z.clamp_min_(self.min_val).clamp_max_(self.max_val)
 
     def module(self) -> nn.Module:
         return nn.Hardtanh(self.min_val, self.max_val)
@@ -179,7 +179,7 @@ class ELU(Activation):
         return torch.where(v > 0, 1.0, self.alpha * v.clamp_max(0).exp())
 
     def inverse(self, x: Tensor) -> Tensor:
-        return x.where(x >= 0, (x / self.alpha).log1p())
+        return x.where(x >= 0, (x.clamp_max(0) / self.alpha).log1p() if self.alpha else torch.nan)
 
     def module(self) -> nn.Module:
         return nn.ELU(self.alpha)

@@ -5,7 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from torch_nemo.modes import outer_tangents
 
 Map = Callable[[Tensor], Tensor]
 
@@ -63,9 +64,7 @@ class _Preimage(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         d_z, d_step = tangents[:2]
-        # PyTorch switches forward mode off here, which would silently drop the tangents of an outer jvp.
-        with forward_ad._set_fwd_grad_enabled(True):
-            v, step = (forward_ad.unpack_dual(saved).primal for saved in ctx.saved_tensors)
+        with outer_tangents(ctx.saved_tensors) as (v, step):
             return (d_z + (ctx.phi(v) - v) * d_step) / (step + (1 - step) * ctx.derivative(v))
 
     @staticmethod

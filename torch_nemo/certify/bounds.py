@@ -1,4 +1,7 @@
-"""The certificates. All are worked out in float64, a chunk of samples at a time."""
+"""The certificates. All are worked out in float64, a chunk of samples at a time.
+
+For a device that has no float64, they run on the CPU.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -20,8 +23,8 @@ from torch_nemo.errors import (
     check_floating,
     check_number,
 )
-from torch_nemo.implicit.modes import transformed
-from torch_nemo.operators.error_bounds import round_up
+from torch_nemo.modes import transformed
+from torch_nemo.precision import in_float64, round_up
 from torch_nemo.solvers import resolve
 from torch_nemo.solvers.lookup import SolverLike
 
@@ -58,14 +61,14 @@ def lipschitz_bound(
     shape = [check_count("each size in input_shape", size) for size in input_shape]
     with _stages(model, solver) as chain:
         like = next(model.parameters(), torch.empty(0))
-        change = like.new_ones(1, *shape, dtype=torch.float64)
+        change = in_float64(like.new_ones(1, *shape))
         with _fitting(change.shape):
             for stage in chain:
                 if method == "per_unit":
                     change = stage.spread(change)
                 else:
                     change = stage.published_spread(change.max().expand_as(change))
-        return round_up(change.max(), like.dtype).nan_to_num(math.inf, math.inf)
+        return round_up(change.max(), like.dtype).to(like.device)
 
 
 def output_bounds(
@@ -103,12 +106,12 @@ def output_bounds(
         size = _fit(2 * functions * probe.width)
 
         def bound(low: Tensor, high: Tensor) -> Box:
-            enclosure = Enclosure(chain, Box(low.double(), high.double()))
+            enclosure = Enclosure(chain, Box(in_float64(low), in_float64(high)))
             box = enclosure.output
             if method == "linear" and len(low):
                 parts = [
                     _both_sides(enclosure, index)
-                    for index in torch.arange(outputs, device=low.device).split(functions)
+                    for index in torch.arange(outputs, device=box.lower.device).split(functions)
                 ]
                 box = Box(*(torch.cat(side).T.reshape(box.lower.shape) for side in zip(*parts, strict=True)))
             return _round_outward(box, lower.dtype)
@@ -120,7 +123,7 @@ def output_bounds(
         else:
             boxes = [bound(*chunk) for chunk in chunks]
         low, high = map(torch.cat, zip(*boxes, strict=True))
-        return low, high
+        return low.to(lower.device), high.to(lower.device)
 
 
 @torch.no_grad()
@@ -156,9 +159,10 @@ def certified(
             functions = 2 if attempt == "interval" else probe.output.lower.numel()
             for index in (~proved).nonzero()[:, 0].split(_fit(functions * probe.width)):
                 if len(index):
-                    enclosure = Enclosure(chain, ball(inputs[index].double(), epsilon, clip))
+                    enclosure = Enclosure(chain, ball(in_float64(inputs[index]), epsilon, clip))
                     tie = _TIE * (1 + torch.cat(enclosure.output, 1).abs().amax(1, keepdim=True))
-                    proved[index] = (enclosure.margins(labels.to(index)[index], attempt) > tie).all(1)
+                    margins = enclosure.margins(labels.to(index)[index].to(tie.device), attempt)
+                    proved[index] = (margins > tie).all(1).to(proved.device)
         return proved
 
 
@@ -167,13 +171,13 @@ def _stages(model: nn.Module, solver: SolverLike) -> Iterator[list[Stage]]:
     """The model's sound stages. Transposes come from autograd, so inference mode is left meanwhile."""
     tracking = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(tracking):
-        yield stages(model, lambda tensor: tensor.to(torch.float64), resolve(solver))
+        yield stages(model, in_float64, resolve(solver))
 
 
 @torch.no_grad()
 def _probe(chain: list[Stage], inputs: Tensor) -> Enclosure:
     """The enclosure of one sample, for its sizes."""
-    zero = inputs.new_zeros(1, *inputs.shape[1:], dtype=torch.float64)
+    zero = in_float64(inputs.new_zeros(1, *inputs.shape[1:]))
     with _fitting(inputs.shape):
         return Enclosure(chain, Box(zero, zero))
 

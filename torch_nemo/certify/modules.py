@@ -18,10 +18,10 @@ from torch_nemo.activations.base import Activation, ActivationModule, Map
 from torch_nemo.activations.lookup import MODULES
 from torch_nemo.certify.equilibrium import Recurrent, input_stage
 from torch_nemo.certify.stages import Affine, Entrywise, Monotone, Stage
-from torch_nemo.nn import Equilibrium, EquilibriumConv2d, Normalize
+from torch_nemo.nn import Equilibrium, EquilibriumConv1d, EquilibriumConv2d, EquilibriumConv3d, Normalize
 from torch_nemo.solvers import Solver
 
-_EQUILIBRIA = (Equilibrium, EquilibriumConv2d)
+_EQUILIBRIA = (Equilibrium, EquilibriumConv1d, EquilibriumConv2d, EquilibriumConv3d)
 _AVERAGES = (
     *(nn.AvgPool1d, nn.AvgPool2d, nn.AvgPool3d),
     *(nn.AdaptiveAvgPool1d, nn.AdaptiveAvgPool2d, nn.AdaptiveAvgPool3d),
@@ -52,13 +52,11 @@ _SLOPES: dict[type, Callable[[Any], tuple[float, float]]] = {
 }
 
 
-def stages(model: nn.Module, convert: Map | torch.dtype, solver: Solver | None) -> list[Stage]:
+def stages(model: nn.Module, convert: Map, solver: Solver | None) -> list[Stage]:
     """The model's stages. ``solver`` is as for :class:`Recurrent`.
 
-    Every tensor that they take from the model goes through ``convert``. A dtype stands for the cast to it.
+    Every tensor that they take from the model goes through ``convert``.
     """
-    if isinstance(convert, torch.dtype):
-        convert = partial(Tensor.to, dtype=convert)
     found: list[Stage] = []
     for name, module in _leaves(model, "model"):
         if type(module) in _EQUILIBRIA:

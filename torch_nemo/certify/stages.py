@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_nemo.activations.base import Activation, Map
 from torch_nemo.certify.relaxation import relax
-from torch_nemo.implicit.modes import transformed
+from torch_nemo.modes import transformed
 
 #: Turns ``g`` on a stage's output into ``(g′, offset)``, with ``g · output ≥ g′ · input + offset``.
 Pullback = Callable[[Tensor], tuple[Tensor, Tensor]]

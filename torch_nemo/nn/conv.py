@@ -1,21 +1,116 @@
-"""The convolutional equilibrium layer."""
+"""The convolutional equilibrium layers: ``x = φ(A ∗ x + B ∗ u + b)``."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
 
 from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.errors import check_choice, check_count
-from torch_nemo.implicit.modes import transformed
-from torch_nemo.nn.layer import Constraint, EquilibriumLayer, Eta
-from torch_nemo.operators.convolution import convolve
+from torch_nemo.maps.convolution import Convolution, convolve
+from torch_nemo.modes import transformed
+from torch_nemo.nn.constrained import ConstrainedLayer, ConstraintName, Eta, Options
+from torch_nemo.nn.injection import Injection
 from torch_nemo.solvers.lookup import SolverLike
 
+_CHANNELS_LAST = {4: torch.channels_last, 5: torch.channels_last_3d}
 
-class EquilibriumConv2d(EquilibriumLayer):
+
+class EquilibriumConvNd(ConstrainedLayer):
+    """What the three layers below share, which is all but the names of their dimensions."""
+
+    _space: ClassVar[tuple[str, ...]]
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: int | tuple[int, ...] = 3,
+        stride: int | tuple[int, ...] = 1,
+        *,
+        padding_mode: Literal["zeros", "circular"] = "zeros",
+        gamma: float = 0.95,
+        activation: ActivationLike = "relu",
+        solver: SolverLike = "auto",
+        backward_solver: SolverLike | None = None,
+        constraint: ConstraintName = "projection",
+        eta: Eta = None,
+        bias: bool = True,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        channels = check_count("out_channels", out_channels), check_count("in_channels", in_channels)
+        taps, strides = self._per_side("kernel_size", kernel_size), self._per_side("stride", stride)
+        if not all(size % 2 for size in taps):
+            raise ValueError(f"kernel_size must be odd; got {kernel_size!r}")
+        check_choice("padding_mode", padding_mode, ("zeros", "circular"))
+        options = Options(gamma, activation, solver, backward_solver, constraint, eta, bias, device, dtype)
+        super().__init__((*channels, *taps), options)
+        self.out_channels, self.in_channels = channels
+        self.kernel_size, self.stride, self._padding_mode = taps, strides, padding_mode
+        self.reset_parameters()
+
+    @classmethod
+    def _per_side(cls, name: str, value: int | tuple[int, ...]) -> tuple[int, ...]:
+        sides = len(cls._space)
+        values = value if isinstance(value, tuple | list) else [value] * sides
+        if len(values) != sides:
+            raise TypeError(
+                f"{name} must be an integer, or one for each of {', '.join(cls._space)}; got {value!r}"
+            )
+        return tuple(check_count(name, size) for size in values)
+
+    @property
+    def padding_mode(self) -> str:
+        """``"zeros"`` or ``"circular"``."""
+        return self._padding_mode
+
+    def inject(self, u: Tensor) -> Injection:
+        function = partial(convolve, stride=self.stride, circular=self._padding_mode == "circular")
+        return Injection(function, u, self.B, self.b)
+
+    def bind(self) -> Convolution:
+        return Convolution(self._current(self.raw_A), self._padding_mode == "circular")
+
+    def check_input(self, u: Tensor) -> None:
+        dims = self.sample_dims
+        if u.dim() < dims or u.shape[-dims] != self.in_channels or 0 in u.shape[-dims:]:
+            raise ValueError(
+                f"the input must have shape (*, {self.in_channels}, {', '.join(self._space)}), with at least "
+                f"one pixel; got {tuple(u.shape)}"
+            )
+
+    def _memory_format(self, u: Tensor) -> torch.memory_format:
+        if u.dim() != self.sample_dims + 1 or u.dim() == 3 or transformed():  # vmap allows only the default
+            return torch.contiguous_format
+        # Strides tell the two apart even for one channel.
+        last = u.stride(1) == 1 and u.stride(-1) == u.shape[1] and u.stride(2) > 1
+        return _CHANNELS_LAST[u.dim()] if last else torch.contiguous_format
+
+    def _settings(self) -> dict[str, Any]:
+        return {"stride": self.stride, "padding_mode": self._padding_mode, **super()._settings()}
+
+    def extra_repr(self) -> str:
+        return (
+            f"{self.in_channels}, {self.out_channels}, kernel_size={self.kernel_size}, {super().extra_repr()}"
+        )
+
+
+class EquilibriumConv1d(EquilibriumConvNd):
+    """:class:`EquilibriumConv2d` for sequences, with the same arguments.
+
+    Shape: ``(*, in_channels, L) -> (*, out_channels, ⌈L / stride⌉)``.
+
+    >>> EquilibriumConv1d(2, 16, kernel_size=5)(torch.rand(8, 2, 100)).shape
+    torch.Size([8, 16, 100])
+    """
+
+    sample_dims = 2
+    _space = ("length",)
+
+
+class EquilibriumConv2d(EquilibriumConvNd):
     """Returns the ``x`` with ``x = φ(A ∗ x + B ∗ u + b)``. ``μ∞(A) ≤ gamma`` holds on images of every size.
 
     Args:
@@ -32,64 +127,18 @@ class EquilibriumConv2d(EquilibriumLayer):
     torch.Size([8, 32, 14, 14])
     """
 
-    _dims = 3
-
-    def __init__(
-        self,
-        in_channels: int,
-        out_channels: int,
-        kernel_size: int | tuple[int, int] = 3,
-        stride: int | tuple[int, int] = 1,
-        *,
-        padding_mode: Literal["zeros", "circular"] = "zeros",
-        gamma: float = 0.95,
-        activation: ActivationLike = "relu",
-        solver: SolverLike = "auto",
-        backward_solver: SolverLike | None = None,
-        constraint: Constraint = "projection",
-        eta: Eta = None,
-        bias: bool = True,
-        device: torch.device | str | None = None,
-        dtype: torch.dtype | None = None,
-    ) -> None:
-        channels = check_count("out_channels", out_channels), check_count("in_channels", in_channels)
-        taps, strides = _pair("kernel_size", kernel_size), _pair("stride", stride)
-        if not all(size % 2 for size in taps):
-            raise ValueError(f"kernel_size must be odd; got {kernel_size!r}")
-        check_choice("padding_mode", padding_mode, ("zeros", "circular"))
-        options = gamma, activation, solver, backward_solver, constraint, eta, bias
-        super().__init__((*channels, *taps), padding_mode, *options, {"device": device, "dtype": dtype})
-        self.out_channels, self.in_channels = channels
-        self.kernel_size, self.stride = taps, strides
-
-    @property
-    def padding_mode(self) -> str:
-        return self._kind
-
-    def _input_map(self) -> Callable[[Tensor, Tensor, Tensor | None], Tensor]:
-        return partial(convolve, stride=self.stride, circular=self._kind == "circular")
-
-    def _check_input(self, u: Tensor) -> None:
-        if u.dim() < 3 or u.shape[-3] != self.in_channels or u.shape[-2] == 0 or u.shape[-1] == 0:
-            raise ValueError(
-                f"the input must have shape (*, {self.in_channels}, height, width), with at least one pixel; "
-                f"got {tuple(u.shape)}"
-            )
-
-    def _memory_format(self, u: Tensor) -> torch.memory_format:
-        # Strides tell the two apart even for one channel. vmap allows no layout but the default.
-        last = u.dim() == 4 and u.stride(1) == 1 and u.stride(3) == u.shape[1] and u.stride(2) > 1
-        return torch.channels_last if last and not transformed() else torch.contiguous_format
-
-    def _settings(self) -> dict[str, Any]:
-        return {"stride": self.stride, "padding_mode": self._kind, **super()._settings()}
-
-    def extra_repr(self) -> str:
-        return (
-            f"{self.in_channels}, {self.out_channels}, kernel_size={self.kernel_size}, {super().extra_repr()}"
-        )
+    sample_dims = 3
+    _space = ("height", "width")
 
 
-def _pair(name: str, value: int | tuple[int, int]) -> tuple[int, int]:
-    first, second = value if isinstance(value, tuple | list) and len(value) == 2 else (value, value)
-    return check_count(name, first), check_count(name, second)
+class EquilibriumConv3d(EquilibriumConvNd):
+    """:class:`EquilibriumConv2d` for volumes, with the same arguments.
+
+    Shape: ``(*, in_channels, D, H, W) -> (*, out_channels, ⌈D / stride⌉, ⌈H / stride⌉, ⌈W / stride⌉)``.
+
+    >>> EquilibriumConv3d(1, 4, stride=2)(torch.rand(2, 1, 8, 8, 8)).shape
+    torch.Size([2, 4, 4, 4, 4])
+    """
+
+    sample_dims = 4
+    _space = ("depth", "height", "width")

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_nemo.errors import check_alike
 from torch_nemo.functional import solve_problem
-from torch_nemo.implicit.modes import autocasting, working_dtype
 from torch_nemo.nn.reporting import SolvingModule
 from torch_nemo.operators import Function, Problem
+from torch_nemo.precision import autocasting, working_dtype
 from torch_nemo.solution import Solution
 from torch_nemo.solvers.lookup import SolverLike
 
@@ -44,10 +44,13 @@ class DeepEquilibrium(SolvingModule):
 
     def forward(self, u: Any, z0: State) -> Any:
         """The equilibrium reached from ``z0``, which also gives its shape."""
-        return self.solve(u, z0).x
+        return self._solution(u, z0, trace=False).x
 
     def solve(self, u: Any, z0: State, trace: bool = False) -> Solution:
         """As a call, but with the solve's status. ``x`` has the structure of ``z0``."""
+        return self._as_a_call(lambda u, z0: self._solution(u, z0, trace), u, z0)
+
+    def _solution(self, u: Any, z0: State, trace: bool) -> Solution:
         u, z0 = _widened(u), _widened(z0)
         layout = _Layout(z0)
 
@@ -57,7 +60,7 @@ class DeepEquilibrium(SolvingModule):
         # These are the constants of a nonexpansive cell, which give the damping of a half.
         problem = Problem(Function(residual, 0.0, 2.0), proved=False)
         solution = solve_problem(
-            problem, layout.flatten(z0), self.solver, self.backward_solver, self._new_record(trace)
+            problem, layout.flatten(z0), self.solver, self.backward_solver, self.new_record(trace)
         )
         solution.x = layout.unflatten(solution.x)
         return solution

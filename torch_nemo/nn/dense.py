@@ -1,6 +1,5 @@
 """The fully connected equilibrium layer."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,11 +8,13 @@ from torch import Tensor
 from torch_nemo import norms
 from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.errors import check_alike, check_count, check_number, check_square, check_width
-from torch_nemo.nn.layer import Constraint, EquilibriumLayer, Eta
+from torch_nemo.maps.dense import Dense
+from torch_nemo.nn.constrained import ConstrainedLayer, ConstraintName, Eta, Options
+from torch_nemo.nn.injection import Injection
 from torch_nemo.solvers.lookup import SolverLike
 
 
-class Equilibrium(EquilibriumLayer):
+class Equilibrium(ConstrainedLayer):
     """Returns the ``x`` with ``x = φ(Ax + Bu + b)``, where ``A`` is held to ``μ∞(A) ≤ gamma``.
 
     Args:
@@ -25,13 +26,14 @@ class Equilibrium(EquilibriumLayer):
             leaves the other entries free and lowers the diagonal.
         eta: The norm's weights: None for all ones, ``"learn"``, or a positive tensor ``(out_features,)``.
 
+    ``A`` is worked out from the parameter ``raw_A`` on each read, so ``nn.init`` on it has no effect.
+    Initialise ``raw_A``, or assign a feasible matrix: ``layer.A = matrix``.
+
     Shape: ``(*, in_features) -> (*, out_features)``.
 
     >>> Equilibrium(784, 100)(torch.rand(32, 784)).shape
     torch.Size([32, 100])
     """
-
-    _dims = 1
 
     def __init__(
         self,
@@ -42,18 +44,17 @@ class Equilibrium(EquilibriumLayer):
         solver: SolverLike = "auto",
         *,
         backward_solver: SolverLike | None = None,
-        constraint: Constraint = "projection",
+        constraint: ConstraintName = "projection",
         eta: Eta = None,
         bias: bool = True,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         shape = check_count("out_features", out_features), check_count("in_features", in_features)
-        factory = {"device": device, "dtype": dtype}
-        super().__init__(
-            shape, "dense", gamma, activation, solver, backward_solver, constraint, eta, bias, factory
-        )
+        options = Options(gamma, activation, solver, backward_solver, constraint, eta, bias, device, dtype)
+        super().__init__(shape, options)
         self.out_features, self.in_features = shape
+        self.reset_parameters()
 
     @classmethod
     def from_weights(
@@ -99,10 +100,13 @@ class Equilibrium(EquilibriumLayer):
                     parameter.copy_(value)
         return layer
 
-    def _input_map(self) -> Callable[[Tensor, Tensor, Tensor | None], Tensor]:
-        return torch.nn.functional.linear
+    def inject(self, u: Tensor) -> Injection:
+        return Injection(torch.nn.functional.linear, u, self.B, self.b)
 
-    def _check_input(self, u: Tensor) -> None:
+    def bind(self) -> Dense:
+        return Dense(self._current(self.raw_A))
+
+    def check_input(self, u: Tensor) -> None:
         check_width("the input", u, self.in_features)
 
     def extra_repr(self) -> str:

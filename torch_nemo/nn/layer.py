@@ -1,103 +1,102 @@
-"""The equilibrium layer, whatever its linear maps are."""
+"""The equilibrium layer, whatever its injection and its map are."""
 
-import math
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_nemo import activations, norms
+from torch_nemo import _compat, activations
 from torch_nemo.activations.lookup import ActivationLike
-from torch_nemo.errors import check_alike, check_choice, check_floating, check_number
+from torch_nemo.autodiff.hook import equilibrium
+from torch_nemo.autodiff.plan import Plan, Solved, half_name
+from torch_nemo.backends import Equation
+from torch_nemo.errors import check_alike, check_floating, check_number
 from torch_nemo.functional import starting_point
-from torch_nemo.implicit.forward import Outputs
-from torch_nemo.implicit.hook import equilibrium
-from torch_nemo.implicit.modes import autocasting, full_precision, transformed, working_dtype
-from torch_nemo.implicit.plan import Plan
+from torch_nemo.maps import RecurrentMap
 from torch_nemo.memo import Memo
 from torch_nemo.nn import settings
+from torch_nemo.nn.injection import Injection
 from torch_nemo.nn.reporting import SolvingModule
 from torch_nemo.operators import Problem, Subdifferential
-from torch_nemo.operators.error_bounds import EPS64, network_radius, round_up
+from torch_nemo.operators.error_bounds import network_radius
 from torch_nemo.operators.network import Recurrence
-from torch_nemo.projection import constrain
+from torch_nemo.precision import (
+    autocasting,
+    full_precision,
+    round_up,
+    widest_dtype,
+    without_autocast,
+    working_dtype,
+)
 from torch_nemo.solution import Record, Solution
 from torch_nemo.solvers import Guarantee
 from torch_nemo.solvers.lookup import SolverLike
 
-Constraint = Literal["projection", "diagonal"]
-Eta = Tensor | Literal["learn"] | None
+
+class Call(NamedTuple):
+    """One call of a layer, ready to be solved."""
+
+    injection: Injection
+    A: RecurrentMap
+    eta: Tensor | None
+    #: The input's leading dimensions, if the solve sees them as one; else None.
+    batch_shape: tuple[int, ...] | None
+    #: The output's.
+    dtype: torch.dtype
+    memory_format: torch.memory_format = torch.contiguous_format
 
 
 class EquilibriumLayer(SolvingModule):
-    """The base of :class:`Equilibrium` and :class:`EquilibriumConv2d`, for ``isinstance`` checks.
+    """The base of the layers that return the ``x`` with ``x = φ(Ax + c)``, and of your own.
 
-    Its parameters are ``raw_A``, which the constraint turns into ``A``; ``B``; ``b``; and ``log_eta`` if
-    the weights are learned.
+    A subclass holds its parameters and defines :meth:`inject`, which gives ``c``, and :meth:`bind`, which
+    gives ``A``. It gets every solver, all derivatives, the error bound, ``torch.compile`` and
+    ``torch.export``. ``examples/custom_layer.py`` is a whole one.
+
+    Args:
+        gamma: The bound on ``μ∞(A)`` that :meth:`bind` must keep. A call refuses a map with ``μ∞(A) ≥ 1``.
+        activation: A name, the matching ``torch.nn`` module, or an :class:`Activation`.
+        solver: A name or a :class:`Solver`.
+        backward_solver: The solver for gradients, by default ``solver``.
+
+    >>> import torch_nemo as nemo
+    >>> isinstance(nemo.Equilibrium(3, 4), EquilibriumLayer)
+    True
     """
 
-    #: How many trailing dimensions make one sample.
-    _dims: int
-    b: nn.Parameter | None
-    log_eta: nn.Parameter | None
-    fixed_eta: Tensor | None
+    #: How many trailing dimensions of the input make one sample.
+    sample_dims = 1
+    #: Whether a constraint vouches for ``μ(A) < 1``, so that calls need not check it.
+    _constrained_by_construction = False
 
     def __init__(
         self,
-        shape: tuple[int, ...],
-        kind: str,
-        gamma: float,
-        activation: ActivationLike,
-        solver: SolverLike,
-        backward_solver: SolverLike | None,
-        constraint: Constraint,
-        eta: Eta,
-        bias: bool,
-        factory: dict[str, Any],
+        gamma: float = 0.95,
+        activation: ActivationLike = "relu",
+        solver: SolverLike = "auto",
+        backward_solver: SolverLike | None = None,
     ) -> None:
-        """``shape`` is that of ``B``, and ``kind`` names the linear map of ``A``."""
         super().__init__(solver, backward_solver)
-        check_choice("constraint", constraint, ("projection", "diagonal"))
-        if not isinstance(bias, bool):
-            raise TypeError(f"bias must be True or False; got {bias!r}")
-        if isinstance(eta, str) and eta != "learn":
-            raise ValueError(f"eta must be None, 'learn' or a tensor of positive weights; got {eta!r}")
-        if factory["dtype"] is not None and not factory["dtype"].is_floating_point:
-            raise TypeError(f"dtype must be a floating-point type; got {factory['dtype']}")
         self.gamma = gamma
-        self._constraint, self._kind = constraint, kind
         self._activation = activations.resolve(activation)
-        self._constrained, self._inverse = Memo(), Memo()
-        self._solvers_changed()
+        self._factorisation = Memo()
 
-        n = shape[0]
-        self._initial_eta = None
-        if not (eta is None or isinstance(eta, str)):
-            if norms.as_eta(eta, n).is_meta:
-                raise ValueError("eta must hold values; got a tensor on the meta device")
-            self._initial_eta = eta.tolist()
-        self.raw_A = nn.Parameter(torch.empty(n, n, *shape[2:], **factory))
-        self.B = nn.Parameter(torch.empty(shape, **factory))
-        self.register_parameter("b", nn.Parameter(torch.empty(n, **factory)) if bias else None)
-        learned = isinstance(eta, str)
-        self.register_parameter("log_eta", nn.Parameter(torch.empty(n, **factory)) if learned else None)
-        self.register_buffer("fixed_eta", torch.empty(n, **factory) if self._initial_eta else None)
-        self.reset_parameters()
+    def inject(self, u: Tensor) -> Injection:
+        """How to get ``c`` from a batch ``u`` of shape ``(batch, *)``."""
+        raise NotImplementedError(f"{type(self).__name__} must define inject")
 
-    @torch.no_grad()
-    def reset_parameters(self) -> None:
-        """Draw the weights as ``torch.nn`` does, uniformly within ``1 / √fan_in``."""
-        for weight, fan in ((self.raw_A, self.raw_A), (self.B, self.B), (self.b, self.B)):
-            if weight is not None:
-                bound = 1 / math.sqrt(math.prod(fan.shape[1:]))
-                weight.uniform_(-bound, bound)
-        if self.log_eta is not None:
-            self.log_eta.zero_()
-        if self.fixed_eta is not None:
-            self.fixed_eta.copy_(self.fixed_eta.new_tensor(self._initial_eta))
+    def bind(self) -> RecurrentMap:
+        """``A``, built from the current parameters."""
+        raise NotImplementedError(f"{type(self).__name__} must define bind")
+
+    def check_input(self, u: Tensor) -> None:
+        """Raise a ``ValueError`` if ``u``, with any leading dimensions, has the wrong shape."""
+        if u.dim() < self.sample_dims:
+            raise ValueError(
+                f"the input must have {self.sample_dims} or more dimensions; got {tuple(u.shape)}"
+            )
 
     @property
     def gamma(self) -> float:
@@ -109,113 +108,79 @@ class EquilibriumLayer(SolvingModule):
         self._gamma = check_number("gamma", gamma, "a finite number below 1", lambda gamma: gamma < 1)
 
     @property
-    def constraint(self) -> str:
-        return self._constraint
-
-    @property
     def activation(self) -> activations.Activation:
+        """``φ``."""
         return self._activation
 
-    @property
-    def eta(self) -> Tensor:
-        """The weights of the norm in which ``μ(A) ≤ gamma``."""
-        eta = self._weights()
-        return self.raw_A.new_ones(self.raw_A.shape[0]) if eta is None else eta
-
-    @property
-    def A(self) -> Tensor:
-        """The recurrent weights in use: ``raw_A`` after the constraint."""
-        shrink, learned = self._constraint == "projection", self.log_eta is not None
-        return constrain(self.raw_A, self._gamma, self._weights(), shrink=shrink, similar=learned)
-
     def log_norm(self) -> Tensor:
-        """``μ∞(A)`` under the weights ``eta``, in float64."""
-        return norms.row_measures(self.A, self._weights()).max()
+        """``μ∞(A)`` under the layer's weights, in float64 where the device has it."""
+        return self.bind().measures(self._eta()).max()
 
     def guarantee(self) -> Guarantee:
         """The solver's step, its proved range and its contraction factor, for the current weights."""
-        A = self._plan.linear_map(self.A.detach())
-        F = Recurrence(A, A.weight.new_zeros(()))
-        if (eta := self._weights()) is not None:
-            F.eta = eta.detach()
-        return self.solver._guarantee(Problem(F, Subdifferential.of(self._activation)))
+        with torch.no_grad():
+            A, eta = self.bind().converted(Tensor.detach), self._eta()
+            F = Recurrence(
+                A, torch.zeros_like(A.diagonal())[None], eta if eta is None else eta.detach(), Memo()
+            )
+            return self.solver.guarantee_on(Problem(F, Subdifferential.of(self._activation)))
 
     def forward(self, u: Tensor, x0: Tensor | None = None) -> Tensor:
         """The equilibrium for the input ``u``. A good guess ``x0`` saves steps."""
-        batch = self._batch(u)
-        x = self._equilibrium(self._current_A(), batch, u, x0, self._new_record(False))[0]
-        return self._present(x, u)
+        return self._output(self._prepare(u), x0)
 
     def solve(self, u: Tensor, x0: Tensor | None = None, trace: bool = False) -> Solution:
         """As a call, but with the solve's status, residual and error bound."""
-        batch, A, record = self._batch(u), self._current_A(), self._new_record(trace)
-        x, _, converged, residual, iterations = self._equilibrium(A, batch, u, x0, record)
-        output, lead = self._present(x, u), u.shape[: -self._dims]
-        # The bound is worked out on demand, from copies, since the originals may change by then.
-        inputs = batch, self.B, self.b, self._weights()
-        copies: list[Any] = [t if t is None else t.detach().clone() for t in inputs]
-        bound = partial(
-            _error_bound, self._plan, self._input_map(), A.detach(), x.detach(), output.dtype, *copies
+        return self._as_a_call(lambda u, x0: self._solution(self._prepare(u), x0, trace), u, x0)
+
+    # The steps of a call, in order.
+
+    def _prepare(self, u: Tensor) -> Call:
+        check_floating("the input", u)
+        self.check_input(u)
+        single = u.dim() == self.sample_dims + 1
+        batch = u if single else u.reshape(-1, *u.shape[-self.sample_dims :])
+        with without_autocast(u):
+            injection, A = self.inject(batch), self.bind()
+        batch_shape = None if single else tuple(u.shape[: -self.sample_dims])
+        return Call(injection, A, self._eta(), batch_shape, output_dtype(u, A), self._memory_format(u))
+
+    def _solve(self, call: Call, x0: Tensor | None, record: Record) -> Solved:
+        dtype = torch.promote_types(call.dtype, torch.float32)
+        with full_precision(call.injection.u):
+            c = call.injection.value(dtype)
+        if x0 is not None:
+            shape = c.shape if call.batch_shape is None else (*call.batch_shape, *c.shape[1:])
+            x0 = starting_point(x0, shape, c).reshape(c.shape)
+        unchecked = not self._constrained_by_construction
+        plan = Plan(self._activation, self.solver, self.backward_solver, unchecked, half_name(call.dtype))
+        return equilibrium(
+            Equation(call.A.to(dtype), c, x0=x0, eta=call.eta), plan, record, self._factorisation
         )
-        return Solution(output, converged.view(lead), residual.view(lead), iterations, bound, record)
 
-    def _input_map(self) -> Callable[[Tensor, Tensor, Tensor | None], Tensor]:
-        """The function ``(u, B, b) ↦ Bu + b`` on a batch."""
-        raise NotImplementedError
+    def _output(self, call: Call, x0: Tensor | None) -> Tensor:
+        return _presented(self._solve(call, x0, self.new_record()).x, call)
 
-    def _check_input(self, u: Tensor) -> None:
-        raise NotImplementedError
+    def _solution(self, call: Call, x0: Tensor | None, trace: bool) -> Solution:
+        record = self.new_record(trace)
+        x, _, converged, residual, iterations = self._solve(call, x0, record)
+        if call.batch_shape is not None:
+            converged, residual = converged.view(call.batch_shape), residual.view(call.batch_shape)
+        bound = _deferred_error_bound(call, self._activation, x)
+        return Solution(_presented(x, call), converged, residual, iterations, bound, record)
+
+    def _eta(self) -> Tensor | None:
+        """The norm's weights; None for ones."""
+        return None
 
     def _memory_format(self, u: Tensor) -> torch.memory_format:
         return torch.contiguous_format
 
-    def _weights(self) -> Tensor | None:
-        return self.fixed_eta if self.log_eta is None else self.log_eta.exp()
-
-    def _current_A(self) -> Tensor:
-        """``A``, which inference takes from the last call if nothing that it depends on has changed."""
-        if torch.is_grad_enabled() or torch.compiler.is_compiling() or self.raw_A.is_meta or transformed():
-            return self.A
-        return self._constrained.get(lambda: self.A, self.raw_A, self._weights(), self._gamma)
-
-    def _batch(self, u: Tensor) -> Tensor:
-        """``u``, checked, with one batch dimension and in the dtype of the solve."""
-        check_floating("the input", u)
-        self._check_input(u)
-        if not autocasting(u) or u.dtype == torch.float64:  # which autocast never rounds
-            check_alike("the input", u, "the layer", self.B)
-        batch = u if u.dim() == self._dims + 1 else u.reshape(-1, *u.shape[-self._dims :])
-        return batch.to(working_dtype(self.B))
-
-    def _equilibrium(self, A: Tensor, batch: Tensor, u: Tensor, x0: Tensor | None, record: Record) -> Outputs:
-        dtype, b = batch.dtype, self.b
-        with full_precision(batch):
-            c = self._input_map()(batch, self.B.to(dtype), b if b is None else b.to(dtype))
-        if x0 is not None:
-            x0 = starting_point(x0, (*u.shape[: -self._dims], *c.shape[1:]), c).reshape(c.shape)
-        return equilibrium(A.to(dtype), c, x0, self._plan, record, self._inverse, self._plan_text)
-
-    def _present(self, x: Tensor, u: Tensor) -> Tensor:
-        """A copy of ``x`` shaped like the input. The caller may change it; the hook keeps its own."""
-        dtype = x.dtype if autocasting(u) else u.dtype
-        x = x.to(dtype, copy=True, memory_format=self._memory_format(u))
-        return x if u.dim() == self._dims + 1 else x.view(*u.shape[: -self._dims], *x.shape[1:])
-
-    def _solvers_changed(self) -> None:
-        self._plan = Plan(self._activation, self.solver, self.backward_solver, self._kind)
-        self._plan_text = None
-        with suppress(TypeError):  # only compiling needs the text, and raises this again
-            self._plan_text = self._plan.to_text()
+    # Saving and loading.
 
     def _settings(self) -> dict[str, Any]:
         """What, besides the tensors, decides the function that the layer computes."""
-        eta = "learn" if self.log_eta is not None else None if self.fixed_eta is None else "fixed"
-        return {
-            "gamma": self._gamma,
-            "activation": repr(self._activation),
-            "constraint": self._constraint,
-            "eta": eta,
-        }
+        return {"gamma": self._gamma, "activation": repr(self._activation)}
 
     def get_extra_state(self) -> Tensor:
         return settings.encode(self._settings())
@@ -232,28 +197,45 @@ class EquilibriumLayer(SolvingModule):
             )
         super()._load_from_state_dict(state_dict, prefix, *args)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(_compat.upgrade_layer(state))
+
     def extra_repr(self) -> str:
-        shown = {name: value for name, value in self._settings().items() if value is not None}
-        shown["solver"] = type(self.solver).__name__
-        return ", ".join(f"{name}={value}" for name, value in shown.items()) + ", bias=False" * (
-            self.b is None
-        )
+        shown = {**self._settings(), "solver": type(self.solver).__name__}
+        return ", ".join(f"{name}={value}" for name, value in shown.items() if value is not None)
 
 
-def _error_bound(
-    plan: Plan,
-    input_map: Callable[[Tensor, Tensor, Tensor | None], Tensor],
-    A: Tensor,
-    x: Tensor,
-    returned: torch.dtype,
-    u: Tensor,
-    B: Tensor,
-    b: Tensor | None,
-    eta: Tensor | None,
-) -> Tensor:
+def output_dtype(u: Tensor, A: RecurrentMap) -> torch.dtype:
+    """The dtype of the layer's weights, which the input must have too. Under autocast, float32 at least."""
+    weight = A.tensors()[0]
+    if autocasting(u):
+        return working_dtype(weight)
+    check_alike("the input", u, "the layer", weight)
+    return u.dtype
+
+
+def _presented(x: Tensor, call: Call) -> Tensor:
+    """A copy of ``x`` shaped like the input. The caller may change it; the hook keeps its own."""
+    x = x.to(call.dtype, copy=True, memory_format=call.memory_format)
+    return x if call.batch_shape is None else x.view(*call.batch_shape, *x.shape[1:])
+
+
+def _deferred_error_bound(call: Call, activation: activations.Activation, x: Tensor) -> Callable[[], Tensor]:
+    """The bound is worked out on demand, from copies, since the originals may change by then."""
+
+    def copy(tensor: Tensor) -> Tensor:
+        return tensor.detach().clone()
+
+    eta = None if call.eta is None else copy(call.eta)
+    copied = Call(call.injection.converted(copy), call.A.converted(copy), eta, None, call.dtype)
+    return partial(_error_bound, copied, activation, x.detach())
+
+
+def _error_bound(call: Call, activation: activations.Activation, x: Tensor) -> Tensor:
     """The bound against the exact ``Bu + b``, not the rounded one that the solve saw."""
-    u, B, b = u.double(), B.double(), b if b is None else b.double()
-    c_error = (B[0].numel() + 2) * EPS64 * input_map(u.abs(), B.abs(), b if b is None else b.abs())
-    linear, point = plan.linear_map(A.double()), x.to(returned).double()
-    radius = network_radius(linear, input_map(u, B, b), c_error, plan.activation, point, eta)
-    return round_up(radius.flatten(1).amax(1), x.dtype)
+    wide = widest_dtype(x)
+    with full_precision(x):
+        radius = network_radius(
+            call.A.to(wide), call.injection.offset(wide), activation, x.to(wide), call.eta
+        )
+    return round_up(call.A.samples.largest(radius.expand_as(x)), x.dtype)

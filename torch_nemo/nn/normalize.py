@@ -1,13 +1,22 @@
 """Input normalisation as a part of the model, so that certificates speak of raw inputs."""
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_nemo import _compat
+from torch_nemo.modes import has_values
+
 
 class Normalize(nn.Module):
-    """``(u − mean) / std``, with one ``mean`` and ``std`` for each channel of ``(batch, channels, *)``."""
+    """``(u − mean) / std``, with one ``mean`` and ``std`` for each channel of ``(batch, channels, *)``.
+
+    >>> Normalize([1.0, 2.0], [1.0, 4.0])(torch.tensor([[3.0, 4.0]]))
+    tensor([[2.0000, 0.5000]])
+    """
 
     mean: Tensor
     std: Tensor
@@ -17,9 +26,33 @@ class Normalize(nn.Module):
         for name, values in (("mean", mean), ("std", std)):
             buffer = torch.as_tensor(values, dtype=torch.get_default_dtype())
             self.register_buffer(name, buffer.detach().flatten().clone())
-        if not self.std.is_meta and not ((self.std > 0) & self.std.isfinite()).all():
-            raise ValueError(f"std must be positive and finite; got {self.std.tolist()}")
+        self._initial = {"mean": _numbers(mean), "std": _numbers(std)}
+        if not all(0 < value < math.inf for value in self._initial["std"] or ()):
+            raise ValueError(f"std must be positive and finite; got {self._initial['std']}")
+
+    def reset_parameters(self) -> None:
+        """Fill the buffers with the constructor's values, as is needed after ``to_empty``."""
+        for name, values in self._initial.items():
+            if values is None:
+                raise RuntimeError(
+                    f"{name} was given as a tensor with no values; give numbers, or load a state dict"
+                )
+            self.get_buffer(name).copy_(self.get_buffer(name).new_tensor(values))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(_compat.upgrade_normalize(state))
 
     def forward(self, u: Tensor) -> Tensor:
         shape = (-1, *[1] * (u.dim() - 2))
         return (u - self.mean.view(shape)) / self.std.view(shape)
+
+
+def _numbers(values: Any) -> list[float] | None:
+    """``values`` as a flat list, or None for a tensor that holds none."""
+    if isinstance(values, Tensor) and not has_values(values):
+        return None
+    if hasattr(values, "tolist"):
+        values = values.tolist()
+    if not isinstance(values, Sequence):
+        return [float(values)]
+    return [number for part in values for number in _numbers(part) or ()]

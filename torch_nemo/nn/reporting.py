@@ -1,11 +1,13 @@
 """What every module that solves has in common: its two solvers, and the reports of its last call."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import nn
 
-from torch_nemo.solution import Record, Report
+from torch_nemo.modes import has_pre_hooks
+from torch_nemo.solution import Record, Report, Solution
 from torch_nemo.solvers import Solver, resolve
 from torch_nemo.solvers.lookup import SolverLike
 
@@ -27,7 +29,6 @@ class SolvingModule(nn.Module):
     @solver.setter
     def solver(self, solver: SolverLike) -> None:
         self._solver = resolve(solver)
-        self._solvers_changed()
 
     @property
     def backward_solver(self) -> Solver:
@@ -37,7 +38,6 @@ class SolvingModule(nn.Module):
     @backward_solver.setter
     def backward_solver(self, solver: SolverLike | None) -> None:
         self._backward_solver = None if solver is None else resolve(solver, "backward_solver")
-        self._solvers_changed()
 
     @property
     def last_forward(self) -> Report | None:
@@ -49,24 +49,42 @@ class SolvingModule(nn.Module):
         """How the backward solve of that call went; None until there has been one."""
         return self._record.backward
 
-    def _solvers_changed(self) -> None:
-        pass
-
-    def _new_record(self, trace: bool) -> Record:
+    def new_record(self, trace: bool = False) -> Record:
+        """The record for a call that is about to start. ``last_forward`` and ``last_backward`` read it."""
         record = Record(trace)
         if not torch.compiler.is_compiling():
             vars(self)["_record"] = record
         return record
+
+    def _as_a_call(self, solve: Callable[..., Solution], *args: Any, **kwargs: Any) -> Solution:
+        """Run ``solve`` in the place of ``forward``, if hooks must prepare the weights, as FSDP's do."""
+        if not has_pre_hooks(self) or "forward" in vars(self) or torch.compiler.is_compiling():
+            return solve(*args, **kwargs)
+        solutions = []
+
+        def forward(*args: Any, **kwargs: Any) -> Any:
+            solutions.append(solve(*args, **kwargs))
+            return solutions[0].x
+
+        vars(self)["forward"] = forward
+        try:
+            output = self(*args, **kwargs)
+        finally:
+            del vars(self)["forward"]
+        solutions[0].x = output
+        return solutions[0]
 
     def __setattr__(self, name: str, value: Any) -> None:
         # nn.Module would accept these, and they would have no effect.
         if name in ("tol", "max_iter", "on_failure"):
             raise AttributeError(f"{name} belongs to the solver: set solver = nemo.Auto({name}={value!r})")
         attribute = getattr(type(self), name, None)
-        if isinstance(attribute, property) and attribute.fset is None:
-            remedy = "change raw_A instead" if name == "A" else "build a new layer to change it"
-            raise AttributeError(f"{name} is read-only; {remedy}")
-        super().__setattr__(name, value)
+        if not isinstance(attribute, property):
+            super().__setattr__(name, value)
+        elif attribute.fset is None:
+            raise AttributeError(f"{name} is read-only; build a new layer to change it")
+        else:  # nn.Module would register a Parameter under the property's name
+            attribute.fset(self, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_record": Record()}

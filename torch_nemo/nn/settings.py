@@ -8,20 +8,23 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._subclasses import FakeTensor
 
 FORMAT = 1
 
 
 def encode(settings: dict[str, Any]) -> Tensor:
     text = json.dumps({"format": FORMAT, **settings})
-    return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8).clone()
+    return torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")
 
 
-def conflict(saved: object, settings: dict[str, Any]) -> str | None:
+def conflict(saved: Any, settings: dict[str, Any]) -> str | None:
     """Why a state dict that holds ``saved`` does not fit a layer with ``settings``; None if it does."""
+    if isinstance(saved, Tensor) and (saved.is_meta or isinstance(saved, FakeTensor)):
+        return None  # like the weights beside it, it has no values
     try:
-        stored = dict(json.loads(bytes(torch.as_tensor(saved).to(torch.uint8).tolist())))
-    except (TypeError, ValueError, RuntimeError):
+        stored = dict(json.loads(bytes(saved.to(torch.uint8).tolist())))
+    except (AttributeError, TypeError, ValueError, RuntimeError):
         return "its settings are unreadable; averaging or scaling a state dict must leave _extra_state alone"
     if stored.get("format") != FORMAT:
         return f"it has format {stored.get('format')!r}, and this release reads {FORMAT}; upgrade torch-nemo"

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch_nemo.activations.base import Activation, Map, Step, check_step
 from torch_nemo.activations.lookup import ActivationLike, resolve
 from torch_nemo.errors import check_floating
-from torch_nemo.operators.inner import contract
+from torch_nemo.operators.contraction import contract
+from torch_nemo.samples import Samples, TrailingSamples
 
 
 def largest(values: Step) -> float:
@@ -27,8 +28,9 @@ class Operator:
 
     p: float = math.inf
     eta: Tensor | None = None
-    #: How many trailing dimensions make one sample.
-    dims: int = 1
+    samples: Samples = TrailingSamples(1)
+    #: The weights of a second ℓ∞ norm in which a solve must converge, shaped to broadcast over a state.
+    stopping_weights: Tensor | None = None
     #: An upper bound on the Jacobian's diagonal: for each unit, or one number for all.
     diagonal: Step
     #: A lower bound on how far that diagonal dominates its row (for ``p=1``, its column).
@@ -86,19 +88,27 @@ class Operator:
             width = "n" if self.eta is None else len(self.eta)
             raise ValueError(f"{name} must have shape (*, {width}); got {tuple(x.shape)}")
 
-    def complement(self, x: Tensor, remember: bool = False) -> Tensor:
-        """``x − F(x)``. With ``remember``, the operator may keep it for its next use at this ``x``."""
-        return x - self(x)
+    def image(self, x: Tensor) -> Tensor:
+        """The dear part of an evaluation. The three methods below take it, where it is at hand."""
+        return self(x)
 
-    def forward_step(self, x: Tensor, alpha: Step) -> Tensor:
-        """``x − αF(x)``."""
-        return x - alpha * self(x)
+    def value(self, x: Tensor, image: Tensor | None = None) -> Tensor:
+        """``F(x)``."""
+        return self(x) if image is None else image
+
+    def complement(self, x: Tensor, image: Tensor | None = None) -> Tensor:
+        """``x − F(x)``."""
+        return x - self.value(x, image)
+
+    def forward_step(self, x: Tensor, alpha: Step, image: Tensor | None = None) -> Tensor:
+        """``x − αF(x)``, as a new tensor."""
+        return x - alpha * self.value(x, image)
 
     def resolvent_map(self, alpha: Step) -> Map:
         """The resolvent for a fixed step, as a function that may overwrite its argument."""
-        return self.inner_resolvent(alpha, None)
+        return self.iterated_resolvent(alpha, None)
 
-    def inner_resolvent(self, alpha: Step, G: "Operator | None") -> Map:
+    def iterated_resolvent(self, alpha: Step, G: "Operator | None") -> Map:
         """The resolvent of ``self + G``, by forward-backward steps on ``y + αF(y) − x + αG(y)``."""
         damping = 1 / (1 + alpha * self.diagonal)
         step = damping * alpha
@@ -107,7 +117,7 @@ class Operator:
 
         def resolvent(x: Tensor) -> Tensor:
             return contract(
-                lambda y: backward(self.forward_step(y, step) + damping * (x - y)), x, factor, self.dims
+                lambda y: backward(self.forward_step(y, step) + damping * (x - y)), x, factor, self.samples
             )
 
         return resolvent
@@ -170,7 +180,7 @@ class Sum(Operator):
             _check_same_norm(F, G)
         self.F: Operator = F
         self.G: Operator = G
-        self.p, self.eta, self.dims, self.affine = F.p, F.eta, F.dims, F.affine and G.affine
+        self.p, self.eta, self.samples, self.affine = F.p, F.eta, F.samples, F.affine and G.affine
 
     @property
     def diagonal(self) -> Step:  # type: ignore[override]
@@ -193,8 +203,8 @@ class Sum(Operator):
 
     def resolvent_map(self, alpha: Step) -> Map:
         if isinstance(self.G, Subdifferential):
-            return self.F.inner_resolvent(alpha, self.G)
-        return self.inner_resolvent(alpha, None)
+            return self.F.iterated_resolvent(alpha, self.G)
+        return self.iterated_resolvent(alpha, None)
 
 
 def is_set_valued(F: Operator) -> bool:

@@ -1,39 +1,48 @@
 """Upper bounds on ``‖x − x*‖_∞`` from a residual. ``docs/theory.md`` proves them."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_nemo import norms
 from torch_nemo.activations.base import Activation
+from torch_nemo.maps import RecurrentMap
 from torch_nemo.operators.base import Operator, Sum
-from torch_nemo.operators.linear import LinearMap
 from torch_nemo.operators.problem import Problem
+from torch_nemo.precision import round_up
 
-EPS64 = torch.finfo(torch.float64).eps
+
+class Offset(NamedTuple):
+    """The ``c`` of ``x = φ(Ax + c)``, and an entrywise bound on how far it is from the exact one."""
+
+    value: Tensor
+    error: Tensor | float = 0.0
 
 
 def network_radius(
-    A: LinearMap, c: Tensor, c_error: Tensor | float, activation: Activation, x: Tensor, eta: Tensor | None
+    A: RecurrentMap, c: Offset, activation: Activation, x: Tensor, eta: Tensor | None
 ) -> Tensor:
-    """Entrywise bounds ``η ‖x − x*‖_η`` for ``x* = φ(Ax* + c)``, with ``c`` known to within ``c_error``.
+    """Entrywise bounds ``η ‖x − x*‖_η`` for ``x* = φ(Ax* + c)``, which allow for their own rounding.
 
-    All are in float64, so that the residual of a float32 ``x`` is not lost in its own rounding.
+    Pass all in the widest dtype, so that the residual of a float32 ``x`` is not lost in that rounding.
     """
-    terms = A.rows[0].numel() + 4
-    v = A(x) + c
-    spread = terms * EPS64 * (A.absolute()(x.abs()) + c.abs()) + c_error
+    eps = torch.finfo(x.dtype).eps
+    rounding = (A.terms() + 4) * eps
+    v = A.apply(x) + c.value
+    spread = rounding * (A.absolute().apply(x.abs()) + c.value.abs()) + c.error
     # φ is monotone, so the exact residual lies between those at the two ends of v's rounding interval.
     residual = torch.maximum(activation(v + spread) - x, x - activation(v - spread))
-    residual = residual + 8 * EPS64 * (x.abs() + residual)
-    measures = norms.row_measures(A.rows, eta)
-    measures = measures + terms * EPS64 * (measures.abs() + 2 * norms.diagonal(A.rows).abs())
+    residual = residual + 8 * eps * (x.abs() + residual)
+    measures = A.measures(eta, x)
+    measures = measures + rounding * (measures.abs() + 2 * A.diagonal().abs())
     low, high = activation.slope_range
-    margins = A.per_unit(1 - torch.maximum(low * measures, high * measures)).clamp_min(0)
-    weights = 1.0 if eta is None else A.per_unit(eta.double())
-    distance = (residual / (margins * weights)).amax(tuple(range(-A.dims, 0)), keepdim=True)
-    return distance.nan_to_num(math.inf, math.inf) * weights
+    margins = (1 - torch.maximum(low * measures, high * measures)).clamp_min(0)
+    weights = A.norm_weights(None if eta is None else eta.to(x.dtype))
+    weights = x.new_ones(()) if weights is None else weights
+    distance = A.samples.largest(residual / (margins * weights))
+    return A.samples.expand(distance.nan_to_num(math.inf, math.inf)) * weights
 
 
 def zero_error(problem: Problem, x: Tensor) -> Tensor:
@@ -61,7 +70,7 @@ def zero_error(problem: Problem, x: Tensor) -> Tensor:
     if F.eta is not None:
         distance = distance * (1 / F.eta.min() if F.p == 1 else F.eta.max()).item()
     gap = (x - y).abs() + 8 * eps * y.abs()
-    return round_up(distance + gap.amax(-1), x.dtype).nan_to_num(math.inf, math.inf)
+    return round_up(distance + gap.amax(-1), x.dtype)
 
 
 def _graph_point(phi: Activation, z: Tensor, alpha: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -72,9 +81,3 @@ def _graph_point(phi: Activation, z: Tensor, alpha: float) -> tuple[Tensor, Tens
     v = phi.preimage(z, alpha)  # however inexact, it puts v − φ(v) in ∂f(φ(v))
     y = phi(v)
     return y, v - y, v.abs() + y.abs()
-
-
-def round_up(bound: Tensor, dtype: torch.dtype) -> Tensor:
-    """A non-negative ``bound`` in ``dtype``, and no smaller for it."""
-    info = torch.finfo(dtype)
-    return (bound * (1 + 4 * info.eps) + info.tiny * (bound > 0).to(bound.dtype)).to(dtype)

@@ -6,71 +6,86 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_nemo import norms
 from torch_nemo.activations.base import Activation, Map, Step
-from torch_nemo.operators.base import Operator
-from torch_nemo.operators.linear import LinearMap
+from torch_nemo.maps.base import RecurrentMap, Transposed
+from torch_nemo.memo import Memo
+from torch_nemo.operators.base import Operator, smallest
+from torch_nemo.operators.contraction import contract
 
 
 class Recurrence(Operator):
-    """``F(x) = x − (Ax + c)``, for an ``A`` known to be well posed. Constants are worked out on demand."""
+    """``F(x) = x − (Ax + c)``, for an ``A`` that is well posed under ``eta``. Its image is ``Ax + c``.
+
+    ``memo`` keeps a factorisation from one solve to the next.
+    """
 
     affine = True
     strong = True
 
-    def __init__(self, A: LinearMap, c: Tensor) -> None:
-        self.A, self.c, self.dims = A, c, A.dims
-        self.p = 1 if A.transposed else math.inf
-        self.diagonal = 1 - A.diagonal
-        #: A point and its ``Ax + c``, so that a convergence check and the next step share one product.
-        self.remembered: tuple[Tensor | None, Tensor] = None, c
-
-    @cached_property
-    def eta(self) -> Tensor | None:  # type: ignore[override]
-        return norms.find_eta(self.A.rows) if self.A.rows.isfinite().all() else None
+    def __init__(self, A: RecurrentMap, c: Tensor, eta: Tensor | None, memo: Memo) -> None:
+        self.A, self.eta, self._memo = A, eta, memo
+        self._affine, self.arrange = A.products(c)
+        self.c = self.arrange(c)
+        self.p = 1 if isinstance(A, Transposed) else math.inf
+        self.samples, self.stopping_weights = A.samples, A.norm_weights(eta)
+        self.diagonal = 1 - A.diagonal()
 
     @cached_property
     def margins(self) -> Tensor:  # type: ignore[override]
-        return self.A.per_unit(1 - norms.row_measures(self.A.rows, self.eta)).nan_to_num(0, 0, 0)
+        return (1 - self.A.measures(self.eta, self.c)).nan_to_num(0, 0, 0)
 
     @property
     def magnitude(self) -> Tensor:
-        return 1 + self.A.magnitude
+        return 1 + self.A.magnitude(self.c)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return x - self.complement(x)
+        return self.value(x)
 
-    def origin(self) -> Tensor:
-        """The point zero, whose product is free."""
-        x = torch.zeros_like(self.c)
-        self.remembered = x, self.c
-        return x
+    def image(self, x: Tensor) -> Tensor:
+        return self._affine(x, self.c)
 
-    def complement(self, x: Tensor, remember: bool = False) -> Tensor:
-        if remember:
-            self.remembered = x, self.A.affine(x, self.c)
-        return self.remembered[1] if x is self.remembered[0] else self.A.affine(x, self.c)
+    def value(self, x: Tensor, image: Tensor | None = None) -> Tensor:
+        return x - self.complement(x, image)
 
-    def forward_step(self, x: Tensor, alpha: Step) -> Tensor:
-        if x is self.remembered[0]:
-            return torch.lerp(x, self.remembered[1], alpha)
-        v = self.A.affine(x, self.c)
-        return torch.lerp(x, v, alpha, out=v)
+    def complement(self, x: Tensor, image: Tensor | None = None) -> Tensor:
+        return self.image(x) if image is None else image
+
+    def forward_step(self, x: Tensor, alpha: Step, image: Tensor | None = None) -> Tensor:
+        if image is not None:
+            return torch.lerp(x, image, alpha)
+        image = self.image(x)
+        return torch.lerp(x, image, alpha, out=image)
 
     def resolvent_map(self, alpha: Step) -> Map:
-        inverse = self.A.shifted_inverse(1 / alpha + 1)
+        inverse = self._shifted_inverse(1 / alpha + 1)
         return lambda z: inverse(z / alpha + self.c)
 
     def reflection(self, alpha: Step) -> tuple[Map, Step]:
-        inverse, scale = self.A.shifted_inverse(1 / alpha + 1), 2 / alpha
+        inverse, scale = self._shifted_inverse(1 / alpha + 1), 2 / alpha
         return lambda z: inverse(z * scale).sub_(z), alpha * self.c
+
+    def _shifted_inverse(self, shift: Step) -> Map:
+        """``y ↦ ([shift] − A)⁻¹ y``, for ``shift > 1``: in closed form, or else by Jacobi's method."""
+        inverse = self.A.shifted_inverse(shift, self.c, self._memo)
+        if inverse is not None:
+            return inverse.apply
+        scale = 1 / (shift - self.A.diagonal())
+        factor = 1 - smallest((shift - 1) * scale)
+
+        def solve(y: Tensor) -> Tensor:
+            def step(x: Tensor) -> Tensor:
+                return torch.addcmul(x, scale, self._affine(x, y) - shift * x)
+
+            return contract(step, scale * y, factor, self.samples)
+
+        return solve
 
 
 class Residual(Operator):
     """``x − φ(x − F(x))``, whose zeros are those of ``F + ∂f``. For a network it is ``x − φ(Ax + c)``."""
 
     def __init__(self, F: Operator, activation: Activation) -> None:
-        self.F, self.activation, self.p, self.dims = F, activation, F.p, F.dims
+        self.F, self.activation, self.p, self.samples = F, activation, F.p, F.samples
         self.diagonal = 1 + self._steepest(F.diagonal - 1)
 
     def _steepest(self, values: Step) -> Step:
@@ -88,5 +103,6 @@ class Residual(Operator):
     def __call__(self, x: Tensor) -> Tensor:
         return x - self.activation(self.F.complement(x))
 
-    def forward_step(self, x: Tensor, alpha: Step) -> Tensor:
-        return torch.lerp(x, self.activation(self.F.complement(x)), alpha)
+    def forward_step(self, x: Tensor, alpha: Step, image: Tensor | None = None) -> Tensor:
+        """``image`` is that of ``F``."""
+        return torch.lerp(x, self.activation(self.F.complement(x, image)), alpha)

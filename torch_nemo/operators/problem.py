@@ -2,12 +2,22 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_nemo.activations.base import Map, Step
-from torch_nemo.operators.base import Operator, Subdifferential, Sum
+from torch_nemo.operators.base import Operator, Subdifferential, Sum, is_set_valued
+from torch_nemo.operators.function import Function
 from torch_nemo.operators.network import Recurrence, Residual
+
+
+class Evaluation(NamedTuple):
+    """A point and its ``F.image``, so that a convergence check and the next step share one evaluation."""
+
+    x: Tensor
+    image: Tensor
 
 
 class Problem:
@@ -51,15 +61,56 @@ class Problem:
         """How large the terms of the residual are, for ``x`` of size 1."""
         return self.whole.magnitude if self.activation is None else self.F.magnitude + self.scale
 
-    def residual(self, x: Tensor) -> Tensor:
+    def evaluate(self, x: Tensor) -> Evaluation:
+        return Evaluation(x, self.F.image(x))
+
+    def residual(self, x: Tensor, image: Tensor | None = None) -> Tensor:
         """``F(x) + G(x)``, or ``x − φ(x − F(x))`` if ``G`` is a subdifferential. It is zero at a solution."""
         if self.activation is None:
-            return self.whole(x)
+            value = self.F.value(x, image)
+            return value if self.G is None else value + self.G(x)
         if self.scale < 0.01:  # F(x) would be lost in rounding beside x, so take a longer step
             step = 1 / self.scale
-            return (x - self.activation.prox(self.F.forward_step(x, step), step)) * self.scale
-        return x - self.activation(self.F.complement(x, remember=True))
+            return (x - self.activation.prox(self.F.forward_step(x, step, image), step)) * self.scale
+        return x - self.activation(self.F.complement(x, image))
+
+    def distance(self, at: Evaluation) -> Tensor:
+        """For each entry, about how far it is from a solution, however ``F`` is scaled."""
+        plain = self.residual(*at).abs() / self.scale
+        single = self.whole if self.activation is None else self.F
+        if isinstance(self.F, Recurrence) or (steepest := single.diag_lipschitz) <= 1:
+            return plain
+        if self.activation is None:
+            move = plain / steepest
+        else:
+            move = (
+                at.x - self.activation.prox(self.F.forward_step(at.x, 1 / steepest, at.image), 1 / steepest)
+            ).abs()
+        return torch.minimum(plain, move * (steepest / single.monotonicity if single.strong else 1))
 
     def backward_map(self, alpha: Step) -> Map:
         """The resolvent of ``G`` for a fixed step, as a function that may overwrite its argument."""
         return (lambda z: z) if self.G is None else self.G.resolvent_map(alpha)
+
+
+def checked_problem(F: Operator, G: Operator | None) -> Problem:
+    """Check a user's operators, and split their sum into the two terms that solvers work with."""
+    for name, term in (("F", F), ("G", F if G is None else G)):
+        if not isinstance(term, Operator):
+            hint = ". A start goes in x0=" if isinstance(term, Tensor) else ""
+            raise TypeError(
+                f"{name} must be an Affine, Function or Subdifferential, or a sum of them; got "
+                f"{type(term).__name__}{hint}"
+            )
+    total = F if G is None else F + G
+    if isinstance(total, Subdifferential):
+        total = Sum(Function(torch.zeros_like, 0.0, 0.0), total)
+    terms = (total.F, total.G) if isinstance(total, Sum) else (total,)
+    if not is_set_valued(total) and min(term.monotonicity for term in terms) < 0:
+        terms = (total,)  # no splitting applies, but the sum may still be monotone
+    if terms[0].monotonicity < 0:
+        raise ValueError(
+            f"F is not monotone in its norm (p={total.p}): its monotonicity is {terms[0].monotonicity:.6g}, "
+            "and must be at least 0. The other p, or other weights eta, may make it so."
+        )
+    return Problem(*terms)

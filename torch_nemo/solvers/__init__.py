@@ -1,15 +1,17 @@
-"""Solvers: one loop, and a small step rule for each method."""
+"""Solvers: one loop, one stopping rule, and a file for each method."""
 
-from torch_nemo.solvers.base import Guarantee, Iteration, Solver
-from torch_nemo.solvers.composite import Anderson, Auto, KrasnoselskiiMann, Truncated
+from torch_nemo.solvers.anderson import Anderson
+from torch_nemo.solvers.auto import Auto
+from torch_nemo.solvers.base import Guarantee, Solver
+from torch_nemo.solvers.cayley import Cayley
+from torch_nemo.solvers.forward_backward import AveragedForwardBackward, ForwardBackward
+from torch_nemo.solvers.forward_step import ForwardStep
+from torch_nemo.solvers.iteration import Iteration
+from torch_nemo.solvers.krasnoselskii_mann import KrasnoselskiiMann
 from torch_nemo.solvers.lookup import NAMED, resolve
-from torch_nemo.solvers.single import Cayley, ForwardStep, ProximalPoint
-from torch_nemo.solvers.splitting import (
-    AveragedForwardBackward,
-    DouglasRachford,
-    ForwardBackward,
-    PeacemanRachford,
-)
+from torch_nemo.solvers.peaceman_rachford import DouglasRachford, PeacemanRachford
+from torch_nemo.solvers.proximal_point import ProximalPoint
+from torch_nemo.solvers.truncated import Truncated
 
 NAMED.update(
     auto=Auto(),

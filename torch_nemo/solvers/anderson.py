@@ -1,11 +1,17 @@
 """Safeguarded Anderson acceleration of any iteration, sample by sample."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torch_nemo.solvers.base import Iteration
+from torch_nemo.errors import check_count
+from torch_nemo.operators.problem import Evaluation, Problem
+from torch_nemo.samples import Samples
+from torch_nemo.solvers.base import Guarantee
+from torch_nemo.solvers.iteration import Iteration
+from torch_nemo.solvers.wrapper import Wrapper
 
 # An extrapolated point is kept if its step is shorter than an envelope. The envelope is at most _SLACK
 # times any kept point's step, and shrinks by _DECAY with each kept extrapolation. So either the kept steps
@@ -14,73 +20,128 @@ _SLACK = 10.0
 _DECAY = 0.99
 
 
+@dataclass(frozen=True)
+class Anderson(Wrapper):
+    """Anderson acceleration of ``solver``, for each sample apart.
+
+    An extrapolation that does harm is undone, so it converges wherever the wrapped solver does. Its
+    :meth:`guarantee` is that of the plain steps; single accelerated steps need not keep to that factor.
+
+    Args:
+        solver: The solver to accelerate; by default the one that :class:`Auto` starts with.
+        memory: How many past cycles it mixes.
+        every: How many steps of ``solver`` make a cycle. More is faster where steps are cheap.
+    """
+
+    memory: int = 5
+    every: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("memory", "every"):
+            object.__setattr__(self, name, check_count(name, getattr(self, name)))
+
+    def start(self, problem: Problem, x0: Tensor, warm: bool) -> Iteration:
+        inner = self._inner(problem).start(problem, x0, warm)
+        return Accelerated(inner, problem.F.samples, self.memory, self.every)
+
+    def guarantee_on(self, problem: Problem) -> Guarantee:
+        return self._inner(problem).guarantee_on(problem)
+
+
+@dataclass
+class _History:
+    """The past cycles. States are matrices, as ``Samples.rows`` gives them."""
+
+    #: ``(rows, 1)``: the size of the first step. Steps are divided by it, lest their squares underflow.
+    scale: Tensor
+    #: Where the last kept cycle ended, and the step that it made.
+    end: Tensor
+    step: Tensor
+    #: ``(rows, memory, columns)``: how those two changed from cycle to cycle.
+    end_changes: Tensor
+    step_changes: Tensor
+    #: ``(samples, 1)``: the last step's length, the envelope, and whether the next cycle is a plain one.
+    length: Tensor
+    envelope: Tensor
+    trusted: Tensor
+    cycles: int = 1
+
+
 class Accelerated(Iteration):
-    """Runs ``inner`` in cycles of ``every`` steps, and starts each from a mix of the last ``memory``."""
+    """Runs ``plain`` in cycles of ``every`` steps, and starts each from a mix of the last ``memory``."""
 
-    #: Where each sample's last kept cycle ended, and the step that it made.
-    _end: Tensor
-    _step: Tensor
+    def __init__(self, plain: Iteration, samples: Samples, memory: int, every: int) -> None:
+        super().__init__(plain.state, plain.update, plain.read, plain.taken, plain.shortcut)
+        self._samples, self._memory, self._every = samples, memory, every
+        self._phase, self._cycle_start = 0, plain.state
+        self.history: _History | None = None
 
-    def __init__(self, inner: Iteration, dims: int, memory: int, every: int) -> None:
-        super().__init__(inner.state, inner.update, inner.read, inner.taken)
-        self._dims, self._memory, self._every = dims, memory, every
-        self._phase, self._cycles = 0, 0
-
-    def advance(self, steps: int) -> Tensor:
-        while self.taken < steps:
-            if self._phase == 0:
-                self._start = self.state = self._extrapolate() if self._cycles > 1 else self.state
-            self.state = self.update(self.state)
-            self.taken, self._phase = self.taken + 1, (self._phase + 1) % self._every
-            if self._phase == 0:
-                self._review()
-        return super().advance(steps)
+    def step(self, known: Evaluation | None = None) -> None:
+        if self._phase == 0:
+            if self.history is not None and self.history.cycles > 1:
+                self.state = self._extrapolate(self.history)
+            self._cycle_start = self.state
+        super().step(known)
+        self._phase = (self._phase + 1) % self._every
+        if self._phase == 0:
+            self._end_cycle()
 
     def pace(self, rate: float, remaining: float) -> int:
         # Convergence comes in jumps here, so check often, but not before the first extrapolation.
-        cycles = max(3 - self._cycles, math.ceil(min(remaining, max(2, self.taken / 8)) / self._every))
+        done = 0 if self.history is None else self.history.cycles
+        cycles = max(3 - done, math.ceil(min(remaining, max(2, self.taken / 8)) / self._every))
         return cycles * self._every - self._phase
 
-    def _flat(self, state: Tensor) -> Tensor:
-        return state.reshape(-1, math.prod(state.shape[-self._dims :]))
+    def averaged(self, theta: float) -> Iteration:
+        return Accelerated(super().averaged(theta), self._samples, self._memory, self._every)
 
-    def _review(self) -> None:
-        """End a cycle: add it to the history, and undo it for the samples where it did harm."""
-        end = self._flat(self.state)
-        step = end - self._flat(self._start)
-        if self._cycles == 0:
-            # Scaled to about 1, since the squares of a tiny gradient would underflow.
-            self._scale = step.abs().amax(1, keepdim=True).clamp_min_(torch.finfo(end.dtype).tiny)
-            self._step_changes, self._end_changes = end.new_zeros(2, len(end), self._memory, end.shape[1])
-            self._envelope = torch.full_like(self._scale, math.inf)
-            self._trusted = torch.ones_like(self._scale, dtype=torch.bool)
-        step = step.div_(self._scale)
-        self._length = torch.linalg.vector_norm(step, dim=1, keepdim=True)
-        kept = (self._length <= self._envelope) | self._trusted
+    def _length(self, rows: Tensor) -> Tensor:
+        return self._samples.sum_rows(torch.linalg.vector_norm(rows, dim=1, keepdim=True).square()).sqrt()
+
+    def _end_cycle(self) -> None:
+        end = self._samples.rows(self.state)
+        step = end - self._samples.rows(self._cycle_start)
+        if self.history is None:
+            self.history = self._first_history(end, step)
+        else:
+            self._review(self.history, end, step.div_(self.history.scale))
+
+    def _first_history(self, end: Tensor, step: Tensor) -> _History:
+        size = self._samples.size(step.view(self.state.shape)).reshape(-1, 1)
+        scale = self._samples.to_rows(size.clamp_min(torch.finfo(end.dtype).tiny))
+        length = self._length(step.div_(scale))
+        end_changes, step_changes = end.new_zeros(2, len(end), self._memory, end.shape[1])
+        trusted = torch.ones_like(length, dtype=torch.bool)
+        return _History(scale, end, step, end_changes, step_changes, length, length * _SLACK, trusted)
+
+    def _review(self, past: _History, end: Tensor, step: Tensor) -> None:
+        """Add a cycle to the history, and undo it for the samples where it did harm."""
+        past.length = self._length(step)
+        kept = (past.length <= past.envelope) | past.trusted
         envelope = torch.minimum(
-            self._envelope.where(self._trusted, self._envelope * _DECAY), self._length * _SLACK
+            past.envelope.where(past.trusted, past.envelope * _DECAY), past.length * _SLACK
         )
         if kept.all():
-            self._envelope = envelope
+            past.envelope = envelope
         else:
-            self._envelope = envelope.where(kept, self._envelope)
-            end, step = end.where(kept, self._end), step.where(kept, self._step)
+            past.envelope, kept_rows = envelope.where(kept, past.envelope), self._samples.to_rows(kept)
+            end, step = end.where(kept_rows, past.end), step.where(kept_rows, past.step)
             self.state = end.view(self.state.shape)
             # With no history, the next cycle of these samples is a plain one.
-            self._step_changes.mul_(kept.unsqueeze(2))
-        if self._cycles > 0:
-            slot = (self._cycles - 1) % self._memory
-            torch.sub(step, self._step, out=self._step_changes[:, slot])
-            torch.sub(end, self._end, out=self._end_changes[:, slot])
-            self._trusted = ~kept
-        self._end, self._step, self._cycles = end, step, self._cycles + 1
+            past.step_changes.mul_(kept_rows.unsqueeze(2))
+        slot = (past.cycles - 1) % self._memory
+        torch.sub(step, past.step, out=past.step_changes[:, slot])
+        torch.sub(end, past.end, out=past.end_changes[:, slot])
+        past.end, past.step, past.trusted, past.cycles = end, step, ~kept, past.cycles + 1
 
-    def _extrapolate(self) -> Tensor:
+    def _extrapolate(self, past: _History) -> Tensor:
         """The mix of past cycles whose step is least. The ridge keeps a singular history harmless."""
-        used = min(self._cycles - 1, self._memory)
-        changes, eps = self._step_changes[:, :used], torch.finfo(self._step.dtype).eps
-        gram = changes @ changes.mT
-        gram.diagonal(dim1=1, dim2=2).mul_(1 + 16 * eps).add_((16 * eps * self._length).square())
-        mix = torch.linalg.solve_ex(gram, changes @ self._step.unsqueeze(2)).result.nan_to_num_(0, 0, 0)
-        point = torch.baddbmm(self._end.unsqueeze(1), mix.mT, self._end_changes[:, :used], alpha=-1)
+        used = min(past.cycles - 1, self._memory)
+        changes, eps = past.step_changes[:, :used], torch.finfo(past.step.dtype).eps
+        gram = self._samples.sum_rows(changes @ changes.mT)
+        gram.diagonal(dim1=1, dim2=2).mul_(1 + 16 * eps).add_((16 * eps * past.length).square())
+        target = self._samples.sum_rows(changes @ past.step.unsqueeze(2))
+        mix = self._samples.to_rows(torch.linalg.solve_ex(gram, target).result.nan_to_num_(0, 0, 0))
+        point = torch.baddbmm(past.end.unsqueeze(1), mix.mT, past.end_changes[:, :used], alpha=-1)
         return point.view(self.state.shape)

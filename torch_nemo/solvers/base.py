@@ -1,17 +1,18 @@
-"""The solver interface: options, a state and its step."""
+"""The solver interface: options, a step, and what is proved."""
 
-import math
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
-import torch
 from torch import Tensor
 
-from torch_nemo.activations.base import Map, Step
+from torch_nemo.activations.base import Step
 from torch_nemo.errors import check_choice, check_count, check_number
 from torch_nemo.operators.base import Operator
-from torch_nemo.operators.general import pose
-from torch_nemo.operators.problem import Problem
+from torch_nemo.operators.problem import Problem, checked_problem
+from torch_nemo.registry import Registered
+from torch_nemo.solvers.iteration import Iteration
+
+OnFailure = Literal["warn", "raise", "ignore"]
 
 
 @dataclass(frozen=True)
@@ -31,34 +32,8 @@ class Guarantee:
     factor: float
 
 
-class Iteration:
-    """One solve in progress: a state, the map that updates it, and how to read ``x`` from it.
-
-    ``taken`` is the number of steps that ``state`` already holds.
-    """
-
-    def __init__(self, state: Tensor, update: Map, read: Map | None = None, taken: int = 0) -> None:
-        self.state, self.update, self.read, self.taken = state, update, read, taken
-
-    def advance(self, steps: int) -> Tensor:
-        """Go on until ``steps`` have been taken in all, and return ``x``."""
-        while self.taken < steps:
-            self.taken += 1
-            self.state = self.update(self.state)
-        return self.state if self.read is None else self.read(self.state)
-
-    def pace(self, rate: float, remaining: float) -> int:
-        """Steps to take before the next check, given the observed contraction and the steps it implies."""
-        return math.ceil(min(remaining, max(2, min(2 * self.taken, 32), self.taken / 8)))
-
-    def averaged(self, theta: float) -> "Iteration":
-        """The Krasnosel'skii-Mann form of this iteration."""
-        update = self.update
-        return Iteration(self.state, lambda z: torch.lerp(z, update(z), theta), self.read, self.taken)
-
-
 @dataclass(frozen=True, kw_only=True)
-class Solver:
+class Solver(Registered):
     """The base of all solvers. To add one, subclass it and write :meth:`update`.
 
     Args:
@@ -71,9 +46,10 @@ class Solver:
 
     tol: float | None = None
     max_iter: int = 5000
-    on_failure: Literal["warn", "raise", "ignore"] = "warn"
+    on_failure: OnFailure = "warn"
 
-    _backward_only: ClassVar[bool] = False
+    #: Whether it may only solve for gradients.
+    backward_only: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.tol is not None:
@@ -92,7 +68,8 @@ class Solver:
 
     def guarantee(self, F: Operator, G: Operator | None = None) -> Guarantee:
         """The step, its proved range and the contraction factor for finding a zero of ``F + G``."""
-        return self._guarantee(pose(F, G))
+        return self.guarantee_on(checked_problem(F, G))
 
-    def _guarantee(self, problem: Problem) -> Guarantee:
+    def guarantee_on(self, problem: Problem) -> Guarantee:
+        """:meth:`guarantee` for a problem that has been checked and split."""
         raise NotImplementedError(f"{type(self).__name__} states no guarantee")

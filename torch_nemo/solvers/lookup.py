@@ -12,7 +12,7 @@ NAMED: dict[str, Solver] = {}
 def resolve(solver: SolverLike, name: str = "solver") -> Solver:
     """The :class:`Solver` that a ``solver=`` argument stands for."""
     if isinstance(solver, Solver):
-        if solver._backward_only and name != "backward_solver":
+        if solver.backward_only and name != "backward_solver":
             raise ValueError(
                 f"{name} cannot be {solver!r}, which never reports failure; it is a backward_solver"
             )

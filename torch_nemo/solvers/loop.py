@@ -1,98 +1,80 @@
-"""The one loop. It owns the budget, the checks, non-finite values and failure."""
+"""The one loop. It owns the budget, the checks and non-finite values."""
 
 import math
-import warnings
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_nemo.errors import ConvergenceError, ConvergenceWarning
-from torch_nemo.operators.problem import Problem
-from torch_nemo.solution import Record, Report
+from torch_nemo.operators.problem import Evaluation, Problem
+from torch_nemo.solution import Outcome, Report
 from torch_nemo.solvers.base import Solver
-from torch_nemo.solvers.stepped import SteppedSolver
-from torch_nemo.solvers.stopping import Gauge
+from torch_nemo.solvers.iteration import Forecast
+from torch_nemo.solvers.stopping import StoppingRule
 
 
-def run(
-    solver: Solver, problem: Problem, x0: Tensor, warm: bool, record: Record, backward: bool = False
-) -> tuple[Tensor, Report]:
-    """Solve ``problem`` from ``x0``, and leave the report in ``record``.
+class Start(NamedTuple):
+    """Where a solve begins: at zero, unless it is ``warm``."""
+
+    x: Tensor
+    warm: bool
+    #: ``F.image(x)``, if it is known.
+    image: Tensor | None = None
+
+
+def run(solver: Solver, problem: Problem, start: Start, tracing: bool = False) -> Outcome:
+    """Solve ``problem``. A failure is in the outcome, for ``failure.announce`` to tell.
 
     A check costs about as much as a step, so checks go where the observed contraction says that the
     tolerance will be met.
     """
-    if torch.jit.is_tracing():
-        raise RuntimeError("torch.jit.trace would fix the number of steps of a solve; use torch.export")
-    iteration = solver.start(problem, x0, warm)
-    gauge = Gauge(problem, x0, warm, solver.tol)
-    tracing, trace = record.tracing and not backward, []
-    steps, gap = 0, 0 if warm else 1 if tracing else _first_check(x0)
+    at = problem.evaluate(start.x) if start.image is None else Evaluation(start.x, start.image)
+    iteration = solver.start(problem, start.x, start.warm)
+    rule = StoppingRule(problem, at, start.warm, solver.tol)
+    trace: list[Tensor] = []
+    steps, gap = 0, _first_gap(start, tracing)
     while True:
         steps = min(steps + gap, solver.max_iter)
-        x = iteration.advance(steps) if steps else x0
-        previous = gauge.worst
-        gauge.measure(x, last=steps == solver.max_iter)
-        if tracing and steps:
-            trace.append(gauge.residual)
-        if steps == solver.max_iter or (gauge.worst <= 1 and solver.tol != 0):
+        if steps > 0:
+            if iteration.shortcut is not None and iteration.taken < steps:
+                iteration.step(at)
+            del at  # so that its memory is free during the steps
+            at = problem.evaluate(iteration.advance(steps))
+        previous, last = rule.worst, steps == solver.max_iter
+        check = rule.check(at, steps, last)
+        if tracing and steps > 0:
+            trace.append(check.residual)
+        if last or (check.worst <= 1 and solver.tol != 0):
             break
-        gap = iteration.pace(*_forecast(previous, gauge.worst, gap))
-        gap = 1 if tracing else gap
+        forecast = _forecast(previous, check.worst, gap)
+        iteration = iteration.adapted(forecast)
+        gap = 1 if tracing else iteration.pace(*forecast)
 
-    report = Report(steps, gauge.converged, gauge.residual)
-    if not gauge.finite:
-        x = x.where(gauge.residual.isfinite()[(..., *[None] * problem.F.dims)], torch.nan)
+    x = at.x if check.passed else at.x.where(problem.F.samples.expand(check.residual.isfinite()), torch.nan)
+    report = Report(steps, check.excess <= 1, check.residual)
+    return Outcome(
+        x, at.image, report, check.passed, check.stalled, _stacked(trace, check.residual) if tracing else None
+    )
+
+
+def _first_gap(start: Start, tracing: bool) -> int:
+    """The steps before the first check. On a small state, a check costs more than a step or two."""
+    if start.warm:
+        return 0
     if tracing:
-        record.trace = torch.stack(trace) if trace else x.new_empty(0, *gauge.residual.shape)
-    if backward:
-        record.backward = report
-    else:
-        record.forward = report
-    if (gauge.worst > 1 or not gauge.finite) and solver.on_failure != "ignore" and not report.converged.all():
-        message = _explain(solver, problem, report, backward)
-        if solver.on_failure == "raise":
-            raise ConvergenceError(message)
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return x, report
+        return 1
+    return 6 if start.x.numel() <= 16_384 else 3
 
 
-def _first_check(x0: Tensor) -> int:
-    """When to check a cold solve first. On a small state, a check costs more than a step or two."""
-    return 6 if x0.numel() <= 16_384 else 3
-
-
-def _forecast(before: float, now: float, steps: int) -> tuple[float, float]:
-    """The contraction per step between two checks, and how many more steps it takes to reach 1."""
+def _forecast(before: float, now: float, steps: int) -> Forecast:
+    """From the excess at two checks that are ``steps`` apart."""
     if not math.isfinite(before):
-        return 0.0, 2
+        return Forecast(0.0, 2)
     if not 1 < now < before:
-        return 1.0, math.inf
+        return Forecast(1.0, math.inf)
     log_rate = (math.log(now) - math.log(before)) / steps
-    return math.exp(log_rate), max(1, math.log(now) / -min(log_rate, -1e-12))
+    return Forecast(math.exp(log_rate), max(1, math.log(now) / -min(log_rate, -1e-12)))
 
 
-def _explain(solver: Solver, problem: Problem, report: Report, backward: bool) -> str:
-    finite = report.residual.isfinite()
-    slow, total = finite & ~report.converged, finite.numel()
-    role, option = ("backward", "backward_solver") if backward else ("forward", "solver")
-    message = f"The {role} solve with {type(solver).__name__} did not converge."
-    if not finite.all():
-        source = "incoming gradient" if backward else "input"
-        message += (
-            f" {int((~finite).sum())} of {total} samples are non-finite: the {source} or the weights hold "
-            "NaN or inf, or the iteration diverged."
-        )
-    if slow.any():
-        message += (
-            f" After {report.iterations} steps, {int(slow.sum())} of {total} samples miss the tolerance, "
-            f"with residuals up to {report.residual[slow].max().item():.1e}. Raise max_iter or tol on the "
-            f"{option}."
-        )
-        if not problem.proved:
-            message += " The cell may also fail to contract, be random, or mix its samples."
-        elif problem.weak:
-            message += " A weakly monotone problem may also have no zero."
-        elif isinstance(solver, SteppedSolver):
-            message += " nemo.Auto accelerates slow solves."
-    return message
+def _stacked(trace: list[Tensor], like: Tensor) -> Tensor:
+    return torch.stack(trace) if trace else like.new_empty(0, *like.shape)

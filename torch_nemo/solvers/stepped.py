@@ -11,7 +11,8 @@ from torch_nemo.activations.base import Step
 from torch_nemo.errors import ConvergenceWarning, check_number
 from torch_nemo.operators.base import largest
 from torch_nemo.operators.problem import Problem
-from torch_nemo.solvers.base import Guarantee, Iteration, Solver
+from torch_nemo.solvers.base import Guarantee, Solver
+from torch_nemo.solvers.iteration import Iteration
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,8 @@ class SteppedSolver(Solver):
     def _in_range(self, problem: Problem) -> bool:
         return isinstance(self.step, str) or self.step <= self._limit(problem) * (1 + 1e-6)
 
-    def _start_averaged(self, problem: Problem, x0: Tensor, warm: bool, theta: float) -> Iteration:
+    def start_averaged(self, problem: Problem, x0: Tensor, warm: bool, theta: float) -> Iteration:
+        """Begin the method's plain map, with the weight ``theta`` in each step."""
         if problem.proved and not self._in_range(problem):
             warnings.warn(
                 f"step={self.step} is outside the proved range of {type(self).__name__} on this problem, "
@@ -81,13 +83,14 @@ class SteppedSolver(Solver):
         iteration = self._iteration(problem, x0, warm, self._alpha(problem))
         return iteration if theta == 1 else iteration.averaged(theta)
 
-    def _guarantee_averaged(self, problem: Problem, theta: float) -> Guarantee:
+    def guarantee_averaged(self, problem: Problem, theta: float) -> Guarantee:
+        """What is proved of :meth:`start_averaged`."""
         alpha = self._alpha(problem)
         factor = 1 - theta * (1 - self._factor(problem, alpha)) if self._in_range(problem) else math.inf
         return Guarantee(alpha, self._limit(problem), factor)
 
     def start(self, problem: Problem, x0: Tensor, warm: bool) -> Iteration:
-        return self._start_averaged(problem, x0, warm, self._averaging(problem))
+        return self.start_averaged(problem, x0, warm, self._averaging(problem))
 
-    def _guarantee(self, problem: Problem) -> Guarantee:
-        return self._guarantee_averaged(problem, self._averaging(problem))
+    def guarantee_on(self, problem: Problem) -> Guarantee:
+        return self.guarantee_averaged(problem, self._averaging(problem))

@@ -11,6 +11,7 @@ import torch
 from torch_nemo import solvers
 from torch_nemo.activations.base import Step
 from torch_nemo.errors import check_count, check_number
+from torch_nemo.nn import Equilibrium
 from torch_nemo.norms import log_norm
 from torch_nemo.operators.base import largest, smallest
 from torch_nemo.solvers.stepped import SteppedSolver
@@ -99,7 +100,7 @@ def measure(study: Study, instance: Instance) -> Result:
         curves.append(Curve(method.label, residuals[:end], end is not None, proved.step, proved.factor))
     layer.solver = solvers.ForwardBackward("uniform")
     facts = f"μ∞ = {layer.log_norm():.4g}, α = {layer.guarantee().max_step:.4f}"
-    if layer.A.dim() == 2:
+    if isinstance(layer, Equilibrium):
         facts += f", μ₂ = {log_norm(layer.A, 2):.4f}"
     return Result(instance.title, "\n".join(filter(None, (facts, instance.remark))), curves)
 

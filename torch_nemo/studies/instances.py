@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_nemo import activations
 from torch_nemo.activations.lookup import ActivationLike
+from torch_nemo.constraints import project
 from torch_nemo.errors import check_number, check_square, check_width
 from torch_nemo.nn import Equilibrium, EquilibriumLayer
-from torch_nemo.projection import project
 
 _N, _M = 200, 50
 

@@ -1,0 +1,1 @@
+"""The benchmark, which ``experiments/benchmark.py`` runs. Only ``peer`` needs TorchDEQ."""

@@ -1,0 +1,90 @@
+"""Our solve and a hand-written one, each at the cheapest settings that are accurate enough."""
+
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+
+import torch_nemo as nemo
+from benchmarks.cases import ACCURACY, Answer, Case
+
+_TOLERANCES = (1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7)
+_MOST_STEPS = 2048
+
+
+class Contender(NamedTuple):
+    settings: str
+    job: Callable[[], Answer]
+
+
+def ours(case: Case) -> Contender:
+    """``Auto`` at the loosest tolerances that reach the accuracy."""
+
+    def build(forward: float, backward: float) -> Callable[[], Answer]:
+        return case.job(
+            partial(case.solve, solver=nemo.Auto(tol=forward), backward_solver=nemo.Auto(tol=backward))
+        )
+
+    for forward in _TOLERANCES:
+        for backward in _TOLERANCES:
+            if case.error((job := build(forward, backward))()) <= ACCURACY:
+                return Contender(f"Auto, tol {forward:g} and {backward:g}", job)
+    raise RuntimeError(f"no tolerance reaches the accuracy on {case.name}")
+
+
+def bare(case: Case) -> Contender | None:
+    """Per-unit forward-backward on a matrix with no check of any kind, told how many steps to take."""
+    if case.data[0].dim() != 2:
+        return None
+    A, c, g = (tensor.detach() for tensor in case.data)
+
+    def job(forward: int, backward: int) -> Answer:
+        alpha, off = 1 / (1 - A.diagonal()), A.clone().fill_diagonal_(0)
+        M, push = off.T * alpha, alpha * c
+        x = push.relu()
+        for _ in range(forward - 1):
+            x = torch.addmm(push, x, M).relu_()
+        scale = x.sign() * alpha
+        w = g * scale
+        for _ in range(backward - 1):
+            w = torch.addmm(g, w, off).mul_(scale)
+        return x, w.T @ x, w
+
+    steps = fewest_steps(case, lambda *steps: partial(job, *steps))
+    return steps and Contender(f"{steps[0]} and {steps[1]} steps", partial(job, *steps))
+
+
+def fewest_steps(
+    case: Case, build: Callable[[int, int], Callable[[], Answer]], patience: float = math.inf
+) -> tuple[int, int] | None:
+    """The fewest forward and backward steps that are accurate enough.
+
+    None if there are none, or if a run that is not yet accurate takes over ``patience`` seconds.
+    """
+
+    def accurate(forward: int, backward: int) -> bool:
+        try:
+            return case.error(build(forward, backward)()) <= ACCURACY
+        except RuntimeError:  # a singular history, or a memory layout that the solver cannot take
+            return False
+
+    def least(enough: int, test: Callable[[int], bool]) -> int:
+        short = 0
+        while enough - short > 1:
+            middle = (short + enough) // 2
+            short, enough = (short, middle) if test(middle) else (middle, enough)
+        return enough
+
+    both = 4
+    while True:
+        start = time.perf_counter()
+        if accurate(both, both):
+            break
+        if both > _MOST_STEPS or time.perf_counter() - start > patience:
+            return None
+        both += both // 2
+    forward = least(both, lambda steps: accurate(steps, both))
+    return forward, least(both, lambda steps: accurate(forward, steps))

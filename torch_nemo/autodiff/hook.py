@@ -1,0 +1,120 @@
+"""The differentiable solve of ``x = φ(Ax + c)``, and its backward hook.
+
+Every derivative is a solve of the same kind, so one ``autograd.Function`` serves all orders, in reverse
+and in forward mode. Graphs that are traced without values use its twin in ``operator.py``.
+"""
+
+import inspect
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_nemo.autodiff import derivatives
+from torch_nemo.autodiff.derivatives import Needed, Saved, Variation
+from torch_nemo.autodiff.operator import solve_in_graph
+from torch_nemo.autodiff.plan import Plan, Solved, execute
+from torch_nemo.autodiff.vectorised import for_each_gradient
+from torch_nemo.backends import Equation
+from torch_nemo.maps import RecurrentMap
+from torch_nemo.memo import Memo
+from torch_nemo.modes import has_values, outer_tangents, transformed
+from torch_nemo.precision import full_precision
+from torch_nemo.solution import Record
+
+
+def equilibrium(equation: Equation, plan: Plan, record: Record, memo: Memo) -> Solved:
+    """Solve ``equation``, differentiably in ``c``, the slopes and the map's tensors."""
+    A, c, slopes, x0, eta = equation
+    x0, eta = None if x0 is None else x0.detach(), None if eta is None else eta.detach()
+    if not has_values(c):
+        if record.tracing:
+            raise RuntimeError("trace=True cannot be compiled or exported: its length depends on the data")
+        return solve_in_graph(Equation(A, c, slopes, x0, eta), plan)
+    if not (torch.is_grad_enabled() or transformed()):
+        return execute(plan, equation, record, memo)
+    setup = _Setup(A.skeleton(), plan, record, memo)
+    return Solved(*_Hook.apply(setup, c, slopes, x0, eta, *A.tensors()))
+
+
+class _Setup:
+    """The hook's one argument that is not a tensor. ``torch.func`` would look inside a tuple."""
+
+    def __init__(self, skeleton: RecurrentMap, plan: Plan, record: Record, memo: Memo) -> None:
+        self.skeleton, self.plan, self.record, self.memo = skeleton, plan, record, memo
+
+    def equation(self, c: Any, slopes: Any, x0: Any, eta: Any, *tensors: Any) -> Equation:
+        return Equation(self.skeleton.with_tensors(tensors), c, slopes, x0, eta)
+
+    def solve_derivative(self, equation: Equation) -> Tensor:
+        def solve(c: Tensor) -> Tensor:
+            return equilibrium(equation._replace(c=c), self.plan.derivative(), self.record, self.memo).x
+
+        return for_each_gradient(solve, equation.c)
+
+
+class _Hook(torch.autograd.Function):
+    """Its inputs are a ``_Setup``, then ``c``, ``slopes``, ``x0``, ``eta`` and the map's tensors."""
+
+    @staticmethod
+    def forward(*inputs: Any) -> tuple[Tensor, ...]:
+        setup = inputs[0]
+        return tuple(execute(setup.plan, setup.equation(*inputs[1:]), setup.record, setup.memo))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
+        ctx.setup = setup = inputs[0]
+        saved = Saved.of(setup.equation(*inputs[1:]), setup.plan.activation, Solved(*output)).flat()
+        ctx.set_materialize_grads(False)
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.save_for_backward(*saved)
+        ctx.save_for_forward(*saved)
+
+    @staticmethod
+    def backward(ctx: Any, g: Tensor | None, *unused: None) -> tuple:
+        if g is None:
+            return (None,) * len(ctx.needs_input_grad)
+        setup, (_, _, slopes_needed, _, _, *tensors_needed) = ctx.setup, ctx.needs_input_grad
+        saved, needed = (
+            Saved.from_flat(setup.skeleton, ctx.saved_tensors),
+            Needed(slopes_needed, tensors_needed),
+        )
+        with full_precision(g):
+            found = derivatives.gradients(saved, setup.plan.activation, g, needed, setup.solve_derivative)
+        return None, found.c, found.slopes, None, None, *found.tensors
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple:
+        setup, (_, c, slopes, _, _, *tensors) = ctx.setup, tangents
+        with outer_tangents(ctx.saved_tensors) as flat:
+            saved, moves = Saved.from_flat(setup.skeleton, flat), Variation(c, slopes, tensors)
+            with full_precision(saved.x):
+                moved = derivatives.tangent(saved, setup.plan.activation, moves, setup.solve_derivative)
+        return moved, None, None, None, None
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple, setup: _Setup, *inputs: Any) -> tuple:
+        if setup.record.tracing and not setup.plan.backward:
+            raise RuntimeError("trace=True cannot be used under vmap; pass the batch to the solve itself")
+        size, dims = info.batch_size, in_dims[1:]
+        states = [_mapped_first(tensor, dim, size) for tensor, dim in zip(inputs[:3], dims[:3], strict=True)]
+        if setup.skeleton.batched and all(dim is None for dim in dims[3:]):  # one A, and just more samples
+            merged = [state if state is None else state.flatten(0, 1) for state in states]
+            *per_sample, iterations = _Hook.apply(setup, *merged, *inputs[3:])
+            outputs = [tensor.unflatten(0, states[0].shape[:2]) for tensor in per_sample]
+        else:
+            mapped = [_mapped_first(tensor, dim, size) for tensor, dim in zip(inputs, dims, strict=True)]
+            solves = [_Hook.apply(setup, *(t if t is None else t[i] for t in mapped)) for i in range(size)]
+            *outputs, counts = map(torch.stack, zip(*solves, strict=True))
+            iterations = counts.max()
+        return (*outputs, iterations), (0, 0, 0, 0, None)
+
+
+def _mapped_first(tensor: Any, dim: int | None, size: int) -> Any:
+    if tensor is None:
+        return None
+    return tensor.expand(size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
+
+
+# Function.apply asks for this on every call, and working it out takes as long as a step of a small solve.
+_Hook.forward.__signature__ = inspect.signature(_Hook.forward)  # type: ignore[attr-defined]

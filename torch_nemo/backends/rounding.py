@@ -1,0 +1,46 @@
+"""Keep a report true when its solution is rounded to a narrower dtype."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_nemo.backends.base import Task
+from torch_nemo.precision import full_precision
+from torch_nemo.solution import Outcome
+
+
+def rounded_outcome(task: Task, outcome: Outcome, dtype: torch.dtype, like: Tensor) -> Outcome:
+    """``outcome`` with ``x`` rounded to ``dtype``, and stored with the dtype and device of ``like``.
+
+    The residual is that of the rounded ``x``. A sample fails if it overflows or underflows. In float32 it
+    fails too if its residual nears its own size, since then no one could check it.
+    """
+    A, c, slopes = task.equation[:3]
+    samples, x = A.samples, outcome.x.to(dtype).to(outcome.x.dtype)
+    with full_precision(c):
+        v = A.apply(x) + c
+    residual = samples.size(x - (task.activation(v) if slopes is None else slopes * v))
+    residual = residual.nan_to_num(torch.inf, torch.inf)
+    size = samples.size(outcome.x)
+    resolved = (
+        samples.size(x - outcome.x) <= 4 * torch.finfo(dtype).eps * size + torch.finfo(torch.float32).tiny
+    )
+    if dtype == torch.float32:
+        resolved &= residual <= size / 4 + torch.finfo(dtype).tiny
+    converged = outcome.report.converged & resolved
+    stalled = outcome.report.converged & ~resolved
+    if outcome.stalled is not None:
+        stalled |= outcome.stalled
+
+    def stored(tensor: Tensor) -> Tensor:
+        return (tensor.to(like.dtype) if tensor.is_floating_point() else tensor).to(like.device)
+
+    return Outcome(
+        x=stored(x),
+        image=stored(outcome.image),
+        report=replace(outcome.report, converged=stored(converged), residual=stored(residual)),
+        passed=bool(converged.all()),
+        stalled=stored(stalled),
+        trace=None if outcome.trace is None else stored(outcome.trace),
+    )

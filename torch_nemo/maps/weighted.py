@@ -1,0 +1,44 @@
+"""What a matrix and a convolution's kernel share."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torch_nemo import norms
+from torch_nemo.maps.base import RecurrentMap
+from torch_nemo.samples import Samples, TrailingSamples
+
+
+@dataclass(eq=False)
+class WeightMap(RecurrentMap):
+    """A map whose rows are those of ``weight``, ``(n, n, *taps)``: one for each unit or channel."""
+
+    weight: Tensor
+
+    def per_unit(self, values: Tensor) -> Tensor:
+        """One value for each row, shaped to broadcast over a sample."""
+        taps = self.weight.dim() - 2
+        return values[(..., *[None] * taps)] if taps else values
+
+    @property
+    def samples(self) -> Samples:
+        return TrailingSamples(self.weight.dim() - 1)
+
+    def diagonal(self) -> Tensor:
+        return self.per_unit(norms.diagonal(self.weight))
+
+    def norm_weights(self, eta: Tensor | None) -> Tensor | None:
+        return None if eta is None else self.per_unit(eta)
+
+    def measures(self, eta: Tensor | None, like: Tensor | None = None) -> Tensor:
+        return self.per_unit(norms.row_measures(self.weight, eta))
+
+    def magnitude(self, like: Tensor, transposed: bool = False) -> Tensor:
+        return self.per_unit(self.weight.abs().sum((0 if transposed else 1, *range(2, self.weight.dim()))))
+
+    def terms(self) -> int:
+        return math.prod(self.weight.shape[1:])
+
+    def checked_eta(self, eta: Tensor | None, like: Tensor) -> Tensor | None:
+        return norms.find_eta(self.weight)

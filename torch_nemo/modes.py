@@ -1,0 +1,56 @@
+"""The modes of PyTorch that a solve has to know about. Some have no public interface, and are kept here."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._subclasses import FakeTensor
+from torch._subclasses.functional_tensor import FunctionalTensor
+from torch.autograd import forward_ad
+
+#: For an operator that reads values on the host, which a CUDA graph cannot capture. Old torch has no tag.
+SYNCING_TAGS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
+
+
+def transformed() -> bool:
+    """Whether ``torch.func`` or forward mode is at work."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def faked(like: Tensor) -> bool:
+    """Whether ``like``, or whatever is made from it, is a stand-in of ``torch.export`` or a fake mode."""
+    if isinstance(like, (FakeTensor, FunctionalTensor)):
+        return True
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+
+
+def has_values(like: Tensor) -> bool:
+    """Whether Python can branch on what ``like`` holds."""
+    return not (torch.compiler.is_compiling() or like.is_meta or faked(like))
+
+
+def vectorised(gradient: Tensor) -> bool:
+    """Whether this is a batch of gradients from ``is_grads_batched``, which only operators can loop over."""
+    return torch._C._functorch.is_legacy_batchedtensor(gradient)
+
+
+def has_pre_hooks(module: torch.nn.Module) -> bool:
+    """Whether something prepares the module's weights before each call, as FSDP and pruning do."""
+    return bool(module._forward_pre_hooks)
+
+
+@contextmanager
+def outer_tangents(saved: Sequence[Any]) -> Iterator[list[Any]]:
+    """Let an outer ``jvp`` see into a Function's ``jvp``, where PyTorch would silently drop its tangents.
+
+    It gives the saved tensors without the tangents that are being worked out.
+    """
+    with forward_ad._set_fwd_grad_enabled(True):
+        yield [
+            forward_ad.unpack_dual(tensor).primal
+            if tensor is not None and tensor.is_floating_point()
+            else tensor
+            for tensor in saved
+        ]

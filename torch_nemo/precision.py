@@ -1,0 +1,110 @@
+"""The precision that solves and bounds run in, whatever the device and the user's settings."""
+
+import threading
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import partial
+
+import torch
+from torch import Tensor
+
+
+def autocasting(like: Tensor) -> bool:
+    """Whether autocast is on for ``like``. It never rounds float64."""
+    return not like.is_meta and like.dtype != torch.float64 and torch.is_autocast_enabled(like.device.type)
+
+
+def working_dtype(like: Tensor) -> torch.dtype:
+    """Solves run in float32 at least."""
+    return torch.float64 if like.dtype == torch.float64 else torch.float32
+
+
+def widest_dtype(like: Tensor) -> torch.dtype:
+    """float64, or float32 on a device that has none."""
+    if torch.compiler.is_compiling():
+        return torch.float32 if like.device.type == "mps" else torch.float64
+    try:
+        like.new_empty(0, dtype=torch.float64)
+    except (TypeError, RuntimeError):
+        return torch.float32
+    return torch.float64
+
+
+def in_float64(tensor: Tensor) -> Tensor:
+    """``tensor`` in float64, or as it is if it holds integers; on the CPU if its device has no float64."""
+    if widest_dtype(tensor) != torch.float64:
+        tensor = tensor.to("cpu", copy=True)
+    return tensor.double() if tensor.is_floating_point() else tensor
+
+
+def round_up(bound: Tensor, dtype: torch.dtype) -> Tensor:
+    """A non-negative ``bound`` in ``dtype``, and no smaller for it. NaN becomes inf."""
+    info = torch.finfo(dtype)
+    raised = bound * (1 + 4 * info.eps) + info.tiny * (bound > 0).to(bound.dtype)
+    return raised.to(dtype).nan_to_num(torch.inf, torch.inf)
+
+
+def without_autocast(like: Tensor) -> AbstractContextManager[object]:
+    enabled = not like.is_meta and torch.is_autocast_enabled(like.device.type)
+    return torch.autocast(like.device.type, enabled=False) if enabled else nullcontext()
+
+
+def full_precision(like: Tensor) -> AbstractContextManager[object]:
+    """Switch off autocast, and TF32 and bfloat16 products. With them, a solve stalls above its tolerance."""
+    return without_autocast(like) if torch.compiler.is_compiling() else _FullPrecision(like)
+
+
+class _FullPrecision:
+    """The product flags belong to the process, so the first solve in sets them and the last out restores."""
+
+    _lock = threading.Lock()
+    _solves = 0
+    _undo: list[Callable[[], object]]
+
+    def __init__(self, like: Tensor) -> None:
+        self._autocast = without_autocast(like)
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if _FullPrecision._solves == 0:
+                _FullPrecision._undo = _forbid_coarse_products()
+            _FullPrecision._solves += 1
+        self._autocast.__enter__()
+
+    def __exit__(self, *unused: object) -> None:
+        self._autocast.__exit__(None, None, None)
+        with self._lock:
+            _FullPrecision._solves -= 1
+            if _FullPrecision._solves == 0:
+                for undo in self._undo:
+                    undo()
+
+
+#: Since 2.9, PyTorch has a flag for each of these beside its two older ones.
+_FLAGS = (
+    [("cuda", "conv"), ("cuda", "matmul"), ("mkldnn", "conv"), ("mkldnn", "matmul")]
+    if hasattr(torch._C, "_get_fp32_precision_getter")
+    else []
+)
+
+
+def _forbid_coarse_products() -> list[Callable[[], object]]:
+    """Ask for true float32 products, and return the calls that undo this."""
+    undo: list[Callable[[], object]] = []
+    before = [torch._C._get_fp32_precision_getter(*flag) for flag in _FLAGS]
+    # PyTorch refuses to read an older flag that disagrees with the newer ones. Then the newer ones rule.
+    with suppress(RuntimeError):
+        if torch._C._get_cudnn_allow_tf32():
+            torch._C._set_cudnn_allow_tf32(False)
+            undo.append(partial(torch._C._set_cudnn_allow_tf32, True))
+    with suppress(RuntimeError):
+        if (matmul := torch.get_float32_matmul_precision()) != "highest":
+            torch.set_float32_matmul_precision("highest")
+            undo.append(partial(torch.set_float32_matmul_precision, matmul))
+    for flag, value in zip(_FLAGS, before, strict=True):
+        now = torch._C._get_fp32_precision_getter(*flag)
+        if now not in ("none", "ieee"):
+            torch._C._set_fp32_precision_setter(*flag, now := "ieee")
+        if now != value:
+            undo.append(partial(torch._C._set_fp32_precision_setter, *flag, value))
+    return undo

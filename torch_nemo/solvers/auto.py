@@ -1,0 +1,45 @@
+"""The default solver."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torch_nemo.operators.problem import Problem
+from torch_nemo.samples import Samples
+from torch_nemo.solvers.anderson import Accelerated
+from torch_nemo.solvers.base import Guarantee, Solver
+from torch_nemo.solvers.iteration import Forecast, Iteration
+from torch_nemo.solvers.wrapper import plain_solver
+
+
+class _Watched(Iteration):
+    """Plain steps, which hand over to acceleration once they are seen to be slow enough for it to pay."""
+
+    def __init__(self, plain: Iteration, samples: Samples, every: int) -> None:
+        super().__init__(plain.state, plain.update, plain.read, plain.taken, plain.shortcut)
+        self._samples, self._every = samples, every
+
+    def adapted(self, forecast: Forecast) -> Iteration:
+        if self.taken >= 6 and forecast.rate > 0.7 and forecast.remaining > 24:
+            return Accelerated(self, self._samples, memory=4, every=self._every)
+        return self
+
+    def averaged(self, theta: float) -> Iteration:
+        return _Watched(super().averaged(theta), self._samples, self._every)
+
+
+@dataclass(frozen=True)
+class Auto(Solver):
+    """The default. It starts with per-unit forward-backward, or the forward step where the prox is dear,
+    and switches to :class:`Anderson` if the observed contraction is slow.
+
+    It does not accelerate a weakly monotone problem, where that could change which zero is reached.
+    """
+
+    def start(self, problem: Problem, x0: Tensor, warm: bool) -> Iteration:
+        plain = plain_solver(problem).start(problem, x0, warm)
+        # An odd cycle: an even one would hide a slow oscillation from the extrapolation.
+        return plain if problem.weak else _Watched(plain, problem.F.samples, 5 if problem.proved else 1)
+
+    def guarantee_on(self, problem: Problem) -> Guarantee:
+        return plain_solver(problem).guarantee_on(problem)

@@ -1,0 +1,31 @@
+"""Iterating the reflected resolvent."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torch_nemo.activations.base import Step
+from torch_nemo.operators.problem import Problem
+from torch_nemo.solvers.iteration import Iteration
+from torch_nemo.solvers.unsplit import UnsplitSolver
+
+
+@dataclass(frozen=True)
+class Cayley(UnsplitSolver):
+    """``x ← 2 (Id + αF)⁻¹(x) − x``, for strongly monotone problems."""
+
+    def _averaging(self, problem: Problem) -> float:
+        if problem.weak:
+            raise ValueError(
+                "Cayley has no guarantee on a weakly monotone problem: its map is only nonexpansive there, "
+                "and can cycle for ever. Use ProximalPoint, which is its averaged form."
+            )
+        return 1.0
+
+    def _iteration(self, problem: Problem, x0: Tensor, warm: bool, alpha: Step) -> Iteration:
+        resolvent = problem.whole.resolvent_map(alpha)
+        return Iteration(x0, lambda x: 2 * resolvent(x) - x)
+
+    def _factor(self, problem: Problem, alpha: Step) -> float:
+        progress = self._progress(problem, alpha)
+        return (1 - progress) / (1 + progress)

@@ -1,0 +1,45 @@
+"""Forward-backward splitting, plain and averaged."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torch_nemo.activations.base import Step
+from torch_nemo.operators.base import smallest
+from torch_nemo.operators.problem import Problem
+from torch_nemo.solvers.iteration import Iteration
+from torch_nemo.solvers.stepped import SteppedSolver
+
+
+@dataclass(frozen=True)
+class ForwardBackward(SteppedSolver):
+    """``x ← J_{αG}(x − αF(x))``; on a layer, one product and one prox.
+
+    On a weakly monotone problem it takes its averaged form.
+    """
+
+    def _diagonal(self, problem: Problem) -> Step:
+        return problem.F.diagonal
+
+    def _averaging(self, problem: Problem) -> float:
+        return 0.5 if problem.weak else 1.0
+
+    def _iteration(self, problem: Problem, x0: Tensor, warm: bool, alpha: Step) -> Iteration:
+        forward, backward = problem.F.forward_step, problem.backward_map(alpha)
+        return Iteration(
+            x0,
+            lambda x: backward(forward(x, alpha)),
+            shortcut=lambda at: backward(forward(at.x, alpha, at.image)),
+        )
+
+    def _factor(self, problem: Problem, alpha: Step) -> float:
+        damping = 0.0 if problem.G is None else smallest(alpha) * problem.G.monotonicity
+        return (1 - smallest(alpha * problem.F.margins)) / (1 + damping)
+
+
+@dataclass(frozen=True)
+class AveragedForwardBackward(ForwardBackward):
+    """``x ← (x + J_{αG}(x − αF(x))) / 2``."""
+
+    def _averaging(self, problem: Problem) -> float:
+        return 0.5

@@ -1,0 +1,36 @@
+"""The forward step, or explicit Euler method."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torch_nemo.activations.base import Step
+from torch_nemo.operators.problem import Problem
+from torch_nemo.solvers.iteration import Iteration
+from torch_nemo.solvers.unsplit import UnsplitSolver
+
+
+@dataclass(frozen=True)
+class ForwardStep(UnsplitSolver):
+    """``x ← x − αF(x)``; on a layer, ``x ← (1 − α)x + αφ(Ax + c)``. It needs no prox.
+
+    On a weakly monotone problem it takes half of the largest step.
+    """
+
+    def _alpha(self, problem: Problem) -> Step:
+        alpha = super()._alpha(problem)
+        return alpha / 2 if problem.weak and isinstance(self.step, str) else alpha
+
+    def _in_range(self, problem: Problem) -> bool:
+        if problem.weak and not isinstance(self.step, str):
+            return self.step < self._limit(problem)
+        return super()._in_range(problem)
+
+    def _iteration(self, problem: Problem, x0: Tensor, warm: bool, alpha: Step) -> Iteration:
+        step = problem.whole.forward_step
+        if problem.G is not None and problem.activation is None:  # the image of F alone is of no use
+            return Iteration(x0, lambda x: step(x, alpha))
+        return Iteration(x0, lambda x: step(x, alpha), shortcut=lambda at: step(at.x, alpha, at.image))
+
+    def _factor(self, problem: Problem, alpha: Step) -> float:
+        return 1 - self._progress(problem, alpha)

@@ -1,0 +1,73 @@
+"""A solve in progress."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_nemo.activations.base import Map
+from torch_nemo.operators.problem import Evaluation
+
+
+class Forecast(NamedTuple):
+    """The observed contraction of a step, and the steps to the tolerance that it implies."""
+
+    rate: float
+    remaining: float
+
+
+class Iteration:
+    """One solve in progress: a state, the map that updates it, and how to read ``x`` from it.
+
+    Args:
+        state: Any tensor with the shape of ``x``.
+        update: One step. It must not change its argument.
+        read: From the state to ``x``, where they differ.
+        taken: The number of steps that ``state`` already holds.
+        shortcut: ``update``, for a state at which the stopping rule has evaluated the operator already.
+
+    >>> Iteration(torch.tensor([8.0]), lambda x: x / 2).advance(3)
+    tensor([1.])
+    """
+
+    def __init__(
+        self,
+        state: Tensor,
+        update: Map,
+        read: Map | None = None,
+        taken: int = 0,
+        shortcut: Callable[[Evaluation], Tensor] | None = None,
+    ) -> None:
+        self.state, self.update, self.read, self.taken, self.shortcut = state, update, read, taken, shortcut
+
+    def step(self, known: Evaluation | None = None) -> None:
+        """Take one step. It uses ``known`` if that is an evaluation of the state."""
+        self.taken += 1
+        if known is not None and known.x is self.state and self.shortcut is not None:
+            self.state = self.shortcut(known)
+        else:
+            self.state = self.update(self.state)
+
+    def advance(self, steps: int) -> Tensor:
+        """Go on until ``steps`` have been taken in all, and return ``x``."""
+        while self.taken < steps:
+            self.step()
+        return self.state if self.read is None else self.read(self.state)
+
+    def adapted(self, forecast: Forecast) -> "Iteration":
+        """The iteration to go on with after a check: this one, unless the solver changes its method."""
+        return self
+
+    def pace(self, rate: float, remaining: float) -> int:
+        """Steps to take before the next check, given a :class:`Forecast`."""
+        return math.ceil(min(remaining, max(2, min(2 * self.taken, 32), self.taken / 8)))
+
+    def averaged(self, theta: float) -> "Iteration":
+        """The Krasnosel'skii-Mann form of this iteration."""
+        update, shortcut = self.update, self.shortcut
+        averaged = Iteration(self.state, lambda z: torch.lerp(z, update(z), theta), self.read, self.taken)
+        if shortcut is not None:
+            averaged.shortcut = lambda at: torch.lerp(at.x, shortcut(at), theta)
+        return averaged

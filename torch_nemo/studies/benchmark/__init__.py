@@ -1,1 +1,0 @@
-"""The parts of ``experiments/benchmark.py``. Only ``peer`` needs TorchDEQ."""
