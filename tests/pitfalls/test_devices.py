@@ -30,7 +30,7 @@ class TF32(TorchDispatchMode):
 
 
 class NoFloat64(TorchDispatchMode):
-    """Takes every tensor to be on a device without float64, until it is copied to the CPU by name."""
+    """Takes every tensor to be on a device without float64, but for its copy by `to(device)`, and back."""
 
     def __init__(self):
         super().__init__()
@@ -40,11 +40,11 @@ class NoFloat64(TorchDispatchMode):
         result = func(*args, **(kwargs or {}))
         given = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
         moved = func is aten._to_copy.default and (kwargs or {}).get("device") is not None
-        hosted = moved or not given or any(id(t) in self.on_host or t.dtype == torch.float64 for t in given)
+        from_host = any(id(t) in self.on_host or t.dtype == torch.float64 for t in given)
         for tensor in (t for t in tree_leaves(result) if isinstance(t, torch.Tensor)):
-            if tensor.dtype == torch.float64 and not hosted:
+            if tensor.dtype == torch.float64 and given and not from_host:
                 raise TypeError("this device has no float64")
-            if moved or (hosted and tensor.dtype == torch.bool):
+            if given and (from_host != moved):
                 self.on_host[id(tensor)] = tensor
         return result
 

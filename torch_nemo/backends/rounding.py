@@ -34,7 +34,7 @@ def rounded_outcome(task: Task, outcome: Outcome, dtype: torch.dtype, like: Tens
         stalled |= outcome.stalled
 
     def stored(tensor: Tensor) -> Tensor:
-        return (tensor.to(like.dtype) if tensor.is_floating_point() else tensor).to(like.device)
+        return (tensor.to(like.dtype) if tensor.is_floating_point() else tensor).to(like.device, copy=True)
 
     return Outcome(
         x=stored(x),
