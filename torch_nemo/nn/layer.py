@@ -146,7 +146,7 @@ class EquilibriumLayer(SolvingModule):
         return Call(injection, A, self._eta(), batch_shape, output_dtype(u, A), self._memory_format(u))
 
     def _solve(self, call: Call, x0: Tensor | None, record: Record) -> Solved:
-        dtype = torch.promote_types(call.dtype, torch.float32)
+        dtype = torch.float64 if call.dtype == torch.float64 else torch.float32
         with full_precision(call.injection.u):
             c = call.injection.value(dtype)
         if x0 is not None:
