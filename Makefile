@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test lint install oldest oldest-core oldest-extras
 
 demo: install
 	$(BIN)/torch-nemo fit
@@ -21,4 +21,40 @@ install: $(VENV)/.installed
 $(VENV)/.installed: setup.cfg
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install -e ".[dev]"
+	touch $@
+
+# `make oldest` tries the lower bounds in setup.cfg. It takes two environments, since the extras ask for a
+# newer torch than the layers do. OLDEST=path puts them elsewhere.
+OLDEST ?= build/oldest
+OLDEST_PYTHON ?= python3.10
+CORE_TESTS ?= tests/test_dense.py tests/test_conv.py tests/test_deep_equilibrium.py tests/pitfalls/test_gradients.py
+EXTRAS_TESTS ?= tests/formats tests/training tests/test_benchmark.py
+
+# The requirements in one section of setup.cfg, with each >= turned into ==.
+pins = sed -n '/^\[$(1)\]/,/^\[/ s/^  *\([A-Za-z][^ ]*\)>=/\1==/p' setup.cfg
+# Old libraries warn of what their newer dependencies have deprecated. Of the files in tests/formats, an old
+# Lightning warns that the checkpoint is newer, and an old torch cannot read the exported programs at all.
+OLDEST_PYTEST := -m pytest -q -W ignore::DeprecationWarning \
+	-W "ignore:The loaded checkpoint was produced with Lightning" \
+	--deselect tests/formats/test_modules_and_programs.py::test_an_exported_program
+
+oldest: oldest-core oldest-extras
+
+oldest-core: $(OLDEST)-core/.installed
+	PYTHONPATH="$(CURDIR)" $(OLDEST)-core/bin/python $(OLDEST_PYTEST) $(CORE_TESTS)
+
+oldest-extras: $(OLDEST)/.installed
+	PYTHONPATH="$(CURDIR)" $(OLDEST)/bin/python $(OLDEST_PYTEST) $(EXTRAS_TESTS)
+
+$(OLDEST)-core/.installed: setup.cfg
+	test -x $(@D)/bin/python || $(OLDEST_PYTHON) -m venv $(@D)
+	$(call pins,options) > $(@D)/pins.txt
+	$(call pins,options.extras_require) | grep -E '^(numpy|pytest|scipy)==' >> $(@D)/pins.txt
+	$(@D)/bin/python -m pip install -q -r $(@D)/pins.txt
+	touch $@
+
+$(OLDEST)/.installed: setup.cfg
+	test -x $(@D)/bin/python || $(OLDEST_PYTHON) -m venv $(@D)
+	$(call pins,options.extras_require) > $(@D)/pins.txt
+	$(@D)/bin/python -m pip install -q -r $(@D)/pins.txt
 	touch $@
