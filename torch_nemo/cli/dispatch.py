@@ -1,15 +1,18 @@
 """Pick the subcommand, and turn a user's mistake into one line."""
 
 import argparse
+import errno
 import importlib
 import os
+import re
 import sys
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from torch_nemo import __version__
+from torch_nemo.cli.outputs import tolerant_streams
 from torch_nemo.errors import ConvergenceError
 
 
@@ -37,15 +40,23 @@ EXTRA_PACKAGES = {
     "yaml",
 }
 MISTAKES = (ValueError, TypeError, OSError, ConvergenceError)
+# PyTorch's allocators raise a RuntimeError, which only its text tells from others.
+_NO_MEMORY = re.compile(
+    r"can(no|')t allocate memory|not enough memory|out of memory|bad.alloc", re.IGNORECASE
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``torch-nemo`` with ``argv`` (by default the command line), and return the exit status."""
     args = list(sys.argv[1:] if argv is None else argv)
-    name = _parser().parse_args(args[:1] or ["--help"]).command
+    with tolerant_streams():
+        return _run(_parser().parse_args(args[:1] or ["--help"]).command, args[1:])
+
+
+def _run(name: str, flags: list[str]) -> int:
     standard, warnings.formatwarning = warnings.formatwarning, _format_warning
     try:
-        getattr(importlib.import_module(COMMANDS[name].module), name)(args[1:])
+        getattr(importlib.import_module(COMMANDS[name].module), name)(flags)
     except ModuleNotFoundError as error:
         package = (error.name or "").partition(".")[0]
         if package not in EXTRA_PACKAGES:
@@ -54,13 +65,44 @@ def main(argv: Sequence[str] | None = None) -> int:
             f"'{name}' needs {package}, from the experiments extra. In a clone of torch-nemo, run: "
             "pip install '.[experiments]'"
         )
-    except MISTAKES as error:
-        if os.environ.get("TORCH_NEMO_DEBUG"):
+    except Exception as error:
+        message = _explain(error)
+        if message is None or os.environ.get("TORCH_NEMO_DEBUG"):
             raise
-        return _fail(str(error))
+        return _fail(message)
     finally:
         warnings.formatwarning = standard
     return 0
+
+
+def _explain(error: Exception) -> str | None:
+    """The line for an error that the user can mend, or None for a bug."""
+    for cause in _causes(error):
+        if _is_out_of_memory(cause):
+            asked = re.search(r"tried to allocate ([\d.]+ \w+)", str(cause), re.IGNORECASE)
+            detail = f"could not allocate {asked[1]}" if asked else str(cause)
+            return (
+                f"out of memory{f' ({detail})' if detail else ''}. "
+                "Use a smaller model, batch or data set, or allow the process more memory."
+            )
+        if isinstance(cause, UnicodeEncodeError) and not cause.encoding.startswith("utf"):
+            return f"the locale's encoding cannot express {cause.object!r}. Set PYTHONUTF8=1 and run again."
+    return str(error) if isinstance(error, MISTAKES) else None
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    """The error and those behind it, since a reader may take a lack of memory for a bad input."""
+    while error is not None:
+        yield error
+        error = error.__cause__
+
+
+def _is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, OSError):
+        return error.errno == errno.ENOMEM
+    if isinstance(error, RuntimeError):
+        return _NO_MEMORY.search(str(error)) is not None
+    return isinstance(error, MemoryError)
 
 
 def _format_warning(message: Warning | str, *unused: object, **also_unused: object) -> str:

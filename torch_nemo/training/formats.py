@@ -6,6 +6,7 @@ import struct
 import zipfile
 import zlib
 from collections.abc import Sequence
+from io import BufferedIOBase
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.lib import format as npy
 
 MAX_ARRAY_BYTES = 16 * 2**30
 
+_CHUNK_BYTES = 2**24
 _DEFLATE_RATIO = 1032  # The most that gzip can shrink anything.
 _DAMAGE = (ValueError, EOFError, struct.error, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile)
 
@@ -28,12 +30,22 @@ def read_idx(path: Path, dimensions: int) -> np.ndarray:
             shape = struct.unpack(f">{dimensions}I", stream.read(4 * dimensions))
             size = math.prod(shape)
             _check_size(size, path.stat().st_size * (_DEFLATE_RATIO if zipped else 1))
-            content = stream.read(size + 1)
+            content = _read_up_to(stream, size + 1)
         if len(content) != size:
             raise ValueError(f"its length does not match the {size:,} bytes that its header promises")
     except _DAMAGE as error:
         raise ValueError(f"{path} is damaged: {error}. Replace it with a complete copy.") from error
-    return np.frombuffer(content, np.uint8).reshape(shape).copy()
+    except MemoryError as error:
+        raise MemoryError(f"the array in {path} does not fit") from error
+    return np.frombuffer(content, np.uint8).reshape(shape)
+
+
+def _read_up_to(stream: BufferedIOBase, limit: int) -> bytearray:
+    """Take memory as the bytes arrive, so that a false header costs none."""
+    content = bytearray()
+    while chunk := stream.read(min(_CHUNK_BYTES, limit - len(content))):
+        content += chunk
+    return content
 
 
 def read_npz(path: Path, names: Sequence[str]) -> list[np.ndarray]:
@@ -45,6 +57,8 @@ def read_npz(path: Path, names: Sequence[str]) -> list[np.ndarray]:
         raise ValueError(
             f"cannot read {path}: {error}. Write it with numpy.savez and the arrays {', '.join(names)}."
         ) from error
+    except MemoryError as error:
+        raise MemoryError(f"the arrays in {path} do not fit") from error
 
 
 def _read_member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
