@@ -10,7 +10,8 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from torch_nemo.cli.config import Parser
+from torch_nemo.cli.config import Parser, without_print_config
+from torch_nemo.cli.help import TrainingHelp
 from torch_nemo.training import Classifier, ImageData
 from torch_nemo.training.checkpoints import DATA_FACTS, RUN_OPTIONS, saved_options
 from torch_nemo.training.recorder import Recorder
@@ -43,7 +44,7 @@ def _run(args: list[str]) -> None:
                 ImageData,
                 args=args,
                 parser_class=Parser,
-                parser_kwargs={"prog": "torch-nemo"},
+                parser_kwargs={"prog": "torch-nemo", "formatter_class": TrainingHelp},
                 trainer_defaults=TRAINER_DEFAULTS,
                 seed_everything_default=0,
                 save_config_callback=None,
@@ -71,10 +72,12 @@ class _CLI(LightningCLI):
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         """Take a checkpoint's options as the defaults, so that flags and configs win over them."""
         command = args[0]
-        self.config = parser.parse_args(args)
+        self.config = parser.parse_args(without_print_config(args))
         if path := self.config[command].ckpt_path:
             self._parser(command).set_defaults(saved_options(path))
             self.config = parser.parse_args(args)
+        elif args != without_print_config(args):
+            parser.parse_args(args)  # Prints the config, and exits.
         elif command == "test":
             raise ValueError("'test' needs a checkpoint: pass --ckpt_path FILE")
 
