@@ -78,6 +78,7 @@ def test_sub_configs_have_the_limits_of_any_config(refusal, flag, content, messa
         ("model:\n  layers: [{type: dense, width: 3, width: 4}]", "'model.layers[0].width' on line 2"),
         ("model: {lr: 1}\nmodel.lr: 2", "'model.lr' on line 2"),
         ("model.lr: 1\nmodel: {clip: false}", "'model' on line 2"),
+        ("model:\n  layers: []\n  layers+: [{type: dropout}]", "'model.layers' on line 3"),
         ("model: m.yaml\nmodel.lr: 1", "'model' on line 2"),
     ],
 )
@@ -90,6 +91,19 @@ def test_duplicate_key_in_a_flag_or_a_study(refusal):
     assert "duplicate key" in refusal("fit", "--model.layers=[{type: dense, width: 3, width: 4}]")
     write({"a.yaml": "name: a\nname: b\n"})
     assert "duplicate key 'name'" in refusal("convergence", "--config=a.yaml")
+
+
+@pytest.mark.parametrize("model", ["m.yaml", "{lr: 1e-3, layers+: [{type: dropout}]}"])
+def test_a_config_changes_only_its_own_keys_of_its_base(printed, model):
+    files = {
+        "sub/base.yaml": "model: {lr: 0.5, weight_decay: 0.25, layers: [{type: dense, width: 3}]}",
+        "sub/m.yaml": "{lr: 1e-3, layers: [{type: dense, width: 3}, {type: dropout}]}",
+        "sub/top.yaml": f"config: base.yaml\nmodel: {model}",
+    }
+    write(files)
+    found = printed("fit", "--model.epsilon=0.125", "--config=sub/top.yaml")["model"]
+    assert (found["lr"], found["weight_decay"], found["epsilon"]) == (0.001, 0.25, 0.125)
+    assert found["layers"] == [{"type": "dense", "width": 3}, {"type": "dropout"}]
 
 
 def test_merged_and_dotted_keys_are_no_duplicates(printed):

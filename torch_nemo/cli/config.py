@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import jsonargparse
 import yaml
-from jsonargparse import Namespace, get_loader, set_dumper, set_loader
+from jsonargparse import ActionConfigFile, Namespace, get_loader, set_dumper, set_loader
 from lightning.pytorch.cli import LightningArgumentParser
 
 from torch_nemo.cli.outputs import is_unicode
@@ -101,7 +101,7 @@ def _check_keys(node: yaml.Node | None, name: str, seen: dict[str, yaml.Node]) -
             if key.tag == "tag:yaml.org,2002:merge":  # What `<<` brings in is meant to be overridden.
                 _check_keys(value, name, {})
                 continue
-            *groups, last = key.value.split(".")
+            *groups, last = key.value.removesuffix("+").split(".")
             prefix = f"{name}." if name else ""
             for group in groups:  # `model.lr: 1` opens the group `model`, or adds to it.
                 if not isinstance(seen.setdefault(prefix + group, node), yaml.MappingNode):
@@ -184,7 +184,7 @@ class Parser(LightningArgumentParser):
         super().__init__(*args, **{**kwargs, "parser_mode": _MODE, "allow_abbrev": False})
         self._open_configs: list[Path] = []
 
-    def parse_args(self, *args: Any, **kwargs: Any) -> Namespace:
+    def parse_args(self, *args: Any, **kwargs: Any) -> Any:
         with _checked_sub_configs():
             return super().parse_args(*args, **kwargs)
 
@@ -198,10 +198,21 @@ class Parser(LightningArgumentParser):
             if isinstance(content.get("config"), list):  # jsonargparse would read none of them.
                 raise ValueError("the key 'config' takes one file, not a list")
             with jsonargparse.Path(path, mode="r").relative_path_context():
+                if isinstance(content.get("config"), str) and "config" in self.get_defaults():
+                    return self._parse_over_base(content)
                 return self.parse_string(text, path, *args, **kwargs)
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise ValueError(message) from ex
+
+    def _parse_over_base(self, content: dict[str, Any]) -> Namespace:
+        """Read the base and then the rest, like two flags. jsonargparse would replace whole groups."""
+        rest = {key: value for key, value in content.items() if key != "config"}
+        parsed = Namespace()
+        for source in (content["config"], _dump_yaml(rest)):
+            ActionConfigFile.apply_config(self, parsed, "config", source)
+        del parsed["config"]
+        return parsed
 
     @contextmanager
     def _opening(self, path: str | os.PathLike[str]) -> Iterator[None]:
