@@ -200,7 +200,8 @@ def _fit(values: int) -> int:
 def _both_sides(enclosure: Enclosure, index: Tensor) -> tuple[Tensor, Tensor]:
     """Linear bounds on some entries of the flattened output."""
     output = enclosure.output.lower
-    picks = nn.functional.one_hot(index, output[0].numel()).to(output).view(-1, 1, *output.shape[1:])
+    picks = output.new_zeros(len(index), output[0].numel()).scatter(1, index[:, None], 1.0)
+    picks = picks.view(-1, 1, *output.shape[1:])
     low, negated = enclosure.lower_bound(
         torch.cat([picks, -picks]).expand(-1, *output.shape), "linear"
     ).chunk(2)
