@@ -15,6 +15,12 @@ from torch_nemo.operators import Affine, Function, Subdifferential
 NESTED = ("proximal_point", "cayley")
 
 
+@pytest.fixture(params=["auto", "torch"], autouse=True)
+def backend(request):
+    with nemo.backend(request.param):
+        yield request.param
+
+
 def exact(A, c, phi):
     """Newton's method from the result of a long per-unit iteration, with the reference's derivatives."""
     with torch.no_grad():
@@ -23,11 +29,12 @@ def exact(A, c, phi):
 
 
 @pytest.mark.parametrize("seed", range(240))
-def test_a_random_layer_is_right_or_says_that_it_is_not(seed):
+def test_a_random_layer_is_right_or_says_that_it_is_not(seed, backend):
     pick = random.Random(seed).choice
     torch.manual_seed(seed)
     scale, dtype = 10.0 ** pick(range(-6, 9)), pick([torch.float32, torch.float64])
     name = pick([name for name in SOLVERS + ["auto"] * 5 if scale < 10 or name not in NESTED])
+    name = "auto" if backend == "auto" else name
     solver = type(nemo.solvers.resolve(name))(tol=pick([None, None, 1e-8]), max_iter=600, on_failure="ignore")
     eta, phi = pick([None, "learn", randn(6).exp()]), pick(list(ACTIVATIONS))
     layer = nemo.Equilibrium(

@@ -2,6 +2,7 @@
 
 from torch_nemo import activations, certify, maps, nn, operators, solvers
 from torch_nemo.activations import Activation
+from torch_nemo.backends import backend
 from torch_nemo.constraints import project
 from torch_nemo.errors import ConvergenceError, ConvergenceWarning
 from torch_nemo.functional import find_zero, solve
@@ -55,6 +56,7 @@ __all__ = [
     "Solver",
     "Truncated",
     "activations",
+    "backend",
     "certify",
     "find_zero",
     "log_norm",

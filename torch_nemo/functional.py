@@ -11,6 +11,7 @@ from torch_nemo.autodiff.hook import equilibrium
 from torch_nemo.autodiff.plan import Plan, half_name
 from torch_nemo.autodiff.zero import attach_gradient, find_and_report
 from torch_nemo.backends import Equation
+from torch_nemo.backends.choice import chosen, refusal
 from torch_nemo.errors import check_alike, check_floating, check_square, check_width
 from torch_nemo.maps.dense import Dense
 from torch_nemo.memo import Memo
@@ -130,6 +131,8 @@ def solve_problem(
     problem: Problem, x0: Tensor, solver: solvers.Solver, backward_solver: solvers.Solver, record: Record
 ) -> Solution:
     """Solve a posed problem from ``x0``, and attach the gradient."""
+    if chosen() == "native":
+        raise refusal("find_zero and DeepEquilibrium call Python code at each step")
     if faked(x0):
         raise RuntimeError("find_zero and DeepEquilibrium cannot be exported: their loop calls Python code")
     if transformed():

@@ -20,10 +20,13 @@ def transformed() -> bool:
 
 
 def faked(like: Tensor) -> bool:
-    """Whether ``like``, or whatever is made from it, is a stand-in of ``torch.export`` or a fake mode."""
+    """Whether ``like``, or whatever is made from it, only stands in for values while a graph is traced."""
     if isinstance(like, (FakeTensor, FunctionalTensor)):
         return True
-    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+    if torch._C._len_torch_dispatch_stack() == 0:
+        return False
+    keys = torch._C._TorchDispatchModeKey
+    return any(torch._C._get_dispatch_mode(key) is not None for key in (keys.FAKE, keys.PROXY))
 
 
 def has_values(like: Tensor) -> bool:

@@ -15,14 +15,16 @@ class Report:
     iterations: int
     converged: Tensor
     residual: Tensor
+    #: What ran it: ``"native"`` or ``"torch"``.
+    backend: str = "torch"
 
 
 class Outcome(NamedTuple):
     """What a back end or the loop returns."""
 
     x: Tensor
-    #: The operator's image at ``x``; for a layer, ``Ax + c``.
-    image: Tensor
+    #: The operator's image at ``x``; for a layer, ``Ax + c``. None if it was not asked for.
+    image: Tensor | None
     report: Report
     #: Whether every sample converged.
     passed: bool
@@ -79,6 +81,11 @@ class Solution:
     def error_bound(self) -> Tensor:
         """``(*)``, an upper bound on ``‖x − x*‖_∞`` that allows for rounding; inf where none is proved."""
         return self._bound().view(self.residual.shape)
+
+    @property
+    def backend(self) -> str | None:
+        """What ran the solve: ``"native"`` or ``"torch"``. None inside a compiled graph."""
+        return None if self._record.forward is None else self._record.forward.backend
 
     @property
     def backward(self) -> Report | None:

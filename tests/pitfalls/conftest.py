@@ -5,6 +5,7 @@ import torch
 
 import torch_nemo as nemo
 from examples.custom_layer import LowRankEquilibrium
+from torch_nemo.backends.native.sweeps import NativeSweeps
 
 
 class Dense:
@@ -71,15 +72,27 @@ def kind(request):
     return KINDS[request.param]
 
 
+@pytest.fixture(params=["native", "torch"], autouse=True)
+def backend(request, monkeypatch):
+    """The kernel wherever it can run, even where it does not pay; and the PyTorch loop."""
+    monkeypatch.setattr(NativeSweeps, "pays", lambda self, task: True)
+    with nemo.backend("auto" if request.param == "native" else "torch"):
+        yield request.param
+
+
 def applies(item):
     options = item.callspec.params if hasattr(item, "callspec") else {}
-    if options.get("kind") not in KINDS or "pitfalls" not in item.path.parts:
+    if "pitfalls" not in item.path.parts:
         return True
-    kind = KINDS[options["kind"]]
+    kind, solver = KINDS.get(options.get("kind")), options.get("solver", "auto")
+    named = isinstance(solver, str) and solver != "auto"
+    if options["backend"] == "native" and (named or kind is None or not kind.constrained):
+        return False  # the PyTorch loop would run it again
+    if kind is None:
+        return True
     if item.get_closest_marker("constrained") and not kind.constrained:
         return False
-    solver = options.get("solver")
-    return kind.every_solver or not isinstance(solver, str) or solver in ("auto", "peaceman_rachford")
+    return kind.every_solver or not named or solver == "peaceman_rachford"
 
 
 def pytest_collection_modifyitems(items):

@@ -12,8 +12,14 @@ from torch import Tensor
 from torch_nemo.activations import Activation
 from torch_nemo.autodiff.plan import Solved
 from torch_nemo.backends import Equation
+from torch_nemo.backends.native import library
+from torch_nemo.backends.native.weights import sparse_outer
 from torch_nemo.maps import RecurrentMap
-from torch_nemo.modes import transformed
+from torch_nemo.maps.dense import Dense
+from torch_nemo.modes import transformed, vectorised
+
+#: Measured: on a narrower matrix, the dense product is as fast.
+_SPARSE_FROM = 64
 
 #: A differentiable solve of a linear equation.
 Solve = Callable[[Equation], Tensor]
@@ -81,7 +87,16 @@ def gradients(saved: Saved, activation: Activation, g: Tensor, needed: Needed, s
     in_slopes = saved.preactivation() * (adjoint.apply(w) + g) if needed.slopes else None
     if not any(needed.tensors):
         return Variation(w, in_slopes, [None] * len(needed.tensors))
-    return Variation(w, in_slopes, saved.A.gradients(w, saved.x, needed.tensors))
+    return Variation(w, in_slopes, _map_gradients(saved.A, w, saved.x, needed.tensors))
+
+
+def _map_gradients(A: RecurrentMap, w: Tensor, x: Tensor, needed: Sequence[bool]) -> list[Tensor | None]:
+    """A matrix that the projection has left sparse needs its gradient only where it is not zero."""
+    if isinstance(A, Dense) and A.sparse and len(A.weight) >= _SPARSE_FROM:
+        plain = not (torch.is_grad_enabled() or transformed() or vectorised(w))
+        if plain and library.obstacle(A.weight, w, x) is None:
+            return [sparse_outer(A.weight, w, x)]
+    return A.gradients(w, x, needed)
 
 
 def tangent(saved: Saved, activation: Activation, moves: Variation, solve: Solve) -> Tensor:

@@ -16,6 +16,7 @@ from torch_nemo.autodiff.operator import solve_in_graph
 from torch_nemo.autodiff.plan import Plan, Solved, execute
 from torch_nemo.autodiff.vectorised import for_each_gradient
 from torch_nemo.backends import Equation
+from torch_nemo.backends.choice import chosen
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.memo import Memo
 from torch_nemo.modes import has_values, outer_tangents, transformed
@@ -32,7 +33,9 @@ def equilibrium(equation: Equation, plan: Plan, record: Record, memo: Memo) -> S
             raise RuntimeError("trace=True cannot be compiled or exported: its length depends on the data")
         return solve_in_graph(Equation(A, c, slopes, x0, eta), plan)
     if not (torch.is_grad_enabled() or transformed()):
-        return execute(plan, equation, record, memo)
+        return execute(plan, equation, record, memo, keeps_image=False)
+    if plan.backend is None:  # the backward pass may run after the user's block, or in another thread
+        plan = plan.on_backend(chosen())
     setup = _Setup(A.skeleton(), plan, record, memo)
     return Solved(*_Hook.apply(setup, c, slopes, x0, eta, *A.tensors()))
 

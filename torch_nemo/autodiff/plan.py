@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_nemo.activations import Activation
 from torch_nemo.backends import Equation, Task, solve_task
+from torch_nemo.backends.choice import chosen
 from torch_nemo.memo import Memo
 from torch_nemo.registry import Registered
 from torch_nemo.solution import Record
@@ -29,10 +30,22 @@ class Plan(Registered):
     rounded_to: str | None = None
     #: Whether this solve is for a derivative.
     backward: bool = False
+    #: The back end that was chosen when the call began; None for the one chosen when it runs.
+    backend: str | None = None
+
+    def on_backend(self, name: str | None) -> "Plan":
+        return Plan(**{**vars(self), "backend": name})
 
     def derivative(self) -> "Plan":
         """The plan for the adjoint or the tangent equation."""
-        return Plan(self.activation, self.solver, self.backward_solver, self.unchecked, backward=True)
+        return Plan(
+            self.activation,
+            self.solver,
+            self.backward_solver,
+            self.unchecked,
+            backward=True,
+            backend=self.backend,
+        )
 
 
 def half_name(dtype: torch.dtype) -> str | None:
@@ -46,26 +59,38 @@ class Solved(NamedTuple):
     """A solve's results as tensors, which is all that hooks and operators can return."""
 
     x: Tensor
-    #: ``Ax + c``, from which the backward pass takes the activation's slopes.
+    #: ``Ax + c``, from which the backward pass takes the activation's slopes. Empty if it was not kept.
     image: Tensor
     converged: Tensor
     residual: Tensor
     iterations: Tensor
 
 
-def execute(plan: Plan, equation: Equation, record: Record, memo: Memo) -> Solved:
+def execute(plan: Plan, equation: Equation, record: Record, memo: Memo, keeps_image: bool = True) -> Solved:
     """Solve with no graph, put the report into ``record``, and announce any failure."""
     if torch.jit.is_tracing():
         raise RuntimeError("torch.jit.trace would fix the number of steps of a solve; use torch.export")
     if plan.unchecked:
         equation = equation._replace(eta=equation.A.checked_eta(equation.eta, equation.c))
     solver = plan.backward_solver if plan.backward else plan.solver
-    task = Task(equation, plan.activation, solver, memo, tracing=record.tracing and not plan.backward)
-    outcome = solve_task(task, None if plan.rounded_to is None else _HALVES[plan.rounded_to])
+    task = Task(
+        equation,
+        plan.activation,
+        solver,
+        memo,
+        tracing=record.tracing and not plan.backward,
+        keeps_image=keeps_image,
+    )
+    outcome = solve_task(
+        task,
+        plan.backend or chosen() or "auto",
+        None if plan.rounded_to is None else _HALVES[plan.rounded_to],
+    )
     record.keep(outcome, plan.backward)
     if not outcome.passed:
         excused = ~equation.A.samples.size(equation.c).isfinite() if plan.backward else None
         announce(solver, outcome, Circumstances(plan.backward, excused, dtype=plan.rounded_to))
     report = outcome.report
+    image = outcome.x.new_empty(0) if outcome.image is None else outcome.image
     iterations = outcome.x.new_full((), report.iterations, dtype=torch.int64)
-    return Solved(outcome.x, outcome.image, report.converged, report.residual, iterations)
+    return Solved(outcome.x, image, report.converged, report.residual, iterations)

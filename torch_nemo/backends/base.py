@@ -33,6 +33,8 @@ class Task(NamedTuple):
     #: Keeps a factorisation between the solves of one layer.
     memo: Memo
     tracing: bool = False
+    #: Whether the outcome must have its image.
+    keeps_image: bool = True
 
 
 class Backend:
@@ -44,6 +46,10 @@ class Backend:
     def obstacle(self, task: Task) -> str | None:
         """Why this back end cannot run ``task``; None if it can."""
         raise NotImplementedError
+
+    def pays(self, task: Task) -> bool:
+        """Whether it is the faster choice for a task that it supports."""
+        return True
 
     def solve(self, task: Task) -> Outcome:
         """Run ``task`` under the stopping rule. Raises ``TooCoarse`` if float32 is too coarse to judge it."""

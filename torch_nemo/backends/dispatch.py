@@ -5,18 +5,30 @@ import copy
 import torch
 
 from torch_nemo.backends.base import Backend, Equation, Task, TooCoarse
+from torch_nemo.backends.choice import refusal
+from torch_nemo.backends.native.sweeps import NativeSweeps
 from torch_nemo.backends.rounding import rounded_outcome
 from torch_nemo.backends.torch_loop import TorchLoop
 from torch_nemo.precision import in_float64
 from torch_nemo.solution import Outcome
 from torch_nemo.solvers.stopping import tolerance
 
-_BACKENDS: tuple[Backend, ...] = (TorchLoop(),)
+_NATIVE, _TORCH = NativeSweeps(), TorchLoop()
 
 
-def solve_task(task: Task, returned: torch.dtype | None = None) -> Outcome:
+def _pick(task: Task, name: str) -> Backend:
+    if name == "auto":
+        return _NATIVE if _NATIVE.supports(task) and _NATIVE.pays(task) else _TORCH
+    if name == "torch":
+        return _TORCH
+    if (obstacle := _NATIVE.obstacle(task)) is not None:
+        raise refusal(obstacle)
+    return _NATIVE
+
+
+def solve_task(task: Task, backend_name: str, returned: torch.dtype | None = None) -> Outcome:
     """Solve ``task``. The report speaks of ``x`` as it will be once it is cast to ``returned``."""
-    backend = next(backend for backend in _BACKENDS if backend.supports(task))
+    backend = _pick(task, backend_name)
     try:
         outcome = backend.solve(task)
     except TooCoarse:

@@ -38,7 +38,7 @@ def rounded_outcome(task: Task, outcome: Outcome, dtype: torch.dtype, like: Tens
 
     return Outcome(
         x=stored(x),
-        image=stored(outcome.image),
+        image=None if outcome.image is None else stored(outcome.image),
         report=replace(outcome.report, converged=stored(converged), residual=stored(residual)),
         passed=bool(converged.all()),
         stalled=stored(stalled),

@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from torch_nemo import __version__
+from torch_nemo.backends.native import library
 from torch_nemo.cli.outputs import tolerant_streams
 from torch_nemo.errors import ConvergenceError
 
@@ -115,7 +116,9 @@ def _parser() -> argparse.ArgumentParser:
         description="Train and study deep equilibrium networks.",
         epilog="'torch-nemo COMMAND --help' lists the options of a command.",
     )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    parser.add_argument(
+        "--version", action="version", version=f"%(prog)s {__version__} ({library.describe()})"
+    )
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, command in COMMANDS.items():
         commands.add_parser(name, help=command.summary)

@@ -14,6 +14,9 @@ from torch_nemo.memo import Memo
 
 @dataclass(eq=False)
 class Dense(WeightMap):
+    #: Whether ``weight`` is mostly zeros that a constraint holds there, so that they need no gradient.
+    sparse: bool = False
+
     def apply(self, x: Tensor) -> Tensor:
         return x @ self.weight.T
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torch_nemo import constraints, norms
 from torch_nemo.activations.lookup import ActivationLike
+from torch_nemo.autodiff.constraint import Weights, constrain
 from torch_nemo.constraints import Bound
 from torch_nemo.errors import check_choice, check_floating
 from torch_nemo.memo import Memo
@@ -90,7 +91,7 @@ class ConstrainedLayer(EquilibriumLayer):
         Each read makes a new tensor, so changing it in place, as ``nn.init`` does, has no effect.
         Initialise ``raw_A``, or assign a feasible matrix: ``layer.A = matrix``.
         """
-        return self._constrain(self.raw_A)
+        return self._constrain(self.raw_A).weight
 
     @A.setter
     def A(self, A: Tensor) -> None:
@@ -106,17 +107,19 @@ class ConstrainedLayer(EquilibriumLayer):
     def _bound(self) -> Bound:
         return Bound(self._gamma, self._eta(), similar=self.log_eta is not None)
 
-    def _constrain(self, raw: Tensor) -> Tensor:
-        return constraints.NAMED[self._constraint].apply(raw, self._bound())
+    def _constrain(self, raw: Tensor) -> Weights:
+        return constrain(constraints.NAMED[self._constraint], raw, self._bound())
 
     def _unconstrain(self, A: Tensor) -> Tensor:
         return constraints.NAMED[self._constraint].invert(A, self._bound())
 
-    def _current(self, raw: Tensor) -> Tensor:
+    def _current(self, raw: Tensor) -> Weights:
         """The constrained weights. Inference reuses the last call's if nothing behind them has changed."""
         if torch.is_grad_enabled() or not has_values(raw) or transformed():
             return self._constrain(raw)
-        return self._constrained.get(lambda: self._constrain(raw), raw, self._eta(), self._gamma)
+        return Weights(
+            self._constrained.get(lambda: self._constrain(raw).weight, raw, self._eta(), self._gamma)
+        )
 
     def _settings(self) -> dict[str, Any]:
         eta = None

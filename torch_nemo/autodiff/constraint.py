@@ -1,0 +1,58 @@
+"""A constraint as a step of a layer's graph: in the native kernel where it can be, else in torch operations."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_nemo.backends.choice import chosen
+from torch_nemo.backends.native import weights
+from torch_nemo.constraints import Bound, Constraint
+from torch_nemo.modes import has_values, transformed, vectorised
+
+
+class Weights(NamedTuple):
+    weight: Tensor
+    #: Whether it is mostly zeros, in which no gradient is needed.
+    sparse: bool = False
+
+
+def constrain(constraint: Constraint, raw: Tensor, bound: Bound) -> Weights:
+    """``constraint.apply(raw, bound)``, differentiable to any order."""
+    if not has_values(raw) or transformed() or chosen() == "torch" or weights.obstacle(raw, bound):
+        return Weights(constraint.apply(raw, bound))
+    return Weights(*_NativeConstraint.apply(raw, bound.eta, constraint, bound._replace(eta=None)))
+
+
+class _NativeConstraint(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, raw: Tensor, eta: Tensor | None, constraint: Constraint, bound: Bound) -> tuple:
+        weight, changed, sparse = weights.constrain(constraint, raw, bound._replace(eta=eta))
+        ctx.constraint, ctx.bound = constraint, bound
+        ctx.save_for_backward(raw, eta, weight, changed)
+        return weight, sparse
+
+    @staticmethod
+    def backward(ctx: Any, g: Tensor, unused: None) -> tuple:
+        raw, eta, weight, changed = ctx.saved_tensors
+        bound = ctx.bound._replace(eta=eta)
+        if torch.is_grad_enabled() or transformed() or vectorised(g) or weights.obstacle(g, bound):
+            return *_differentiable_gradients(ctx.constraint, raw, bound, g), None, None
+        eta_gradient = None
+        if ctx.needs_input_grad[1]:  # an entry is η_i / η_j times what it would be with no weights
+            flow = (g * weight).reshape(len(eta), len(eta), -1)
+            eta_gradient = (flow.sum((1, 2)) - flow.sum((0, 2))) / eta
+        return weights.raw_gradient(ctx.constraint, bound, weight, changed, g), eta_gradient, None, None
+
+
+def _differentiable_gradients(
+    constraint: Constraint, raw: Tensor, bound: Bound, g: Tensor
+) -> list[Tensor | None]:
+    """The same gradients from torch operations, for a higher derivative."""
+    inputs = [raw, bound.eta]
+    varied = [tensor for tensor in inputs if tensor is not None and tensor.requires_grad]
+    tracking = torch.is_grad_enabled()
+    with torch.enable_grad():
+        weight = constraint.apply(raw, bound)
+    found = iter(torch.autograd.grad(weight, varied, g, create_graph=tracking))
+    return [next(found) if tensor is not None and tensor.requires_grad else None for tensor in inputs]

@@ -1,0 +1,131 @@
+// The safeguarded Anderson acceleration of solvers/anderson.py, with each lane on its own.
+#pragma once
+
+#include "block.h"
+
+enum { MEMORY = 4 };
+// An extrapolation is kept if the step from it is inside an envelope, which is at most 10 times any kept
+// step and shrinks by 1% each time. Lengths are squared here.
+static const real SLACK = 100, DECAY = (real)0.9801;
+
+// What is remembered of one vector of one unit.
+typedef struct {
+    vec start, end, step; // of this cycle; of the last kept one; and its step, divided by the scale
+    vec end_changes[MEMORY], step_changes[MEMORY];
+} Past;
+
+// The same for one vector of samples.
+typedef struct {
+    vec inverse_scale, length, envelope;
+    vec gram[MEMORY][MEMORY], target[MEMORY];
+    bits trusted, valid[MEMORY];
+} Mixer;
+
+typedef struct {
+    Mixer mixers[VECTORS];
+    Past *past; // [vector][block]
+    int64_t blocks, cycles;
+} Anderson;
+
+// `scale` is about the size of a step. Steps are divided by it, lest their squares underflow.
+static bool anderson_start(Team *team, Anderson *self, const Block *x, int64_t blocks, const Block *scale) {
+    size_t bytes = (size_t)blocks * VECTORS * sizeof(Past);
+    *self = (Anderson){.past = team_allocate(team, bytes), .blocks = blocks};
+    if (!self->past)
+        return false;
+    memset(self->past, 0, bytes);
+    for (int v = 0; v < VECTORS; v++) {
+        self->mixers[v].inverse_scale = 1 / larger(scale->v[v], splat(FLT_MIN));
+        self->mixers[v].envelope = splat(INFINITY);
+        self->mixers[v].trusted = ~self->mixers[v].trusted;
+        for (int64_t b = 0; b < blocks; b++)
+            self->past[v * blocks + b].start = x[b].v[v];
+    }
+    return true;
+}
+
+static void review_vector(Anderson *self, Block *x, int v) {
+    Mixer *mixer = &self->mixers[v];
+    Past *past = self->past + v * self->blocks;
+    vec length = splat(0), scale = mixer->inverse_scale;
+    for (int64_t b = 0; b < self->blocks; b++) {
+        vec step = (x[b].v[v] - past[b].start) * scale;
+        length += step * step;
+    }
+    bits kept = WHERE(length <= mixer->envelope) | mixer->trusted;
+    vec shrunk = pick(mixer->trusted, mixer->envelope, mixer->envelope * DECAY);
+    mixer->envelope = pick(kept, smaller(length * SLACK, shrunk), mixer->envelope);
+    mixer->length = length;
+
+    int slot = (int)(self->cycles % MEMORY);
+    vec gram[MEMORY] = {0}, target[MEMORY] = {0};
+    for (int64_t b = 0; b < self->blocks; b++) {
+        Past *unit = &past[b];
+        vec end = pick(kept, x[b].v[v], unit->end),
+            step = pick(kept, (end - unit->start) * scale, unit->step);
+        vec step_change = step - unit->step;
+        unit->end_changes[slot] = end - unit->end;
+        unit->step_changes[slot] = step_change;
+        x[b].v[v] = unit->end = end;
+        unit->step = step;
+        for (int k = 0; k < MEMORY; k++) {
+            gram[k] += unit->step_changes[k] * step_change;
+            target[k] += unit->step_changes[k] * step;
+        }
+    }
+    // A sample that was set back loses its history, so its next cycle is a plain one.
+    for (int k = 0; k < MEMORY; k++) {
+        mixer->gram[slot][k] = mixer->gram[k][slot] = gram[k];
+        mixer->target[k] = target[k];
+        mixer->valid[k] = k == slot && self->cycles > 0 ? kept : mixer->valid[k] & kept;
+    }
+    if (self->cycles > 0)
+        mixer->trusted = ~kept;
+}
+
+// Ends a cycle: adds it to the history, and undoes it for the samples where it did harm.
+static void anderson_review(Anderson *self, Block *x) {
+    for (int v = 0; v < VECTORS; v++)
+        review_vector(self, x, v);
+    self->cycles++;
+}
+
+// The mix whose step is least, by Gauss-Jordan elimination. A ridge keeps a singular history harmless.
+static void least_squares(const Mixer *mixer, vec mix[MEMORY]) {
+    const real ridge = 16 * REAL_EPSILON;
+    vec gram[MEMORY][MEMORY], zero = splat(0);
+    for (int i = 0; i < MEMORY; i++) {
+        for (int k = 0; k < MEMORY; k++)
+            gram[i][k] = pick(mixer->valid[i] & mixer->valid[k], mixer->gram[i][k], zero);
+        gram[i][i] =
+            pick(mixer->valid[i], gram[i][i] * (1 + ridge) + ridge * ridge * mixer->length, splat(1));
+        mix[i] = pick(mixer->valid[i], mixer->target[i], zero);
+    }
+    for (int pivot = 0; pivot < MEMORY; pivot++)
+        for (int i = 0; i < MEMORY; i++)
+            if (i != pivot) {
+                vec factor = gram[i][pivot] / gram[pivot][pivot];
+                for (int k = pivot; k < MEMORY; k++)
+                    gram[i][k] -= factor * gram[pivot][k];
+                mix[i] -= factor * mix[pivot];
+            }
+    for (int i = 0; i < MEMORY; i++) {
+        vec share = mix[i] / gram[i][i];
+        mix[i] = pick(WHERE(share * 0 == 0), share, zero);
+    }
+}
+
+// Starts a cycle. Only the samples that are not zero in `busy` are moved.
+static void anderson_extrapolate(Anderson *self, Block *x, const Block *busy) {
+    for (int v = 0; v < VECTORS; v++) {
+        vec mix[MEMORY];
+        least_squares(&self->mixers[v], mix);
+        for (int64_t b = 0; b < self->blocks; b++) {
+            Past *unit = &self->past[v * self->blocks + b];
+            vec move = splat(0);
+            for (int k = 0; k < MEMORY; k++)
+                move += mix[k] * unit->end_changes[k];
+            x[b].v[v] = unit->start = x[b].v[v] - move * busy->v[v];
+        }
+    }
+}

@@ -1,0 +1,169 @@
+// The constraints of constraints/, and their gradients in the raw weights. Rows are worked in double.
+#pragma once
+
+#include "vector.h"
+
+enum { ROWS_PER_ITEM = 32 };
+
+// One row of a job. `ratios` holds eta_j / eta_i for each entry, or is NULL.
+typedef struct {
+    const Constraint *job;
+    int64_t index, length, centre;
+    const double *ratios;
+    double *scratch;
+} Row;
+
+// The weight of entry j in the row's sum, before any similarity. `weighted` is a constant at each call.
+#define RAW_WEIGHT(j) (weighted ? row->ratios[j] : 1.0)
+
+// The least threshold that makes the row feasible, by Newton's method. It only grows, so the loop ends.
+INLINE double find_threshold(const Row *row, const double *sizes, double excess, bool weighted) {
+    double threshold = 0;
+    for (;;) {
+        double total = excess, slope = 1;
+#pragma omp simd reduction(+ : total, slope)
+        for (int64_t j = 0; j < row->length; j++) {
+            double weight = sizes[j] <= threshold * RAW_WEIGHT(j) ? 0 : RAW_WEIGHT(j);
+            total += weight * sizes[j];
+            slope += weight * weight;
+        }
+        double next = total / slope;
+        if (!(next > threshold))
+            return isnan(next) ? next : threshold;
+        threshold = next;
+    }
+}
+
+INLINE double weighted_sum(const Row *row, const double *sizes, bool weighted) {
+    double sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (int64_t j = 0; j < row->length; j++)
+        sum += sizes[j] * RAW_WEIGHT(j);
+    return sum;
+}
+
+// Constrains the sizes of a row's off-diagonal entries in place, and returns its diagonal entry.
+INLINE double constrain_sizes(const Row *row, double *sizes, double d, bool weighted) {
+    double gamma = row->job->gamma;
+    if (!row->job->shrink) {
+        double room = gamma - weighted_sum(row, sizes, weighted);
+        return d <= room || isnan(d) ? d : room;
+    }
+    double threshold = find_threshold(row, sizes, d - gamma, weighted);
+    for (int64_t j = 0; j < row->length; j++) {
+        double rest = sizes[j] - threshold * RAW_WEIGHT(j);
+        sizes[j] = rest < 0 ? 0 : rest;
+    }
+    if (weighted && threshold > 0) { // a huge weight magnifies the rounding of its entry
+        double room = fmax(gamma - (d - threshold), 0), sum = weighted_sum(row, sizes, weighted);
+        for (int64_t j = 0; sum > room && j < row->length; j++)
+            sizes[j] *= room / sum;
+    }
+    return d - threshold;
+}
+
+// Stores the off-diagonal entries, and returns their weighted sum as they are stored.
+INLINE double store_entries(const Row *row, const real *raw, const double *sizes, real *out, bool weighted) {
+    const bool similar = weighted && row->job->similar;
+    double sum = 0, nonzeros = 0;
+#pragma omp simd reduction(+ : sum, nonzeros)
+    for (int64_t j = 0; j < row->length; j++) {
+        real size = (real)(similar ? sizes[j] / row->ratios[j] : sizes[j]);
+        out[j] = raw[j] < 0 ? -size : size;
+        sum += (double)size * RAW_WEIGHT(j);
+        nonzeros += size != 0 ? 1.0 : 0.0;
+    }
+    row->job->live[row->index] = (int64_t)nonzeros + 1;
+    return sum;
+}
+
+static real round_down(double value) {
+    real nearest = (real)value;
+    return nearest <= value ? nearest
+                            : _Generic(nearest, float: nextafterf, double: nextafter)(nearest, -INFINITY);
+}
+
+static void constrain_row(const Row *row) {
+    const Constraint *job = row->job;
+    const real *raw = (const real *)job->raw + row->index * row->length;
+    real *out = (real *)job->weight + row->index * row->length;
+    double *sizes = row->scratch, before = raw[row->centre];
+    for (int64_t j = 0; j < row->length; j++)
+        sizes[j] = fabs((double)raw[j]);
+    sizes[row->centre] = 0;
+    double d = row->ratios && !job->similar ? constrain_sizes(row, sizes, before, true)
+                                            : constrain_sizes(row, sizes, before, false);
+    double sum =
+        row->ratios ? store_entries(row, raw, sizes, out, true) : store_entries(row, raw, sizes, out, false);
+    // The diagonal absorbs the rounding, so that the stored row is feasible in exact arithmetic.
+    real room = round_down(job->gamma - sum - DBL_EPSILON * (8 * sum + (sum > 0 ? fabs(job->gamma) : 0)));
+    out[row->centre] = !isfinite(d + sum) ? NAN : (real)d < room ? (real)d : room;
+    job->changed[row->index] = d != before;
+    if (!(job->shrink && d != before) && job->live[row->index] < row->length)
+        job->live[row->index] = -1;
+}
+
+// Each changed row lies on a face of the feasible set, whose normal is the weighted signs of its entries.
+INLINE void pull_back_as(const Row *row, bool weighted, bool similar) {
+    const Constraint *job = row->job;
+    const int64_t first = row->index * row->length;
+    const real *weight = (const real *)job->weight + first,
+               *incoming = (const real *)job->weight_gradient + first;
+    real *out = (real *)job->raw_gradient + first;
+    double *normal = row->scratch, along = 0, squares = 0, in_diagonal = incoming[row->centre];
+    for (int64_t j = 0; j < row->length; j++) {
+        out[j] = similar ? (real)(incoming[j] / row->ratios[j]) : incoming[j];
+        normal[j] = (weight[j] > 0 ? RAW_WEIGHT(j) : 0) - (weight[j] < 0 ? RAW_WEIGHT(j) : 0);
+    }
+    if (!job->changed[row->index])
+        return;
+    normal[row->centre] = 1;
+    if (!job->shrink) {
+        for (int64_t j = 0; j < row->length; j++)
+            out[j] = (real)(out[j] - in_diagonal * normal[j]);
+        return;
+    }
+#pragma omp simd reduction(+ : along, squares)
+    for (int64_t j = 0; j < row->length; j++)
+        along += normal[j] * out[j], squares += normal[j] * normal[j];
+    double share = along / squares;
+    for (int64_t j = 0; j < row->length; j++) {
+        double moved = out[j] - share * normal[j];
+        out[j] = (real)(normal[j] == 0 ? 0 : moved);
+    }
+}
+
+static void pull_back_row(const Row *row) {
+    if (!row->ratios)
+        pull_back_as(row, false, false);
+    else if (row->job->similar)
+        pull_back_as(row, false, true);
+    else
+        pull_back_as(row, true, false);
+}
+
+static void constraint_rows(Team *team, const void *argument, int64_t item) {
+    const Constraint *job = argument;
+    const real *eta = job->eta;
+    int64_t length = job->n * job->taps;
+    double *scratch = team_allocate(team, 3 * (size_t)length * sizeof(double));
+    if (!scratch)
+        return;
+    double *columns = scratch + length, *ratios = columns + length;
+    for (int64_t j = 0; eta && j < length; j++)
+        columns[j] = eta[j / job->taps];
+    for (int64_t i = item * ROWS_PER_ITEM; i < at_most((item + 1) * ROWS_PER_ITEM, job->n); i++) {
+        for (int64_t j = 0; eta && j < length; j++)
+            ratios[j] = columns[j] / eta[i];
+        Row row = {job, i, length, i * job->taps + job->taps / 2, eta ? ratios : NULL, scratch};
+        (job->weight_gradient ? pull_back_row : constrain_row)(&row);
+    }
+    team_free(team, scratch);
+}
+
+// With a `weight_gradient`, it works out the gradient; else the constrained weights.
+static void constrain(Team *team, const Constraint *job) {
+    double entries = (double)(job->n * job->n * job->taps);
+    team_run(team, constraint_rows, job, pieces(job->n, ROWS_PER_ITEM),
+             (job->weight_gradient ? 4 : 16) * entries);
+}

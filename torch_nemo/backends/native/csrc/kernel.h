@@ -1,0 +1,80 @@
+// The jobs that the kernel takes. A `void *` points to floats or doubles, as the variant was compiled.
+// Python checks every size and layout before it calls.
+#pragma once
+
+#include "team.h"
+
+// In the order of `_KINDS` in activation.py. The last two are `v -> slopes * v`; a mask's slopes are 0 or 1.
+typedef enum { RELU, LEAKY_RELU, HARDTANH, IDENTITY, TANH, SIGMOID, SOFTPLUS, ELU, SLOPES, MASK } Kind;
+
+typedef struct {
+    int kind;
+    double first, second;         // its parameters: a slope, two ends, beta or alpha
+    double low_slope, high_slope; // its slope range
+} Activation;
+
+// The stopping rule of solvers/stopping.py, which supplies these numbers.
+typedef struct {
+    double tol, rounding, excusable, floor, largest_magnitude;
+    long long patience, max_iter;
+    int every_step; // tol=0
+} Rule;
+
+// x = phi(Ax + c) for a batch. A is a matrix, or a kernel on a grid of sites; a matrix has one site.
+// States are stored as [half][sample][site][channel]. Only the doubled problem has two halves.
+typedef struct {
+    const void *weight; // [channel][channel][tap]; for the doubled problem, that of A / 2
+    const void *eta;    // [channel], or NULL
+    const void *c, *slopes, *x0;
+    long long batch, channels, halves, sides[3], taps[3];
+    int transposed, circular;
+    Activation activation;
+    Rule rule;
+    // Results. `image` may be NULL. The last four have one entry for each sample.
+    void *x, *image, *residual;
+    bool *converged, *stalled;
+    int64_t *steps;
+} Solve;
+
+// The off-diagonal entries of A, row by row, on a grid with a border as wide as half of the kernel.
+// A unit is a channel of a half; a site's units lie side by side.
+typedef struct {
+    int64_t units, sites, padded_sites, border_sites;
+    int64_t *starts;     // [unit + 1]; each row has an even number of entries
+    int32_t *offsets;    // from the site's first unit to the one that an entry reads
+    void *values;        // the entries
+    void *diagonal;      // [unit]
+    void *magnitude;     // [unit], the row sums of |A|
+    int32_t *places;     // [site], where it lies on the padded grid
+    int32_t (*wraps)[2]; // with circular padding, each border site and the site that it repeats
+    double largest_magnitude;
+} Rows;
+
+// A constraint, applied to raw weights [n][n][tap], or its gradient.
+typedef struct {
+    const void *raw, *eta;
+    long long n, taps;
+    double gamma;
+    int shrink, similar; // the projection, or the diagonal's shift; `Bound.similar`
+    void *weight;
+    bool *changed; // [n], whether the row was infeasible
+    int64_t *live; // [n], how many of its entries have a gradient; -1 if a zero does
+    const void *weight_gradient;
+    void *raw_gradient;
+} Constraint;
+
+// The gradient of a matrix, w^T x, on its diagonal and where it is not zero; zero elsewhere.
+typedef struct {
+    const void *weight, *w, *x;
+    long long n, batch;
+    void *gradient;
+} Outer;
+
+// What one compilation of variant.c holds. The scalar one has only `solve`.
+typedef struct {
+    void (*solve)(Team *team, const Solve *job, const Rows *rows);
+    Rows (*gather_rows)(Team *team, const Solve *job);
+    void (*free_rows)(Team *team, Rows *rows);
+    void (*constrain)(Team *team, const Constraint *job);
+    void (*outer)(Team *team, const Outer *job);
+} Variant;

@@ -1,0 +1,176 @@
+// The Python module. It takes only addresses and sizes, through the limited API, so one build serves every
+// version of Python and of torch. Each function takes `Machine.settings` of library.py, then keywords.
+#include <Python.h>
+
+#include "kernel.h"
+
+extern const Variant scalar_4, scalar_8, baseline_4, baseline_8, avx2_4, avx2_8, avx512_4, avx512_8;
+
+// By instruction set, then by dtype.
+static const Variant *const VARIANTS[][2] = {
+    {&baseline_4, &baseline_8}, {&avx2_4, &avx2_8}, {&avx512_4, &avx512_8}};
+static const Variant *const SCALAR_VARIANTS[2] = {&scalar_4, &scalar_8};
+// Up to this batch size, solving the samples one by one beats a tile that is mostly empty.
+enum { FEW_SAMPLES = 2 };
+
+static int usable_instruction_sets(void) {
+#if defined(__x86_64__)
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma"))
+        return 1;
+    bool wide = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq");
+    return wide && __builtin_cpu_supports("avx512vl") ? 3 : 2;
+#else
+    return 1;
+#endif
+}
+
+// One call from Python.
+typedef struct {
+    Team team;
+    int instruction_set, doubles;
+    PyThreadState *python;
+} Call;
+
+// Converters for PyArg's "O&".
+static int address(PyObject *number, void *pointer) {
+    *(void **)pointer = PyLong_AsVoidPtr(number);
+    return !PyErr_Occurred();
+}
+
+static int machine(PyObject *settings, void *pointer) {
+    Call *call = pointer;
+    if (!PyArg_ParseTuple(settings, "ipiO&", &call->instruction_set, &call->doubles, &call->team.threads,
+                          address, &call->team.borrow))
+        return 0;
+    if (call->instruction_set < 0 || call->instruction_set >= usable_instruction_sets()) {
+        PyErr_SetString(PyExc_ValueError, "this processor lacks that instruction set");
+        return 0;
+    }
+    return 1;
+}
+
+static int activation(PyObject *fields, void *pointer) {
+    Activation *phi = pointer;
+    return PyArg_ParseTuple(fields, "idddd", &phi->kind, &phi->first, &phi->second, &phi->low_slope,
+                            &phi->high_slope);
+}
+
+static int rule(PyObject *fields, void *pointer) {
+    Rule *r = pointer;
+    return PyArg_ParseTuple(fields, "dddddLLp", &r->tol, &r->rounding, &r->excusable, &r->floor,
+                            &r->largest_magnitude, &r->patience, &r->max_iter, &r->every_step);
+}
+
+static int triple(PyObject *sizes, void *pointer) {
+    long long *to = pointer;
+    return PyArg_ParseTuple(sizes, "LLL", to, to + 1, to + 2);
+}
+
+static bool signal_raised(void *context) {
+    Call *call = context;
+    PyEval_RestoreThread(call->python);
+    bool raised = PyErr_CheckSignals() < 0;
+    call->python = PyEval_SaveThread();
+    return raised;
+}
+
+// Releases the GIL.
+static const Variant *begin(Call *call) {
+    call->team.interrupted = signal_raised;
+    call->team.context = call;
+    call->python = PyEval_SaveThread();
+    return VARIANTS[call->instruction_set][call->doubles];
+}
+
+// Takes the GIL back. False means that an exception is set.
+static bool end(Call *call) {
+    PyEval_RestoreThread(call->python);
+    if (call->team.out_of_memory && !PyErr_Occurred())
+        PyErr_SetString(PyExc_MemoryError, "torch-nemo's kernel cannot allocate its working memory");
+    return !PyErr_Occurred();
+}
+
+static PyObject *solve(PyObject *self, PyObject *args, PyObject *keywords) {
+    static char *names[] = {"",         "weight", "eta",   "c",        "slopes",     "x0",       "batch",
+                            "channels", "halves", "sides", "taps",     "transposed", "circular", "activation",
+                            "rule",     "x",      "image", "residual", "converged",  "stalled",  NULL};
+    Call call = {0};
+    Solve job = {0};
+    if (!PyArg_ParseTupleAndKeywords(
+            args, keywords, "O&O&O&O&O&O&LLLO&O&ppO&O&O&O&O&O&O&", names, machine, &call, address,
+            &job.weight, address, &job.eta, address, &job.c, address, &job.slopes, address, &job.x0,
+            &job.batch, &job.channels, &job.halves, triple, job.sides, triple, job.taps, &job.transposed,
+            &job.circular, activation, &job.activation, rule, &job.rule, address, &job.x, address, &job.image,
+            address, &job.residual, address, &job.converged, address, &job.stalled))
+        return NULL;
+    const Variant *variant = begin(&call);
+    job.steps = team_allocate(&call.team, (size_t)job.batch * sizeof(int64_t));
+    Rows rows = variant->gather_rows(&call.team, &job);
+    bool too_coarse = rows.largest_magnitude > job.rule.largest_magnitude, passed = true;
+    if (!too_coarse && !call.team.stopped)
+        (job.batch <= FEW_SAMPLES ? SCALAR_VARIANTS[call.doubles] : variant)->solve(&call.team, &job, &rows);
+    long long steps = 0;
+    for (int64_t sample = 0; sample < job.batch && !too_coarse && !call.team.stopped; sample++) {
+        steps = job.steps[sample] > steps ? job.steps[sample] : steps;
+        passed &= job.converged[sample];
+    }
+    variant->free_rows(&call.team, &rows);
+    team_free(&call.team, job.steps);
+    return end(&call) ? Py_BuildValue("Liin", steps, passed, too_coarse, (Py_ssize_t)call.team.peak_bytes)
+                      : NULL;
+}
+
+static PyObject *constrain(PyObject *self, PyObject *args, PyObject *keywords) {
+    static char *names[] = {"",       "eta",     "n",   "taps",  "shrink",          "similar",
+                            "weight", "changed", "raw", "gamma", "weight_gradient", "raw_gradient",
+                            NULL};
+    Call call = {0};
+    Constraint job = {0};
+    if (!PyArg_ParseTupleAndKeywords(args, keywords, "O&O&LLppO&O&|O&dO&O&", names, machine, &call, address,
+                                     &job.eta, &job.n, &job.taps, &job.shrink, &job.similar, address,
+                                     &job.weight, address, &job.changed, address, &job.raw, &job.gamma,
+                                     address, &job.weight_gradient, address, &job.raw_gradient))
+        return NULL;
+    const Variant *variant = begin(&call);
+    job.live = team_allocate(&call.team, (size_t)job.n * sizeof(int64_t));
+    variant->constrain(&call.team, &job);
+    long long live = 0;
+    for (int64_t i = 0; job.raw && i < job.n && live >= 0 && !call.team.stopped; i++)
+        live = job.live[i] < 0 ? -1 : live + job.live[i];
+    team_free(&call.team, job.live);
+    return end(&call) ? PyLong_FromLongLong(live) : NULL;
+}
+
+static PyObject *outer(PyObject *self, PyObject *args, PyObject *keywords) {
+    static char *names[] = {"", "weight", "w", "x", "n", "batch", "gradient", NULL};
+    Call call = {0};
+    Outer job = {0};
+    if (!PyArg_ParseTupleAndKeywords(args, keywords, "O&O&O&O&LLO&", names, machine, &call, address,
+                                     &job.weight, address, &job.w, address, &job.x, &job.n, &job.batch,
+                                     address, &job.gradient))
+        return NULL;
+    begin(&call)->outer(&call.team, &job);
+    return end(&call) ? Py_BuildValue("") : NULL;
+}
+
+static PyObject *instruction_sets(PyObject *self, PyObject *unused) {
+    return PyLong_FromLong(usable_instruction_sets());
+}
+
+#define WITH_KEYWORDS(name, doc) {#name, (PyCFunction)(void (*)(void))name, METH_VARARGS | METH_KEYWORDS, doc}
+
+static PyMethodDef functions[] = {
+    WITH_KEYWORDS(solve,
+                  "Run a Solve. Returns the steps, `passed`, `too_coarse` and the peak working bytes."),
+    WITH_KEYWORDS(constrain,
+                  "Run a Constraint. Returns how many entries have a gradient; -1 if a zero does."),
+    WITH_KEYWORDS(outer, "Run an Outer."),
+    {"instruction_sets", instruction_sets, METH_NOARGS, "How many of baseline, AVX2 and AVX-512 run here."},
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_methods = functions};
+
+PyMODINIT_FUNC PyInit__kernel(void) {
+    return PyModule_Create(&module);
+}

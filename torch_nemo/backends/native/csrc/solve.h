@@ -1,0 +1,174 @@
+// The solve. Each tile of samples is loaded, swept until it has converged, and stored, all within the cache.
+#pragma once
+
+#include "anderson.h"
+#include "stopping.h"
+
+// Sweeps between two measurements, at most; and the sweeps of one accelerated cycle.
+enum { LONGEST_GAP = 12, CYCLE = 2 };
+// Acceleration starts once a sweep shrinks the change by less than this, with more than so many to go.
+static const double SLOW_RATE = 0.5, MANY_SWEEPS = 12;
+
+typedef struct {
+    const Solve *job;
+    const Rows *rows;
+    const Unit *units;
+    double stiffness; // a guess at the residual over the next sweep's change
+} Shared;
+
+// Where the tile's first sample has the channels of one site and half, in the job's tensors.
+static int64_t position(const Tile *tile, int64_t half, int64_t site) {
+    return ((half * tile->job->batch + tile->first_sample) * tile->rows->sites + site) * tile->job->channels;
+}
+
+static void load_tile(const Tile *tile, Block *blocks, const real *from) {
+    const Rows *rows = tile->rows;
+    int64_t channels = tile->job->channels;
+    for (int64_t site = 0; site < rows->sites; site++)
+        for (int64_t half = 0; half < tile->job->halves; half++)
+            load_blocks(blocks + rows->places[site] * rows->units + half * channels,
+                        from + position(tile, half, site), channels, tile->samples, rows->sites * channels);
+}
+
+static void store_tile(const Tile *tile, const Block *blocks, real *to) {
+    const Rows *rows = tile->rows;
+    int64_t channels = tile->job->channels;
+    for (int64_t site = 0; site < rows->sites; site++)
+        for (int64_t half = 0; half < tile->job->halves; half++)
+            store_blocks(blocks + rows->places[site] * rows->units + half * channels,
+                         to + position(tile, half, site), channels, tile->samples, rows->sites * channels);
+}
+
+// Turns infinite inputs into NaN, which no bounded activation can hide.
+static void expose_infinities(const Tile *tile) {
+    const Rows *rows = tile->rows;
+    for (int64_t site = 0; site < rows->sites; site++)
+        for (int64_t unit = 0; unit < rows->units; unit++) {
+            Block *c = tile->c + rows->places[site] * rows->units + unit;
+            EACH_VECTOR (v)
+                c->v[v] += c->v[v] * 0;
+        }
+}
+
+// Takes the finite entries of the warm start. A sample whose solution is zero keeps its start at zero: it
+// has no size of its own against which a decaying residual could ever be small.
+static void start_warm(const Tile *tile) {
+    Measurement at_zero = measure(tile);
+    load_tile(tile, tile->x, tile->job->x0);
+    for (int64_t b = 0; b < tile->blocks; b++)
+        EACH_VECTOR (v) {
+            vec x = tile->x[b].v[v];
+            tile->x[b].v[v] = pick(WHERE(x * 0 == 0) & WHERE(at_zero.residual.v[v] != 0), x, splat(0));
+        }
+}
+
+// Sweeps until no sample is busy. A measurement costs as much as a sweep, so it waits until the changes say
+// that it will pass.
+static void iterate(Team *team, const Tile *tile, double stiffness) {
+    const Rule *rule = &tile->job->rule;
+    Progress progress = start_progress(tile);
+    Measurement measurement;
+    if (tile->job->x0) {
+        measurement = measure(tile);
+        if (judge(tile, &measurement, &progress, 0) == 0 && !rule->every_step)
+            return;
+    }
+    Anderson anderson = {0};
+    bool accelerated = false;
+    double change = INFINITY;
+    int64_t steps = 0, measured = 0;
+    while (!team_stopped(team)) {
+        if (accelerated && anderson.cycles > 0)
+            anderson_extrapolate(&anderson, tile->x, &progress.busy);
+        Move move;
+        for (int64_t end = at_most(steps + (accelerated ? CYCLE : 1), rule->max_iter);
+             move = sweep(tile), ++steps < end;)
+            continue;
+        if (accelerated)
+            anderson_review(&anderson, tile->x);
+
+        double before = change;
+        change = relative_change(tile, &move, &progress);
+        double rate = steps > 1 && change < before ? change / before : 1, next_change = change * rate;
+        bool rounding = change * rule->tol <= rule->rounding;
+        bool due = next_change * stiffness <= 1 || rounding || steps - measured >= LONGEST_GAP;
+        if (steps == rule->max_iter || (due && (!rule->every_step || steps - measured >= LONGEST_GAP))) {
+            measurement = measure(tile), measured = steps;
+            double worst = judge(tile, &measurement, &progress, steps);
+            if (steps == rule->max_iter || (worst == 0 && !rule->every_step))
+                break;
+            stiffness = worst / next_change;
+        }
+        bool slow = steps >= 3 && rate > SLOW_RATE && change * stiffness * pow(rate, MANY_SWEEPS) > 1;
+        if (slow && !accelerated && !rounding)
+            accelerated = anderson_start(team, &anderson, tile->x, tile->blocks, &move.change);
+    }
+    if (accelerated)
+        team_free(team, anderson.past);
+}
+
+// A sample that is not finite somewhere comes back as NaN everywhere.
+static void spoil_failures(const Tile *tile) {
+    for (int lane = 0; lane < tile->samples; lane++)
+        if (!isfinite(((const real *)tile->job->residual)[tile->first_sample + lane]))
+            for (int64_t b = 0; b < tile->blocks; b++)
+                tile->x[b].lane[lane] = NAN;
+}
+
+static void solve_tile(Team *team, const void *argument, int64_t index) {
+    const Shared *shared = argument;
+    const Solve *job = shared->job;
+    int64_t blocks = shared->rows->padded_sites * shared->rows->units;
+    Block *memory =
+        team_allocate(team, (size_t)((2 + !!job->slopes + !!job->image) * blocks) * sizeof(Block));
+    if (!memory)
+        return;
+    Tile tile = {
+        .job = job,
+        .rows = shared->rows,
+        .units = shared->units,
+        .first_sample = index * LANES,
+        .samples = at_most(LANES, job->batch - index * LANES),
+        .blocks = blocks,
+        .x = memory,
+        .c = memory + blocks,
+        .slopes = job->slopes ? memory + 2 * blocks : NULL,
+        .image = job->image ? memory + (2 + !!job->slopes) * blocks : NULL,
+    };
+    memset(tile.x, 0, (size_t)blocks * sizeof(Block));
+    load_tile(&tile, tile.c, job->c);
+    expose_infinities(&tile);
+    if (job->slopes)
+        load_tile(&tile, tile.slopes, job->slopes);
+    if (job->x0)
+        start_warm(&tile);
+    iterate(team, &tile, shared->stiffness);
+    if (!team->stopped) {
+        spoil_failures(&tile);
+        store_tile(&tile, tile.x, job->x);
+        if (job->image)
+            store_tile(&tile, tile.image, job->image);
+    }
+    team_free(team, memory);
+}
+
+static void solve(Team *team, const Solve *job, const Rows *rows) {
+    Unit *units = team_allocate(team, (size_t)rows->units * sizeof(Unit));
+    if (!units)
+        return;
+    Shared shared = {job, rows, units, .stiffness = 1};
+    for (int64_t unit = 0; unit < rows->units; unit++) {
+        double d = ((const real *)rows->diagonal)[unit], magnitude = ((const real *)rows->magnitude)[unit];
+        real eta = job->eta ? ((const real *)job->eta)[unit % job->channels] : 1;
+        units[unit] = (Unit){
+            .step = unit_step(&job->activation, d),
+            .weight = job->transposed ? eta : 1 / eta,
+            .allowance = (real)(1 / (job->rule.tol + job->rule.rounding * (1 + magnitude))),
+        };
+        shared.stiffness = at_least(1 - d, shared.stiffness);
+    }
+    double sweep_cost =
+        (double)(rows->starts[rows->units] + 4 * rows->units) * (double)(rows->sites * job->batch);
+    team_run(team, solve_tile, &shared, pieces(job->batch, LANES), sweep_cost);
+    team_free(team, units);
+}

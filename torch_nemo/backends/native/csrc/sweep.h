@@ -1,0 +1,126 @@
+// The two passes over a tile: a sweep, which updates it in place, and a measurement of its residual.
+// docs/theory.md proves that updating the units one at a time keeps the contraction.
+#pragma once
+
+#include "activation.h"
+#include "block.h"
+
+// Numbers for each unit, which all tiles share.
+typedef struct {
+    real step;
+    real weight;    // the factor of its entries in the weighted norm
+    real allowance; // 1 / (tol + the rounding of its row)
+} Unit;
+
+// Up to LANES samples, each with a block for every unit of the padded grid.
+typedef struct {
+    const Solve *job;
+    const Rows *rows;
+    const Unit *units;
+    int64_t first_sample, samples, blocks;
+    Block *x, *c, *slopes, *image;
+} Tile;
+
+// How far a sweep moved each sample, and the size that it left.
+typedef struct {
+    Block change, size;
+} Move;
+
+// The largest entries of the residual and of x: plain, weighted, and the residual over its allowance.
+typedef struct {
+    Block residual, size, weighted_residual, weighted_size, over_allowance;
+    Block poison; // zero, or NaN if an entry of the residual is not finite
+} Measurement;
+
+// `c` plus a row of A, without its diagonal, times the state around one site.
+INLINE Block row_product(const Rows *rows, int64_t unit, const Block *site, const Block *c) {
+    const real *values = rows->values;
+    Block even, odd; // two sums, so that one need not wait for the other
+    EACH_VECTOR (v)
+        even.v[v] = c->v[v], odd.v[v] = splat(0);
+    for (int64_t k = rows->starts[unit], end = rows->starts[unit + 1]; k < end; k += 2) {
+        const Block *one = site + rows->offsets[k], *other = site + rows->offsets[k + 1];
+        EACH_VECTOR (v) {
+            even.v[v] += values[k] * one->v[v];
+            odd.v[v] += values[k + 1] * other->v[v];
+        }
+    }
+    EACH_VECTOR (v)
+        even.v[v] += odd.v[v];
+    return even;
+}
+
+// With circular padding, the border repeats the far side, as it was before the pass.
+static void wrap_border(const Tile *tile) {
+    const Rows *rows = tile->rows;
+    for (int64_t k = 0; k < rows->border_sites; k++)
+        memcpy(tile->x + rows->wraps[k][0] * rows->units, tile->x + rows->wraps[k][1] * rows->units,
+               (size_t)rows->units * sizeof(Block));
+}
+
+INLINE void sweep_as(Kind kind, const Tile *tile, Move *result) {
+    const Rows rows = *tile->rows;
+    const real first = (real)tile->job->activation.first, second = (real)tile->job->activation.second;
+    // The adjoint runs backwards. That is the transpose of the forward sweep, with the same rate.
+    const bool backwards = tile->job->transposed;
+    Move move = {0};
+    for (int64_t s = 0; s < rows.sites; s++) {
+        int64_t site = rows.places[backwards ? rows.sites - 1 - s : s] * rows.units;
+        for (int64_t u = 0; u < rows.units; u++) {
+            int64_t unit = backwards ? rows.units - 1 - u : u;
+            Block z = row_product(&rows, unit, tile->x + site, tile->c + site + unit),
+                  *x = tile->x + site + unit;
+            vec d = splat(((const real *)rows.diagonal)[unit]), step = splat(tile->units[unit].step);
+            EACH_VECTOR (v) {
+                vec slopes = kind >= SLOPES ? tile->slopes[site + unit].v[v] : d;
+                vec next = update_unit(kind, first, second, z.v[v], x->v[v], slopes, d, step);
+                move.change.v[v] = larger(absolute(next - x->v[v]), move.change.v[v]);
+                move.size.v[v] = larger(absolute(next), move.size.v[v]);
+                x->v[v] = next;
+            }
+        }
+    }
+    *result = move;
+}
+
+static Move sweep(const Tile *tile) {
+    Move move = {0};
+    wrap_border(tile);
+    FOR_KIND(tile->job->activation.kind, sweep_as, tile, &move)
+    return move;
+}
+
+INLINE void measure_as(Kind kind, const Tile *tile, Measurement *result) {
+    const Rows rows = *tile->rows;
+    const real first = (real)tile->job->activation.first, second = (real)tile->job->activation.second;
+    Measurement m = {0};
+    for (int64_t s = 0; s < rows.sites; s++) {
+        int64_t site = rows.places[s] * rows.units;
+        for (int64_t unit = 0; unit < rows.units; unit++) {
+            Block z = row_product(&rows, unit, tile->x + site, tile->c + site + unit);
+            const Unit own = tile->units[unit];
+            EACH_VECTOR (v) {
+                vec x = tile->x[site + unit].v[v], image = z.v[v] + ((const real *)rows.diagonal)[unit] * x;
+                vec slopes = kind >= SLOPES ? tile->slopes[site + unit].v[v] : x;
+                vec residual = absolute(x - activate(kind, first, second, image, slopes));
+                if (tile->image)
+                    tile->image[site + unit].v[v] = image;
+                m.residual.v[v] = larger(residual, m.residual.v[v]);
+                m.size.v[v] = larger(absolute(x), m.size.v[v]);
+                m.weighted_residual.v[v] = larger(residual * own.weight, m.weighted_residual.v[v]);
+                m.weighted_size.v[v] = larger(absolute(x) * own.weight, m.weighted_size.v[v]);
+                m.over_allowance.v[v] = larger(residual * own.allowance, m.over_allowance.v[v]);
+                m.poison.v[v] += residual * 0;
+            }
+        }
+    }
+    *result = m;
+}
+
+// Also fills in the tile's image, Ax + c.
+static Measurement measure(const Tile *tile) {
+    Measurement measurement = {0};
+    wrap_border(tile);
+    FOR_KIND(tile->job->activation.kind, measure_as, tile, &measurement)
+    return measurement;
+}

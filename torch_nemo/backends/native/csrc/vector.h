@@ -1,0 +1,121 @@
+// Vectors of any width from one source, by the compiler's vector extensions.
+#pragma once
+
+#define INLINE static inline __attribute__((always_inline))
+
+#if REAL_BYTES == 4
+typedef float real;
+typedef uint32_t real_bits;
+#define REAL_EPSILON FLT_EPSILON
+#else
+typedef double real;
+typedef uint64_t real_bits;
+#define REAL_EPSILON DBL_EPSILON
+#endif
+
+#define WIDTH (VECTOR_BYTES / REAL_BYTES)
+
+#if WIDTH == 1
+typedef real vec;
+typedef real_bits bits;
+// A comparison gives 1 on scalars, and all ones on vectors.
+#define WHERE(comparison) (-(bits)(comparison))
+#else
+typedef real vec __attribute__((vector_size(VECTOR_BYTES)));
+typedef real_bits bits __attribute__((vector_size(VECTOR_BYTES)));
+#define WHERE(comparison) ((bits)(comparison))
+#endif
+
+INLINE bits to_bits(vec a) {
+    bits b;
+    memcpy(&b, &a, sizeof b);
+    return b;
+}
+
+INLINE vec from_bits(bits b) {
+    vec a;
+    memcpy(&a, &b, sizeof a);
+    return a;
+}
+
+INLINE vec load(const real *from) {
+    vec a;
+    memcpy(&a, from, sizeof a);
+    return a;
+}
+
+INLINE void store(real *to, vec a) {
+    memcpy(to, &a, sizeof a);
+}
+
+INLINE vec splat(real a) {
+    return a - (vec){0};
+}
+
+INLINE vec pick(bits where, vec a, vec b) {
+#if WIDTH == 1
+    return where ? a : b;
+#else
+    return from_bits((where & to_bits(a)) | (~where & to_bits(b)));
+#endif
+}
+
+// These two give `b` if either is NaN.
+INLINE vec larger(vec a, vec b) {
+    return pick(WHERE(a > b), a, b);
+}
+
+INLINE vec smaller(vec a, vec b) {
+    return pick(WHERE(a < b), a, b);
+}
+
+INLINE vec absolute(vec a) {
+    return from_bits(to_bits(a) & ((real_bits)-1 >> 1));
+}
+
+// The indices that interleave the lower halves of two vectors, or with `s` = WIDTH / 2 the upper ones.
+#define ZIP2(s) s, s + WIDTH
+#define ZIP4(s) ZIP2(s), ZIP2(s + 1)
+#define ZIP8(s) ZIP4(s), ZIP4(s + 2)
+#if WIDTH == 2
+#define ZIP ZIP2
+#elif WIDTH == 4
+#define ZIP ZIP4
+#elif WIDTH == 8
+#define ZIP ZIP8
+#else
+#define ZIP(s) ZIP8(s), ZIP8(s + 4)
+#endif
+#if defined(__clang__)
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (bits){__VA_ARGS__})
+#endif
+
+// Transposes a square in registers: log2(WIDTH) perfect shuffles do it.
+INLINE void transpose(vec square[WIDTH]) {
+#if WIDTH == 1
+    (void)square;
+#else
+#pragma GCC unroll 4
+    for (int round = 1; round < WIDTH; round *= 2) {
+        vec mixed[WIDTH];
+#pragma GCC unroll 8
+        for (int i = 0; i < WIDTH / 2; i++) {
+            mixed[2 * i] = SHUFFLE(square[i], square[i + WIDTH / 2], ZIP(0));
+            mixed[2 * i + 1] = SHUFFLE(square[i], square[i + WIDTH / 2], ZIP(WIDTH / 2));
+        }
+#pragma GCC unroll 16
+        for (int i = 0; i < WIDTH; i++)
+            square[i] = mixed[i];
+    }
+#endif
+}
+
+static inline int64_t at_most(int64_t value, int64_t limit) {
+    return value < limit ? value : limit;
+}
+
+static inline int64_t pieces(int64_t count, int64_t size) {
+    return (count + size - 1) / size;
+}

@@ -1,0 +1,93 @@
+"""Load the compiled kernel, and decide which tensors and threads it may use."""
+
+import ctypes
+import importlib
+import os
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+INSTRUCTION_SETS = ("baseline", "AVX2", "AVX-512")
+
+kernel: Any = None
+#: Why there is no kernel, if there is none.
+_missing = ""
+try:
+    kernel = importlib.import_module("torch_nemo.backends.native._kernel")
+except ModuleNotFoundError:
+    _missing = "the native kernel was not built; install torch-nemo again where there is a C compiler"
+except ImportError as error:
+    _missing = f"the native kernel does not load ({error}); install torch-nemo again"
+
+
+def _find_openmp() -> int:
+    """The address of ``GOMP_parallel`` in the OpenMP runtime that torch has loaded, or 0."""
+    with suppress(OSError, AttributeError):
+        if torch.backends.openmp.is_available():
+            return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, ctypes.c_void_p).value or 0
+    return 0
+
+
+class Machine:
+    """What this process offers the kernel."""
+
+    def __init__(self) -> None:
+        #: An index into ``INSTRUCTION_SETS``.
+        self.instruction_set = 0 if kernel is None else kernel.instruction_sets() - 1
+        self.openmp = _find_openmp()
+
+    def forget_openmp(self) -> None:
+        """Its threads do not survive a fork, and it would wait for them for ever."""
+        self.openmp = 0
+
+    def settings(self, like: Tensor) -> tuple[int, bool, int, int]:
+        """The first argument of each of the kernel's functions."""
+        return self.instruction_set, like.dtype == torch.float64, torch.get_num_threads(), self.openmp
+
+
+machine = Machine()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=machine.forget_openmp)
+
+
+def describe() -> str:
+    """Which back end ``"auto"`` can use here, for ``torch-nemo --version``."""
+    return (
+        f"PyTorch loop only: {_missing}"
+        if kernel is None
+        else f"native kernel, {INSTRUCTION_SETS[machine.instruction_set]}"
+    )
+
+
+def obstacle(like: Tensor, *others: Tensor | None) -> str | None:
+    """Why the kernel cannot read these tensors as arrays of the dtype of ``like``; None if it can."""
+    if kernel is None:
+        return _missing
+    dtype = like.dtype
+    if dtype not in (torch.float32, torch.float64):
+        return f"it works in float32 and float64, and got {dtype}"
+    for tensor in (like, *others):
+        if tensor is None:
+            continue
+        if not tensor.is_cpu:
+            return f"it runs on the CPU, and got a tensor on {tensor.device}"
+        if type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.layout != torch.strided:
+            return (
+                f"it reads plain dense tensors, and got a {type(tensor).__name__} with layout {tensor.layout}"
+            )
+        if tensor.dtype != dtype:
+            return f"it takes one dtype, and got {dtype} and {tensor.dtype}"
+    return None
+
+
+def readable(tensor: Tensor) -> Tensor:
+    """``tensor``, contiguous, with its values in its own memory. Some of PyTorch's are only implied."""
+    tensor = tensor.detach().contiguous()
+    return tensor.clone() if tensor.is_neg() or not tensor.data_ptr() else tensor
+
+
+def address(tensor: Tensor | None) -> int:
+    """The caller must hold on to ``tensor`` for as long as the address is used."""
+    return 0 if tensor is None else tensor.data_ptr()
