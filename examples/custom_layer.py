@@ -34,8 +34,6 @@ class LowRankEquilibrium(nemo.nn.EquilibriumLayer):
 
     def __init__(self, in_features: int, width: int, rank: int = 2, dtype=None, **options) -> None:
         super().__init__(**options)
-        if self.gamma <= 0:
-            raise ValueError(f"gamma must be positive for a low-rank layer; got {self.gamma}")
         self.U, self.V = (nn.Parameter(torch.empty(width, rank, dtype=dtype)) for _ in range(2))
         self.B = nn.Parameter(torch.empty(width, in_features, dtype=dtype))
         self.b = nn.Parameter(torch.empty(width, dtype=dtype))
@@ -54,6 +52,8 @@ class LowRankEquilibrium(nemo.nn.EquilibriumLayer):
 
     def bind(self) -> LowRank:
         """Shrink each row of U until that row of |U||V|ᵀ, and so of |A|, adds up to gamma at most."""
+        if self.gamma <= 0:
+            raise ValueError(f"gamma must be positive for a low-rank layer; got {self.gamma}")
         sums = self.U.abs() @ self.V.abs().sum(0)
         limit = self.gamma * (1 - 4 * torch.finfo(sums.dtype).eps)  # with room for rounding
         return LowRank(self.U * (limit / sums.clamp_min(limit))[:, None], self.V)

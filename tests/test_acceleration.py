@@ -19,6 +19,7 @@ def test_anderson_wraps_any_solver_and_cuts_its_steps(inner):
     assert max(solution.iterations, solution.backward.iterations) < 150
 
 
+@nemo.backend("torch")
 def test_auto_accelerates_only_a_slow_problem():
     A, c = slow_problem()
     assert 20 * nemo.solve(A, c).iterations < nemo.solve(A, c, solver="forward_backward").iterations
@@ -71,6 +72,7 @@ def test_truncated_gradients_go_from_jacobian_free_to_exact():
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@nemo.backend("torch")
 def test_sparse_products_give_the_dense_answer(solver, monkeypatch):
     built, build = [], dense.sparse_products
     monkeypatch.setattr(dense, "sparse_products", lambda *args: built.append(1) or build(*args))

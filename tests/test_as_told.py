@@ -113,3 +113,13 @@ def test_a_layer_whose_map_is_not_well_posed_is_refused():
 
     with pytest.raises(ValueError, match="LowRank is not well posed"):
         Careless(3, 4)(torch.randn(2, 3))
+
+
+def test_a_subclass_that_overrides_A_is_solved_with_it():
+    class Masked(nemo.Equilibrium):
+        @property
+        def A(self):
+            return super().A.tril()
+
+    layer, u = Masked(3, 4, activation="tanh").double(), randn(2, 3)
+    assert_near(layer(u), layer_output(layer, u), 1e-8)

@@ -6,6 +6,7 @@ import torch_nemo as nemo
 from torch_nemo.constraints import Projection
 
 
+@nemo.backend("torch")
 def test_the_projection_constraint_is_the_projection():
     eta = randn(5).exp()
     layer = nemo.Equilibrium(3, 5, gamma=0.3, eta=eta, dtype=torch.float64)
@@ -25,6 +26,7 @@ def test_the_diagonal_constraint_only_lowers_the_diagonal():
     assert_near(layer.A, torch.tensor([[-2.5, -3.0], [0.25, 0.0]]), 1e-6)
 
 
+@nemo.backend("torch")
 def test_the_constraint_is_applied_once_a_call_and_not_again_in_inference(monkeypatch):
     calls, constrain = [], Projection.apply
     monkeypatch.setattr(Projection, "apply", lambda *a, **k: calls.append(1) or constrain(*a, **k))

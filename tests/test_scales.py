@@ -163,3 +163,11 @@ def test_the_projection_survives_weights_that_are_far_apart(dtype, ratio):
     )
     assert abs(A[0, 0] + (0.7 * ratio - 0.5) / (ratio**2 + 1)) < 1e-6
     assert A[0, 0].double() + A[0, 1].abs().double() * torch.tensor(ratio, dtype=dtype).double() <= 0.5
+
+
+def test_a_small_margin_tightens_the_default_tolerance():
+    A, c, far = torch.tensor([[0.9999]]), torch.tensor([1e-4]), torch.tensor([50.0])
+    for x in (nemo.solve(A, c, x0=far).x, nemo.Equilibrium.from_weights(A, torch.ones(1, 1))(c, far)):
+        assert_near(x, torch.ones(1), 0.02)
+    F = Function(lambda x: torch.tensor([1.0, 1e-5]) * (x - 1), 1e-5, 1.0)
+    assert_near(nemo.find_zero(F, x0=torch.zeros(2)).x, torch.ones(2), 0.02)

@@ -45,6 +45,8 @@ _MOVED: dict[str, dict[str, str]] = {
 
 for _old, _names in _MOVED.items():
     _module = sys.modules[f"torch_nemo.{_old}"] = ModuleType(f"torch_nemo.{_old}")
+    _parent, _, _child = _module.__name__.rpartition(".")
+    setattr(sys.modules[_parent], _child, _module)
     vars(_module).update({name: pkgutil.resolve_name(f"torch_nemo.{new}") for name, new in _names.items()})
 
 

@@ -12,6 +12,7 @@ from torch_nemo.autodiff.plan import Plan, half_name
 from torch_nemo.autodiff.zero import attach_gradient, find_and_report
 from torch_nemo.backends import Equation
 from torch_nemo.backends.choice import chosen, refusal
+from torch_nemo.backends.native import library, weights
 from torch_nemo.errors import check_alike, check_floating, check_square, check_width
 from torch_nemo.maps.dense import Dense
 from torch_nemo.memo import Memo
@@ -58,12 +59,15 @@ def solve(
     A, c = A.to(working_dtype(A)), c.to(working_dtype(A))
     eta = None if eta is None else norms.as_eta(eta, A.shape[0]).detach().to(A.device, copy=True)
     unchecked = not has_values(A) or (eta is None and transformed())  # then the solve itself finds weights
-    if eta is not None and not unchecked:
-        norms.check_well_posed(A.detach(), eta)
-    elif not unchecked:
-        eta = norms.find_eta(A.detach())
+    mu = 0.0
+    if not unchecked:
+        eta, mu = _contraction(A.detach(), eta)
     plan = Plan(
-        activations.resolve(activation), *resolve_pair(solver, backward_solver), unchecked, half_name(dtype)
+        activations.resolve(activation),
+        *resolve_pair(solver, backward_solver),
+        unchecked,
+        half_name(dtype),
+        margin=1 - mu,
     )
     record, batch = Record(trace), c.shape[:-1]
     flat = c.reshape(-1, c.shape[-1])
@@ -74,6 +78,14 @@ def solve(
     bound = partial(_error_bound, plan.activation, A.detach().clone(), flat.detach().clone(), x.detach(), eta)
     x = x.to(dtype, copy=True, memory_format=torch.contiguous_format).view(c.shape)
     return Solution(x, converged.view(batch), residual.view(batch), iterations, bound, record)
+
+
+def _contraction(A: Tensor, eta: Tensor | None) -> norms.Contraction:
+    if eta is not None:
+        return norms.check_well_posed(A, eta)
+    if chosen() != "torch" and library.obstacle(A) is None and (mu := weights.log_norm_bound(A)) < 1:
+        return norms.Contraction(None, mu)
+    return norms.find_contraction(A)
 
 
 def starting_point(x0: Tensor, shape: tuple[int, ...], like: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ output channel, and its diagonal entry is the centre tap from that channel to it
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -95,23 +96,35 @@ def row_measures(A: Tensor, eta: Tensor | None = None) -> Tensor:
     return (rows * ratios(A, eta.to(wide))).sum(1)
 
 
+class Contraction(NamedTuple):
+    """Weights with ``μ(A) < 1``, or None if the plain norm will do; and a bound on ``μ(A)`` under them."""
+
+    eta: Tensor | None
+    mu: float
+
+
 def find_eta(A: Tensor) -> Tensor | None:
-    """Weights with ``μ(A) < 1``, or None if the plain norm will do. Raises if there are none."""
+    return find_contraction(A).eta
+
+
+def find_contraction(A: Tensor) -> Contraction:
+    """Raises if no weights give ``μ(A) < 1``."""
     # The cheap test: rounding moves a sum of m terms by less than m eps times their total size.
-    slack = 1 + (A[0].numel() + 4) * torch.finfo(A.dtype).eps
-    if torch.add(diagonal(A).clamp_max(0), A.abs().flatten(1).sum(1), alpha=slack / 2).max().item() < 0.5:
-        return None
+    slack = 1 + (A.numel() // A.shape[0] + 4) * torch.finfo(A.dtype).eps
+    mu = 2 * torch.add(diagonal(A).clamp_max(0), A.abs().flatten(1).sum(1), alpha=slack / 2).max().item()
+    if mu < 1:
+        return Contraction(None, mu)
     if not A.isfinite().all():
         raise ValueError("A must be finite; it holds NaN or inf")
-    if row_measures(A).max() < 1:
-        return None
+    if (mu := row_measures(A).max().item()) < 1:
+        return Contraction(None, mu)
     n = len(A)
     comparison = metzler(in_float64(A)).reshape(n, n, -1).sum(2)
     identity = comparison.new_ones(n).diag()
     eta = torch.linalg.solve_ex(identity - comparison, comparison.new_ones(n)).result
     eta = (eta / eta.abs().max()).to(A.dtype).to(A.device)
-    if (eta > 0).all() and row_measures(A, eta).max() < 1:
-        return eta
+    if (eta > 0).all() and (mu := row_measures(A, eta).max().item()) < 1:
+        return Contraction(eta, mu)
     least = torch.linalg.eigvals(comparison).real.max().item()
     raise ValueError(
         f"A is not well posed: no eta gives μ(A) < 1. The least μ(A) over all eta is {least:.6g}, the "
@@ -120,9 +133,10 @@ def find_eta(A: Tensor) -> Tensor | None:
     )
 
 
-def check_well_posed(A: Tensor, eta: Tensor) -> None:
+def check_well_posed(A: Tensor, eta: Tensor) -> Contraction:
     """Require ``μ(A) < 1`` under the caller's weights."""
     mu = row_measures(A, eta).max().item()
     if not mu < 1:
         find_eta(A)  # says so if no weights would do
         raise ValueError(f"eta must give μ(A) < 1; it gives {mu:.6g}. Pass eta=None to have weights found.")
+    return Contraction(eta, mu)

@@ -32,7 +32,9 @@ def check(layer, u, x0=None):
 
 
 @both_dtypes
-@pytest.mark.parametrize(("n", "batch"), [(1, 1), (2, 3), (7, 2), (15, 33), (16, 32), (17, 17), (67, 5), (90, 70)])
+@pytest.mark.parametrize(
+    ("n", "batch"), [(1, 1), (2, 3), (7, 2), (15, 33), (16, 32), (17, 17), (67, 5), (90, 70)]
+)
 def test_ragged_matrices(n, batch, dtype):
     layer = nemo.Equilibrium(3, n, 0.8, dtype=dtype)
     layer.raw_A.data.normal_()
@@ -53,7 +55,9 @@ def test_ragged_convolutions(n, space, taps, batch, circular, dtype):
 
 @both_dtypes
 @pytest.mark.parametrize("batch", [1, 19])
-@pytest.mark.parametrize("phi", [*ACTIVATIONS, nn.ELU(0.3), nn.Softplus(3), nn.LeakyReLU(0.4), nn.Hardtanh(0.1, 2)], ids=str)
+@pytest.mark.parametrize(
+    "phi", [*ACTIVATIONS, nn.ELU(0.3), nn.Softplus(3), nn.LeakyReLU(0.4), nn.Hardtanh(0.1, 2)], ids=str
+)
 def test_every_activation(phi, batch, dtype):
     layer = nemo.Equilibrium(3, 9, 0.7, phi, dtype=dtype)
     layer.raw_A.data.normal_()

@@ -39,7 +39,11 @@ def test_the_choice_is_scoped_and_covers_the_backward_pass():
     inside.x.sum().backward()
     assert (inside.backend, inside.backward.backend) == ("torch", "torch")
     assert nemo.solve(*problem()).backend == "native"
-    assert nemo.solve(*problem(), solver="anderson").backend == nemo.solve(*problem(), trace=True).backend == "torch"
+    assert (
+        nemo.solve(*problem(), solver="anderson").backend
+        == nemo.solve(*problem(), trace=True).backend
+        == "torch"
+    )
     with pytest.raises(ValueError, match="backend must be one of"), nemo.backend("cuda"):
         pass
 

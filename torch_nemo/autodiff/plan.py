@@ -14,6 +14,7 @@ from torch_nemo.registry import Registered
 from torch_nemo.solution import Record
 from torch_nemo.solvers import Solver
 from torch_nemo.solvers.failure import Circumstances, announce
+from torch_nemo.solvers.stopping import for_margin
 
 #: The dtypes that are solved in float32 and then rounded, by the names that a plan holds.
 _HALVES = {"float16": torch.float16, "bfloat16": torch.bfloat16}
@@ -32,6 +33,8 @@ class Plan(Registered):
     backward: bool = False
     #: The back end that was chosen when the call began; None for the one chosen when it runs.
     backend: str | None = None
+    #: A lower bound on ``1 − μ(A)``, if one is known. A small one tightens the default tolerance.
+    margin: float = 1.0
 
     def on_backend(self, name: str | None) -> "Plan":
         return Plan(**{**vars(self), "backend": name})
@@ -45,6 +48,7 @@ class Plan(Registered):
             self.unchecked,
             backward=True,
             backend=self.backend,
+            margin=self.margin,
         )
 
 
@@ -72,7 +76,7 @@ def execute(plan: Plan, equation: Equation, record: Record, memo: Memo, keeps_im
         raise RuntimeError("torch.jit.trace would fix the number of steps of a solve; use torch.export")
     if plan.unchecked:
         equation = equation._replace(eta=equation.A.checked_eta(equation.eta, equation.c))
-    solver = plan.backward_solver if plan.backward else plan.solver
+    solver = for_margin(plan.backward_solver if plan.backward else plan.solver, plan.margin, equation.c.dtype)
     task = Task(
         equation,
         plan.activation,

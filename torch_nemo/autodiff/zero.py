@@ -19,6 +19,7 @@ from torch_nemo.solution import Outcome, Record
 from torch_nemo.solvers import Solver
 from torch_nemo.solvers.failure import Circumstances, announce
 from torch_nemo.solvers.loop import Start, run
+from torch_nemo.solvers.stopping import for_margin
 
 
 def find_and_report(
@@ -28,6 +29,9 @@ def find_and_report(
     if torch.jit.is_tracing():
         raise RuntimeError("torch.jit.trace would fix the number of steps of a solve")
     backward = incoming is not None
+    if problem.proved and not problem.weak:
+        margin = problem.F.monotonicity + (0.0 if problem.G is None else problem.G.monotonicity)
+        solver = for_margin(solver, margin / problem.scale, start.x.dtype)
     outcome = run(solver, problem, start, tracing=record.tracing and not backward)
     record.keep(outcome, backward)
     if not outcome.passed:

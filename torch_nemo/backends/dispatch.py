@@ -1,7 +1,5 @@
 """Give a task to a back end, in a precision that can judge it."""
 
-import copy
-
 import torch
 
 from torch_nemo.backends.base import Backend, Equation, Task, TooCoarse
@@ -11,7 +9,7 @@ from torch_nemo.backends.rounding import rounded_outcome
 from torch_nemo.backends.torch_loop import TorchLoop
 from torch_nemo.precision import in_float64
 from torch_nemo.solution import Outcome
-from torch_nemo.solvers.stopping import tolerance
+from torch_nemo.solvers.stopping import tolerance, with_tolerance
 
 _NATIVE, _TORCH = NativeSweeps(), TorchLoop()
 
@@ -45,6 +43,5 @@ def _widened(task: Task) -> Task:
     )
     solver = task.solver
     if solver.tol != 0:
-        solver = copy.copy(solver)  # a user's solver need not be a dataclass that `replace` can rebuild
-        object.__setattr__(solver, "tol", tolerance(solver.tol, torch.float32))
+        solver = with_tolerance(solver, tolerance(solver.tol, torch.float32))
     return task._replace(equation=equation, solver=solver)

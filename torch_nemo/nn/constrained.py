@@ -121,6 +121,10 @@ class ConstrainedLayer(EquilibriumLayer):
             self._constrained.get(lambda: self._constrain(raw).weight, raw, self._eta(), self._gamma)
         )
 
+    def _current_A(self) -> Weights:
+        overridden = type(self).A is not ConstrainedLayer.A
+        return Weights(self.A) if overridden else self._current(self.raw_A)
+
     def _settings(self) -> dict[str, Any]:
         eta = None
         if self.log_eta is not None:

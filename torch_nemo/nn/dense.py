@@ -104,7 +104,7 @@ class Equilibrium(ConstrainedLayer):
         return Injection(torch.nn.functional.linear, u, self.B, self.b)
 
     def bind(self) -> Dense:
-        return Dense(*self._current(self.raw_A))
+        return Dense(*self._current_A())
 
     def check_input(self, u: Tensor) -> None:
         check_width("the input", u, self.in_features)

@@ -153,7 +153,14 @@ class EquilibriumLayer(SolvingModule):
             shape = c.shape if call.batch_shape is None else (*call.batch_shape, *c.shape[1:])
             x0 = starting_point(x0, shape, c).reshape(c.shape)
         unchecked = not self._constrained_by_construction
-        plan = Plan(self._activation, self.solver, self.backward_solver, unchecked, half_name(call.dtype))
+        plan = Plan(
+            self._activation,
+            self.solver,
+            self.backward_solver,
+            unchecked,
+            half_name(call.dtype),
+            margin=1 - self._gamma,
+        )
         return equilibrium(
             Equation(call.A.to(dtype), c, x0=x0, eta=call.eta), plan, record, self._factorisation
         )

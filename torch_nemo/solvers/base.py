@@ -38,7 +38,8 @@ class Solver(Registered):
 
     Args:
         tol: A sample has converged when its ℓ∞ residual is at most ``tol`` times its own ℓ∞ size, or as
-            small as rounding lets it get. The default is 1e-4 in float32 and 1e-10 in float64.
+            small as rounding lets it get. The default is 1e-4 in float32 and 1e-10 in float64, or
+            ``(1 − γ) / 100`` if that is less.
             The error can be ``1 / (1 − γ)`` times the residual. With 0, all ``max_iter`` steps are run.
         max_iter: The most steps to take.
         on_failure: ``"warn"``, ``"raise"`` or ``"ignore"``: what to do if a sample has not converged.

@@ -32,6 +32,8 @@ class Iteration:
     tensor([1.])
     """
 
+    shortcut: Callable[[Evaluation], Tensor] | None = None
+
     def __init__(
         self,
         state: Tensor,

@@ -4,6 +4,7 @@ A sample has converged when its residual is at most ``tol`` times its size. If r
 it may still pass, but only once it has stopped improving, and only if it is close to the solution.
 """
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_nemo.operators.problem import Evaluation, Problem
+from torch_nemo.solvers.base import Solver
 
 #: How many roundings of its largest terms a residual is allowed.
 ROUNDINGS = 4
@@ -25,6 +27,19 @@ def tolerance(tol: float | None, dtype: torch.dtype) -> float:
     if tol is None:
         return 1e-10 if dtype == torch.float64 else 1e-4
     return max(tol, torch.finfo(dtype).eps / 8)
+
+
+def with_tolerance(solver: Solver, tol: float) -> Solver:
+    changed = copy.copy(solver)  # a user's solver need not be a dataclass that `replace` can rebuild
+    object.__setattr__(changed, "tol", tol)
+    return changed
+
+
+def for_margin(solver: Solver, margin: float, dtype: torch.dtype) -> Solver:
+    """The error can be the residual over the ``margin``, ``1 − γ``. A default ``tol`` keeps it within 1%."""
+    if solver.tol is None and margin / 100 < tolerance(None, dtype):
+        return with_tolerance(solver, max(margin / 100, 1e-300))
+    return solver
 
 
 def largest_magnitude(tol: float | None) -> float:

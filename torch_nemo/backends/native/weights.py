@@ -59,6 +59,14 @@ def raw_gradient(constraint: Constraint, bound: Bound, weight: Tensor, changed: 
     return gradient
 
 
+def log_norm_bound(matrix: Tensor) -> float:
+    """``μ∞(matrix)`` in the plain norm, rounded up; inf if an entry is not finite."""
+    matrix = readable(matrix)
+    return library.kernel.log_norm(
+        library.machine.settings(matrix), matrix=address(matrix), n=matrix.shape[0]
+    )
+
+
 def sparse_outer(weight: Tensor, w: Tensor, x: Tensor) -> Tensor:
     """``wᵀx`` on the diagonal and where ``weight`` is not zero, and zero elsewhere."""
     weight, w, x = readable(weight), readable(w), readable(x)

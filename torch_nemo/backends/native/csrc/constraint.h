@@ -167,3 +167,18 @@ static void constrain(Team *team, const Constraint *job) {
     team_run(team, constraint_rows, job, pieces(job->n, ROWS_PER_ITEM),
              (job->weight_gradient ? 4 : 16) * entries);
 }
+
+// An upper bound on the log norm of a matrix, in the plain norm. Infinite if an entry is not finite.
+static double log_norm(const void *matrix, int64_t n) {
+    double largest = -INFINITY;
+    for (int64_t i = 0; i < n; i++) {
+        const real *row = (const real *)matrix + i * n;
+        double sum = 0;
+#pragma omp simd reduction(+ : sum)
+        for (int64_t j = 0; j < n; j++)
+            sum += fabs((double)row[j]);
+        double measure = sum * (1 + (double)(n + 4) * DBL_EPSILON) + (row[i] < 0 ? 2.0 * row[i] : 0);
+        largest = isnan(measure) ? INFINITY : fmax(largest, measure);
+    }
+    return largest;
+}

@@ -76,5 +76,6 @@ typedef struct {
     Rows (*gather_rows)(Team *team, const Solve *job);
     void (*free_rows)(Team *team, Rows *rows);
     void (*constrain)(Team *team, const Constraint *job);
+    double (*log_norm)(const void *matrix, int64_t n);
     void (*outer)(Team *team, const Outer *job);
 } Variant;

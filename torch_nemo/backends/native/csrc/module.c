@@ -153,6 +153,17 @@ static PyObject *outer(PyObject *self, PyObject *args, PyObject *keywords) {
     return end(&call) ? Py_BuildValue("") : NULL;
 }
 
+static PyObject *log_norm(PyObject *self, PyObject *args, PyObject *keywords) {
+    static char *names[] = {"", "matrix", "n", NULL};
+    Call call = {0};
+    const void *matrix;
+    long long n;
+    if (!PyArg_ParseTupleAndKeywords(args, keywords, "O&O&L", names, machine, &call, address, &matrix, &n))
+        return NULL;
+    double bound = begin(&call)->log_norm(matrix, n);
+    return end(&call) ? PyFloat_FromDouble(bound) : NULL;
+}
+
 static PyObject *instruction_sets(PyObject *self, PyObject *unused) {
     return PyLong_FromLong(usable_instruction_sets());
 }
@@ -164,6 +175,7 @@ static PyMethodDef functions[] = {
                   "Run a Solve. Returns the steps, `passed`, `too_coarse` and the peak working bytes."),
     WITH_KEYWORDS(constrain,
                   "Run a Constraint. Returns how many entries have a gradient; -1 if a zero does."),
+    WITH_KEYWORDS(log_norm, "An upper bound on the log norm of a matrix."),
     WITH_KEYWORDS(outer, "Run an Outer."),
     {"instruction_sets", instruction_sets, METH_NOARGS, "How many of baseline, AVX2 and AVX-512 run here."},
     {NULL, NULL, 0, NULL},

@@ -30,7 +30,7 @@ const Variant VARIANT = {.solve = solve};
 #include "constraint.h"
 #include "outer.h"
 
-const Variant VARIANT = {solve, gather_rows, free_rows, constrain, outer};
+const Variant VARIANT = {solve, gather_rows, free_rows, constrain, log_norm, outer};
 #endif
 
 #if defined(__x86_64__) && VECTOR_BYTES > 16 && defined(__clang__)
