@@ -56,7 +56,8 @@ def solve(
         A, c = A.to(working_dtype(A)), c.to(working_dtype(A))
     check_alike("c", c, "A", A)
     dtype = c.dtype
-    A, c = A.to(working_dtype(A)), c.to(working_dtype(A))
+    if dtype != working_dtype(A):
+        A, c = A.float(), c.float()
     eta = None if eta is None else norms.as_eta(eta, A.shape[0]).detach().to(A.device, copy=True)
     unchecked = not has_values(A) or (eta is None and transformed())  # then the solve itself finds weights
     mu = 0.0
@@ -70,14 +71,16 @@ def solve(
         margin=1 - mu,
     )
     record, batch = Record(trace), c.shape[:-1]
-    flat = c.reshape(-1, c.shape[-1])
+    flat = c if c.dim() == 2 else c.reshape(-1, c.shape[-1])
     start = None if x0 is None else starting_point(x0, c.shape, c).reshape(flat.shape)
     equation = Equation(Dense(A), flat, x0=start, eta=eta)
-    x, _, converged, residual, iterations = equilibrium(equation, plan, record, Memo())
+    x, converged, residual, iterations = equilibrium(equation, plan, record, Memo())
     # The bound is worked out on demand, from copies, since the caller may change the originals by then.
     bound = partial(_error_bound, plan.activation, A.detach().clone(), flat.detach().clone(), x.detach(), eta)
-    x = x.to(dtype, copy=True, memory_format=torch.contiguous_format).view(c.shape)
-    return Solution(x, converged.view(batch), residual.view(batch), iterations, bound, record)
+    x = x.to(dtype, copy=True, memory_format=torch.contiguous_format)
+    if flat is not c:
+        x, converged, residual = x.view(c.shape), converged.view(batch), residual.view(batch)
+    return Solution(x, converged, residual, iterations, bound, record)
 
 
 def _contraction(A: Tensor, eta: Tensor | None) -> norms.Contraction:

@@ -39,6 +39,18 @@ def vectorised(gradient: Tensor) -> bool:
     return torch._C._functorch.is_legacy_batchedtensor(gradient)
 
 
+def is_wrapped(tensor: Tensor) -> bool:
+    """Whether ``tensor`` is a wrapper that ``torch.func`` made. It can outlive the transform."""
+    return torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """The plain tensor inside ``torch.func``'s wrappers. Under ``vmap``, that is the whole batch."""
+    while not torch.compiler.is_compiling() and is_wrapped(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
+
+
 def has_pre_hooks(module: torch.nn.Module) -> bool:
     """Whether something prepares the module's weights before each call, as FSDP and pruning do."""
     return bool(module._forward_pre_hooks)

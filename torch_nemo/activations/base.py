@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torch_nemo.activations.prox import find_preimage
 from torch_nemo.errors import check_floating, check_number
+from torch_nemo.modes import unwrapped
 from torch_nemo.registry import Registered
 
 Step = Tensor | float
@@ -95,9 +96,7 @@ def _slopes_in_checkpoint(phi: Map, v: Tensor) -> Tensor:
 def check_step(alpha: Step) -> Step:
     if not isinstance(alpha, Tensor):
         return check_number("alpha", alpha, "a positive number", lambda a: a > 0)
-    values = alpha
-    while not torch.compiler.is_compiling() and torch._C._functorch.is_functorch_wrapped_tensor(values):
-        values = torch._C._functorch.get_unwrapped(values)  # under vmap, only the whole batch can be tested
+    values = unwrapped(alpha)
     if not ((values > 0) & values.isfinite()).all():
         raise ValueError(f"alpha must be positive and finite; got {values}")
     return alpha

@@ -1,4 +1,4 @@
-"""A constraint as a step of a layer's graph: in the native kernel where it can be, else in torch operations."""
+"""A constraint as a step of a layer's graph: native where it can be, else in torch operations."""
 
 from typing import Any, NamedTuple
 

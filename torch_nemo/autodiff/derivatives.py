@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torch_nemo.activations import Activation
-from torch_nemo.autodiff.plan import Solved
 from torch_nemo.backends import Equation
 from torch_nemo.backends.native import library
 from torch_nemo.backends.native.weights import sparse_outer
@@ -38,11 +37,9 @@ class Saved(NamedTuple):
     image: Tensor
 
     @classmethod
-    def of(cls, equation: Equation, activation: Activation, solved: Solved) -> "Saved":
+    def of(cls, equation: Equation, activation: Activation, x: Tensor, image: Tensor) -> "Saved":
         curved = equation.slopes is not None or not activation.piecewise_linear
-        return cls(
-            equation.A, equation.c if curved else None, equation.slopes, equation.eta, solved.x, solved.image
-        )
+        return cls(equation.A, equation.c if curved else None, equation.slopes, equation.eta, x, image)
 
     def flat(self) -> list[Tensor | None]:
         return [self.c, self.slopes, self.eta, self.x, self.image, *self.A.tensors()]

@@ -1,11 +1,10 @@
 """The differentiable solve of ``x = φ(Ax + c)``, and its backward hook.
 
-Every derivative is a solve of the same kind, so one ``autograd.Function`` serves all orders, in reverse
-and in forward mode. Graphs that are traced without values use its twin in ``operator.py``.
+Every derivative is a solve of the same kind, so the hook serves all orders, in reverse and in forward mode.
+Graphs that are traced without values use its twin in ``operator.py``.
 """
 
-import inspect
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,30 +20,44 @@ from torch_nemo.maps import RecurrentMap
 from torch_nemo.memo import Memo
 from torch_nemo.modes import has_values, outer_tangents, transformed
 from torch_nemo.precision import full_precision
-from torch_nemo.solution import Record
+from torch_nemo.solution import Record, Report
 
 
-def equilibrium(equation: Equation, plan: Plan, record: Record, memo: Memo) -> Solved:
+class Result(NamedTuple):
+    """A solution with its gradient, and each sample's status."""
+
+    x: Tensor
+    converged: Tensor
+    residual: Tensor
+    iterations: Tensor | int
+
+
+def equilibrium(equation: Equation, plan: Plan, record: Record, memo: Memo) -> Result:
     """Solve ``equation``, differentiably in ``c``, the slopes and the map's tensors."""
     A, c, slopes, x0, eta = equation
     x0, eta = None if x0 is None else x0.detach(), None if eta is None else eta.detach()
     if not has_values(c):
         if record.tracing:
             raise RuntimeError("trace=True cannot be compiled or exported: its length depends on the data")
-        return solve_in_graph(Equation(A, c, slopes, x0, eta), plan)
-    if not (torch.is_grad_enabled() or transformed()):
-        return execute(plan, equation, record, memo, keeps_image=False)
-    if plan.backend is None:  # the backward pass may run after the user's block, or in another thread
-        plan = plan.on_backend(chosen())
-    setup = _Setup(A.skeleton(), plan, record, memo)
-    return Solved(*_Hook.apply(setup, c, slopes, x0, eta, *A.tensors()))
+        x, _, *status = solve_in_graph(Equation(A, c, slopes, x0, eta), plan)
+        return Result(x, *status)
+    if transformed():
+        x, _, *status = _FuncHook.apply(_Setup(A, plan, record, memo), c, slopes, x0, eta, *A.tensors())
+        return Result(x, *status)
+    if torch.is_grad_enabled():
+        x, report = _Hook.apply(_Setup(A, plan, record, memo), c, slopes, x0, eta, *A.tensors())
+    else:
+        x, _, report, *_ = execute(plan, equation, record, memo, keeps_image=False)
+    return Result(x, report.converged, report.residual, report.iterations)
 
 
 class _Setup:
     """The hook's one argument that is not a tensor. ``torch.func`` would look inside a tuple."""
 
-    def __init__(self, skeleton: RecurrentMap, plan: Plan, record: Record, memo: Memo) -> None:
-        self.skeleton, self.plan, self.record, self.memo = skeleton, plan, record, memo
+    def __init__(self, A: RecurrentMap, plan: Plan, record: Record, memo: Memo) -> None:
+        self.skeleton, self.record, self.memo = A.skeleton(), record, memo
+        # The backward pass may run after the user's `backend` block has ended, or in another thread.
+        self.plan = plan if plan.backend else plan.on_backend(chosen())
 
     def equation(self, c: Any, slopes: Any, x0: Any, eta: Any, *tensors: Any) -> Equation:
         return Equation(self.skeleton.with_tensors(tensors), c, slopes, x0, eta)
@@ -60,18 +73,14 @@ class _Hook(torch.autograd.Function):
     """Its inputs are a ``_Setup``, then ``c``, ``slopes``, ``x0``, ``eta`` and the map's tensors."""
 
     @staticmethod
-    def forward(*inputs: Any) -> tuple[Tensor, ...]:
-        setup = inputs[0]
-        return tuple(execute(setup.plan, setup.equation(*inputs[1:]), setup.record, setup.memo))
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
-        ctx.setup = setup = inputs[0]
-        saved = Saved.of(setup.equation(*inputs[1:]), setup.plan.activation, Solved(*output)).flat()
+    def forward(ctx: Any, setup: _Setup, *inputs: Any) -> tuple[Tensor, Report]:
+        equation = setup.equation(*inputs)
+        x, image, report, *_ = execute(setup.plan, equation, setup.record, setup.memo)
+        assert image is not None
+        ctx.setup = setup
         ctx.set_materialize_grads(False)
-        ctx.mark_non_differentiable(*output[1:])
-        ctx.save_for_backward(*saved)
-        ctx.save_for_forward(*saved)
+        ctx.save_for_backward(*Saved.of(equation, setup.plan.activation, x, image).flat())
+        return x, report
 
     @staticmethod
     def backward(ctx: Any, g: Tensor | None, *unused: None) -> tuple:
@@ -85,6 +94,25 @@ class _Hook(torch.autograd.Function):
         with full_precision(g):
             found = derivatives.gradients(saved, setup.plan.activation, g, needed, setup.solve_derivative)
         return None, found.c, found.slopes, None, None, *found.tensors
+
+
+class _FuncHook(torch.autograd.Function):
+    """The same hook in the form that ``torch.func`` needs, which is slower. It returns a ``Solved``."""
+
+    @staticmethod
+    def forward(setup: _Setup, *inputs: Any) -> tuple[Tensor, ...]:
+        return tuple(Solved.of(execute(setup.plan, setup.equation(*inputs), setup.record, setup.memo)))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
+        ctx.setup = setup = inputs[0]
+        saved = Saved.of(setup.equation(*inputs[1:]), setup.plan.activation, *output[:2]).flat()
+        ctx.set_materialize_grads(False)
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.save_for_backward(*saved)
+        ctx.save_for_forward(*saved)
+
+    backward = staticmethod(_Hook.backward)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple:
@@ -103,11 +131,13 @@ class _Hook(torch.autograd.Function):
         states = [_mapped_first(tensor, dim, size) for tensor, dim in zip(inputs[:3], dims[:3], strict=True)]
         if setup.skeleton.batched and all(dim is None for dim in dims[3:]):  # one A, and just more samples
             merged = [state if state is None else state.flatten(0, 1) for state in states]
-            *per_sample, iterations = _Hook.apply(setup, *merged, *inputs[3:])
+            *per_sample, iterations = _FuncHook.apply(setup, *merged, *inputs[3:])
             outputs = [tensor.unflatten(0, states[0].shape[:2]) for tensor in per_sample]
         else:
             mapped = [_mapped_first(tensor, dim, size) for tensor, dim in zip(inputs, dims, strict=True)]
-            solves = [_Hook.apply(setup, *(t if t is None else t[i] for t in mapped)) for i in range(size)]
+            solves = [
+                _FuncHook.apply(setup, *(t if t is None else t[i] for t in mapped)) for i in range(size)
+            ]
             *outputs, counts = map(torch.stack, zip(*solves, strict=True))
             iterations = counts.max()
         return (*outputs, iterations), (0, 0, 0, 0, None)
@@ -117,7 +147,3 @@ def _mapped_first(tensor: Any, dim: int | None, size: int) -> Any:
     if tensor is None:
         return None
     return tensor.expand(size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
-
-
-# Function.apply asks for this on every call, and working it out takes as long as a step of a small solve.
-_Hook.forward.__signature__ = inspect.signature(_Hook.forward)  # type: ignore[attr-defined]

@@ -34,7 +34,7 @@ def _read(
 def _run(*inputs: Any) -> tuple[Tensor, ...]:
     plan, equation = _read(*inputs)
     with torch.no_grad():
-        x, image, *status = execute(plan, equation, Record(), Memo())
+        x, image, *status = Solved.of(execute(plan, equation, Record(), Memo()))
     return equation.A.arrange(x), equation.A.arrange(image), *status  # the strides that _shapes promises
 
 
@@ -56,7 +56,7 @@ def _setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
     ctx.plan, equation = _read(*inputs)
     ctx.skeleton = equation.A.skeleton()
     ctx.mark_non_differentiable(*output[1:])
-    ctx.save_for_backward(*Saved.of(equation, ctx.plan.activation, Solved(*output)).flat())
+    ctx.save_for_backward(*Saved.of(equation, ctx.plan.activation, *output[:2]).flat())
 
 
 def _backward(ctx: Any, g: Tensor, *unused: Tensor) -> tuple:

@@ -11,7 +11,7 @@ from torch_nemo.backends import Equation, Task, solve_task
 from torch_nemo.backends.choice import chosen
 from torch_nemo.memo import Memo
 from torch_nemo.registry import Registered
-from torch_nemo.solution import Record
+from torch_nemo.solution import Outcome, Record
 from torch_nemo.solvers import Solver
 from torch_nemo.solvers.failure import Circumstances, announce
 from torch_nemo.solvers.stopping import for_margin
@@ -60,17 +60,25 @@ def half_name(dtype: torch.dtype) -> str | None:
 
 
 class Solved(NamedTuple):
-    """A solve's results as tensors, which is all that hooks and operators can return."""
+    """A solve's results in the form that ``torch.func`` and compiled graphs can carry: as tensors."""
 
     x: Tensor
-    #: ``Ax + c``, from which the backward pass takes the activation's slopes. Empty if it was not kept.
+    #: ``Ax + c``, from which the backward pass takes the activation's slopes.
     image: Tensor
     converged: Tensor
     residual: Tensor
     iterations: Tensor
 
+    @classmethod
+    def of(cls, outcome: Outcome) -> "Solved":
+        x, image, report = outcome[:3]
+        assert image is not None
+        return cls(
+            x, image, report.converged, report.residual, x.new_full((), report.iterations, dtype=torch.int64)
+        )
 
-def execute(plan: Plan, equation: Equation, record: Record, memo: Memo, keeps_image: bool = True) -> Solved:
+
+def execute(plan: Plan, equation: Equation, record: Record, memo: Memo, keeps_image: bool = True) -> Outcome:
     """Solve with no graph, put the report into ``record``, and announce any failure."""
     if torch.jit.is_tracing():
         raise RuntimeError("torch.jit.trace would fix the number of steps of a solve; use torch.export")
@@ -94,7 +102,4 @@ def execute(plan: Plan, equation: Equation, record: Record, memo: Memo, keeps_im
     if not outcome.passed:
         excused = ~equation.A.samples.size(equation.c).isfinite() if plan.backward else None
         announce(solver, outcome, Circumstances(plan.backward, excused, dtype=plan.rounded_to))
-    report = outcome.report
-    image = outcome.x.new_empty(0) if outcome.image is None else outcome.image
-    iterations = outcome.x.new_full((), report.iterations, dtype=torch.int64)
-    return Solved(outcome.x, image, report.converged, report.residual, iterations)
+    return outcome

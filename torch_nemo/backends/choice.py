@@ -34,7 +34,7 @@ def backend(name: Literal["auto", "native", "torch"]) -> Iterator[None]:
 
 
 def chosen() -> str | None:
-    """The name in force; None while a graph is traced, since that takes the choice of the time that it runs."""
+    """The name in force; None while a graph is traced, since a graph takes the choice when it runs."""
     return None if torch.compiler.is_compiling() else _CHOSEN.get()
 
 

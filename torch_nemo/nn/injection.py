@@ -29,8 +29,13 @@ class Injection:
 
     def value(self, dtype: torch.dtype) -> Tensor:
         """``c``, worked out in ``dtype``."""
-        cast = self.converted(lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor)
-        return cast.function(cast.u, *cast.weights)
+        arguments = [
+            tensor.to(dtype)
+            if tensor is not None and tensor.dtype != dtype and tensor.is_floating_point()
+            else tensor
+            for tensor in (self.u, *self.weights)
+        ]
+        return self.function(*arguments)
 
     def offset(self, dtype: torch.dtype) -> Offset:
         """``c``, and a bound on its rounding error."""

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torch_nemo import _compat, activations
 from torch_nemo.activations.lookup import ActivationLike
-from torch_nemo.autodiff.hook import equilibrium
-from torch_nemo.autodiff.plan import Plan, Solved, half_name
+from torch_nemo.autodiff.hook import Result, equilibrium
+from torch_nemo.autodiff.plan import Plan, half_name
 from torch_nemo.backends import Equation
 from torch_nemo.errors import check_alike, check_floating, check_number
 from torch_nemo.functional import starting_point
@@ -145,7 +145,7 @@ class EquilibriumLayer(SolvingModule):
         batch_shape = None if single else tuple(u.shape[: -self.sample_dims])
         return Call(injection, A, self._eta(), batch_shape, output_dtype(u, A), self._memory_format(u))
 
-    def _solve(self, call: Call, x0: Tensor | None, record: Record) -> Solved:
+    def _solve(self, call: Call, x0: Tensor | None, record: Record) -> Result:
         dtype = torch.float64 if call.dtype == torch.float64 else torch.float32
         with full_precision(call.injection.u):
             c = call.injection.value(dtype)
@@ -170,7 +170,7 @@ class EquilibriumLayer(SolvingModule):
 
     def _solution(self, call: Call, x0: Tensor | None, trace: bool) -> Solution:
         record = self.new_record(trace)
-        x, _, converged, residual, iterations = self._solve(call, x0, record)
+        x, converged, residual, iterations = self._solve(call, x0, record)
         if call.batch_shape is not None:
             converged, residual = converged.view(call.batch_shape), residual.view(call.batch_shape)
         bound = _deferred_error_bound(call, self._activation, x)

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_nemo.modes import is_wrapped
+
 INSTRUCTION_SETS = ("baseline", "AVX2", "AVX-512")
 
 kernel: Any = None
@@ -84,8 +86,11 @@ def obstacle(like: Tensor, *others: Tensor | None) -> str | None:
 
 def readable(tensor: Tensor) -> Tensor:
     """``tensor``, contiguous, with its values in its own memory. Some of PyTorch's are only implied."""
-    tensor = tensor.detach().contiguous()
-    return tensor.clone() if tensor.is_neg() or not tensor.data_ptr() else tensor
+    if is_wrapped(tensor):
+        tensor = tensor.detach()
+    if tensor.is_contiguous() and tensor.data_ptr() and not tensor.is_neg():
+        return tensor
+    return tensor.detach().clone(memory_format=torch.contiguous_format)
 
 
 def address(tensor: Tensor | None) -> int:

@@ -111,9 +111,8 @@ class NativeSweeps(Backend):
         slopes, x0 = None if slopes is None else form.stored(slopes), None if x0 is None else form.stored(x0)
         eta = None if eta is None else readable(eta.to(c))
         x, image = torch.empty_like(c), torch.empty_like(c) if task.keeps_image else None
-        residual = c.new_empty(batch)
-        converged, stalled = c.new_empty(batch, dtype=torch.bool), c.new_empty(batch, dtype=torch.bool)
-        steps, passed, too_coarse, _ = library.kernel.solve(
+        residual, converged = c.new_empty(batch), c.new_empty(batch, dtype=torch.bool)
+        steps, too_coarse, stalls, _ = library.kernel.solve(
             library.machine.settings(c),
             weight=address(weight),
             eta=address(eta),
@@ -133,13 +132,13 @@ class NativeSweeps(Backend):
             image=address(image),
             residual=address(residual),
             converged=address(converged),
-            stalled=address(stalled),
         )
         if too_coarse:
             raise TooCoarse
+        stalled = None if stalls is None else converged.new_tensor(list(stalls))
         report = Report(steps, converged, residual, self.name)
         return Outcome(
-            form.restored(x), None if image is None else form.restored(image), report, bool(passed), stalled
+            form.restored(x), None if image is None else form.restored(image), report, stalls is None, stalled
         )
 
 

@@ -17,7 +17,7 @@ typedef struct {
 #define RAW_WEIGHT(j) (weighted ? row->ratios[j] : 1.0)
 
 // The least threshold that makes the row feasible, by Newton's method. It only grows, so the loop ends.
-INLINE double find_threshold(const Row *row, const double *sizes, double excess, bool weighted) {
+INLINE double find_threshold(const Row *restrict row, const double *sizes, double excess, bool weighted) {
     double threshold = 0;
     for (;;) {
         double total = excess, slope = 1;
@@ -34,7 +34,7 @@ INLINE double find_threshold(const Row *row, const double *sizes, double excess,
     }
 }
 
-INLINE double weighted_sum(const Row *row, const double *sizes, bool weighted) {
+INLINE double weighted_sum(const Row *restrict row, const double *sizes, bool weighted) {
     double sum = 0;
 #pragma omp simd reduction(+ : sum)
     for (int64_t j = 0; j < row->length; j++)
@@ -43,27 +43,30 @@ INLINE double weighted_sum(const Row *row, const double *sizes, bool weighted) {
 }
 
 // Constrains the sizes of a row's off-diagonal entries in place, and returns its diagonal entry.
-INLINE double constrain_sizes(const Row *row, double *sizes, double d, bool weighted) {
+INLINE double constrain_sizes(const Row *restrict row, double *sizes, double d, bool weighted) {
     double gamma = row->job->gamma;
     if (!row->job->shrink) {
         double room = gamma - weighted_sum(row, sizes, weighted);
         return d <= room || isnan(d) ? d : room;
     }
     double threshold = find_threshold(row, sizes, d - gamma, weighted);
+#pragma omp simd
     for (int64_t j = 0; j < row->length; j++) {
         double rest = sizes[j] - threshold * RAW_WEIGHT(j);
         sizes[j] = rest < 0 ? 0 : rest;
     }
     if (weighted && threshold > 0) { // a huge weight magnifies the rounding of its entry
         double room = fmax(gamma - (d - threshold), 0), sum = weighted_sum(row, sizes, weighted);
-        for (int64_t j = 0; sum > room && j < row->length; j++)
-            sizes[j] *= room / sum;
+        if (sum > room)
+            for (int64_t j = 0; j < row->length; j++)
+                sizes[j] *= room / sum;
     }
     return d - threshold;
 }
 
 // Stores the off-diagonal entries, and returns their weighted sum as they are stored.
-INLINE double store_entries(const Row *row, const real *raw, const double *sizes, real *out, bool weighted) {
+INLINE double store_entries(const Row *restrict row, const real *raw, const double *sizes, real *out,
+                            bool weighted) {
     const bool similar = weighted && row->job->similar;
     double sum = 0, nonzeros = 0;
 #pragma omp simd reduction(+ : sum, nonzeros)
@@ -83,11 +86,12 @@ static real round_down(double value) {
                             : _Generic(nearest, float: nextafterf, double: nextafter)(nearest, -INFINITY);
 }
 
-static void constrain_row(const Row *row) {
+static void constrain_row(const Row *restrict row) {
     const Constraint *job = row->job;
     const real *raw = (const real *)job->raw + row->index * row->length;
     real *out = (real *)job->weight + row->index * row->length;
     double *sizes = row->scratch, before = raw[row->centre];
+#pragma omp simd
     for (int64_t j = 0; j < row->length; j++)
         sizes[j] = fabs((double)raw[j]);
     sizes[row->centre] = 0;
@@ -104,21 +108,24 @@ static void constrain_row(const Row *row) {
 }
 
 // Each changed row lies on a face of the feasible set, whose normal is the weighted signs of its entries.
-INLINE void pull_back_as(const Row *row, bool weighted, bool similar) {
+INLINE void pull_back_as(const Row *restrict row, bool weighted, bool similar) {
     const Constraint *job = row->job;
     const int64_t first = row->index * row->length;
     const real *weight = (const real *)job->weight + first,
                *incoming = (const real *)job->weight_gradient + first;
     real *out = (real *)job->raw_gradient + first;
     double *normal = row->scratch, along = 0, squares = 0, in_diagonal = incoming[row->centre];
+#pragma omp simd
     for (int64_t j = 0; j < row->length; j++) {
         out[j] = similar ? (real)(incoming[j] / row->ratios[j]) : incoming[j];
-        normal[j] = (weight[j] > 0 ? RAW_WEIGHT(j) : 0) - (weight[j] < 0 ? RAW_WEIGHT(j) : 0);
+        double entry = weight[j], size = RAW_WEIGHT(j);
+        normal[j] = entry == 0 ? 0 : copysign(size, entry);
     }
     if (!job->changed[row->index])
         return;
     normal[row->centre] = 1;
     if (!job->shrink) {
+#pragma omp simd
         for (int64_t j = 0; j < row->length; j++)
             out[j] = (real)(out[j] - in_diagonal * normal[j]);
         return;
@@ -127,13 +134,15 @@ INLINE void pull_back_as(const Row *row, bool weighted, bool similar) {
     for (int64_t j = 0; j < row->length; j++)
         along += normal[j] * out[j], squares += normal[j] * normal[j];
     double share = along / squares;
+#pragma omp simd
     for (int64_t j = 0; j < row->length; j++) {
         double moved = out[j] - share * normal[j];
-        out[j] = (real)(normal[j] == 0 ? 0 : moved);
+        moved = normal[j] == 0 ? 0 : moved;
+        out[j] = (real)moved;
     }
 }
 
-static void pull_back_row(const Row *row) {
+static void pull_back_row(const Row *restrict row) {
     if (!row->ratios)
         pull_back_as(row, false, false);
     else if (row->job->similar)

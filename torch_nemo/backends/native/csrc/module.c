@@ -1,5 +1,6 @@
 // The Python module. It takes only addresses and sizes, through the limited API, so one build serves every
 // version of Python and of torch. Each function takes `Machine.settings` of library.py, then keywords.
+#define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
 #include "kernel.h"
@@ -93,18 +94,19 @@ static bool end(Call *call) {
 static PyObject *solve(PyObject *self, PyObject *args, PyObject *keywords) {
     static char *names[] = {"",         "weight", "eta",   "c",        "slopes",     "x0",       "batch",
                             "channels", "halves", "sides", "taps",     "transposed", "circular", "activation",
-                            "rule",     "x",      "image", "residual", "converged",  "stalled",  NULL};
+                            "rule",     "x",      "image", "residual", "converged",  NULL};
     Call call = {0};
     Solve job = {0};
-    if (!PyArg_ParseTupleAndKeywords(
-            args, keywords, "O&O&O&O&O&O&LLLO&O&ppO&O&O&O&O&O&O&", names, machine, &call, address,
-            &job.weight, address, &job.eta, address, &job.c, address, &job.slopes, address, &job.x0,
-            &job.batch, &job.channels, &job.halves, triple, job.sides, triple, job.taps, &job.transposed,
-            &job.circular, activation, &job.activation, rule, &job.rule, address, &job.x, address, &job.image,
-            address, &job.residual, address, &job.converged, address, &job.stalled))
+    if (!PyArg_ParseTupleAndKeywords(args, keywords, "O&O&O&O&O&O&LLLO&O&ppO&O&O&O&O&O&", names, machine,
+                                     &call, address, &job.weight, address, &job.eta, address, &job.c, address,
+                                     &job.slopes, address, &job.x0, &job.batch, &job.channels, &job.halves,
+                                     triple, job.sides, triple, job.taps, &job.transposed, &job.circular,
+                                     activation, &job.activation, rule, &job.rule, address, &job.x, address,
+                                     &job.image, address, &job.residual, address, &job.converged))
         return NULL;
     const Variant *variant = begin(&call);
     job.steps = team_allocate(&call.team, (size_t)job.batch * sizeof(int64_t));
+    job.stalled = team_allocate(&call.team, (size_t)job.batch);
     Rows rows = variant->gather_rows(&call.team, &job);
     bool too_coarse = rows.largest_magnitude > job.rule.largest_magnitude, passed = true;
     if (!too_coarse && !call.team.stopped)
@@ -116,8 +118,12 @@ static PyObject *solve(PyObject *self, PyObject *args, PyObject *keywords) {
     }
     variant->free_rows(&call.team, &rows);
     team_free(&call.team, job.steps);
-    return end(&call) ? Py_BuildValue("Liin", steps, passed, too_coarse, (Py_ssize_t)call.team.peak_bytes)
-                      : NULL;
+    PyObject *result = NULL;
+    if (end(&call))
+        result = Py_BuildValue("Liy#n", steps, too_coarse, passed ? NULL : (char *)job.stalled,
+                               (Py_ssize_t)job.batch, (Py_ssize_t)call.team.peak_bytes);
+    team_free(&call.team, job.stalled);
+    return result;
 }
 
 static PyObject *constrain(PyObject *self, PyObject *args, PyObject *keywords) {
@@ -171,8 +177,8 @@ static PyObject *instruction_sets(PyObject *self, PyObject *unused) {
 #define WITH_KEYWORDS(name, doc) {#name, (PyCFunction)(void (*)(void))name, METH_VARARGS | METH_KEYWORDS, doc}
 
 static PyMethodDef functions[] = {
-    WITH_KEYWORDS(solve,
-                  "Run a Solve. Returns the steps, `passed`, `too_coarse` and the peak working bytes."),
+    WITH_KEYWORDS(solve, "Run a Solve. Returns the steps, `too_coarse`, `stalled` (None if all converged) "
+                         "and the peak bytes."),
     WITH_KEYWORDS(constrain,
                   "Run a Constraint. Returns how many entries have a gradient; -1 if a zero does."),
     WITH_KEYWORDS(log_norm, "An upper bound on the log norm of a matrix."),

@@ -60,13 +60,33 @@ INLINE vec pick(bits where, vec a, vec b) {
 #endif
 }
 
-// These two give `b` if either is NaN.
+// These two give `b` if either is NaN, as x86's instructions do. Compilers do not see that in a `pick`.
+#if defined(__x86_64__) && VECTOR_BYTES > 16 && WIDTH > 1
+#if VECTOR_BYTES == 64 && REAL_BYTES == 4
+#define X86(operation) _mm512_##operation##_ps
+#elif VECTOR_BYTES == 64
+#define X86(operation) _mm512_##operation##_pd
+#elif REAL_BYTES == 4
+#define X86(operation) _mm256_##operation##_ps
+#else
+#define X86(operation) _mm256_##operation##_pd
+#endif
+#endif
+
 INLINE vec larger(vec a, vec b) {
+#ifdef X86
+    return X86(max)(a, b);
+#else
     return pick(WHERE(a > b), a, b);
+#endif
 }
 
 INLINE vec smaller(vec a, vec b) {
+#ifdef X86
+    return X86(min)(a, b);
+#else
     return pick(WHERE(a < b), a, b);
+#endif
 }
 
 INLINE vec absolute(vec a) {
