@@ -101,7 +101,7 @@ def test_run_killed_while_saving_resumes_to_the_same_weights(run, tiny, monkeypa
 
 def test_flags_win_over_a_checkpoint_or_are_refused(run, refusal, tiny):
     path = run("fit", *tiny).checkpoint
-    longer = ["fit", "--ckpt_path", path, "--trainer.max_epochs=5"]
+    longer = ["fit", "--ckpt_path", path, "--trainer.max_epochs=5", "--trainer.default_root_dir=other"]
     frozen = run(*longer, "--model.lr=1e-12")
     assert frozen.summary["epochs"] == 5
     torch.testing.assert_close(weights(frozen.checkpoint), weights(path))

@@ -9,6 +9,8 @@ from torch_nemo.certify import lipschitz_bound
 from torch_nemo.certify.propagation import METHODS
 from torch_nemo.cli.config import Parser
 from torch_nemo.cli.outputs import free_stem, print_table
+from torch_nemo.cli.saved_runs import add_checkpoint_flags, chosen_checkpoint
+from torch_nemo.cli.signals import stoppable
 from torch_nemo.errors import check_count, check_number
 from torch_nemo.training.attack import evaluate, plot_accuracies
 from torch_nemo.training.batches import Batches
@@ -16,12 +18,14 @@ from torch_nemo.training.checkpoints import load_data, load_model, saved_options
 from torch_nemo.training.datasets import Split
 
 
+@stoppable()
 def certify(args: list[str]) -> None:
     """Print and plot a checkpoint's clean, attacked and certified accuracy on its test set."""
     parser = Parser(prog="torch-nemo certify", description="Prove and attack a checkpoint's robustness.")
     add = parser.add_argument
-    add("--ckpt_path", required=True, help="the checkpoint")
-    add("--epsilon", type=float, nargs="+", default=[0.1], help="ℓ∞ radii, for pixels in [0, 1]")
+    add_checkpoint_flags(parser, "the checkpoint", required=True)
+    add("--epsilon", type=float, nargs="+", default=[0.1], help="ℓ∞ radii, in the inputs' units")
+    add("--clip", type=bool | None, help="cut the boxes to [0, 1]; by default as trained, if the data fits")
     add("--out", help="the folder for the plot and the figures; by default the checkpoint's")
     add("--data.name", help="another data set than the checkpoint's")
     add("--data.root", help="where the data is, if it has moved")
@@ -34,14 +38,20 @@ def certify(args: list[str]) -> None:
     steps = check_count("--attack_steps", options.attack_steps)
     count = None if options.samples is None else check_count("--samples", options.samples)
 
-    path = options.ckpt_path
+    path = chosen_checkpoint(options)
     model, data = load_model(path), load_data(path, name=options.data.name, root=options.data.root)
     test = Split(*(part[:count] for part in data.splits["test"]))
-    clip = (0.0, 1.0) if saved_options(path).get("model.clip", True) else None
-    stem = free_stem(Path(options.out or Path(path).parent), "certify")
+    model.to(torch.promote_types(next(model.parameters()).dtype, torch.float32))
+    if options.clip and not data.in_unit_range:
+        raise ValueError("--clip true needs inputs in [0, 1], and this data has others")
+    if options.clip is None:
+        options.clip = saved_options(path).get("model.clip", True) and data.in_unit_range
+    clip = (0.0, 1.0) if options.clip else None
+    stem = free_stem(Path(options.out or path.parent), "certify")
     with torch.no_grad():
         lipschitz = {m: lipschitz_bound(model, data.input_shape, m).item() for m in ("per_unit", "published")}
-    print(f"Data: {data.describe()}")
+    print(f"Checkpoint: {path}\nData: {data.describe()}")
+    print("Perturbed inputs", "stay in [0, 1]" if clip else "are not clipped")
     print("Lipschitz bound: {per_unit:,.1f} per unit, {published:,.1f} as published\n".format(**lipschitz))
 
     torch.manual_seed(options.seed_everything)

@@ -8,6 +8,8 @@ import torch
 from torch_nemo import studies
 from torch_nemo.cli.config import Parser
 from torch_nemo.cli.outputs import free_stem
+from torch_nemo.cli.saved_runs import add_checkpoint_flags, chosen_checkpoint
+from torch_nemo.cli.signals import stoppable
 from torch_nemo.nn import EquilibriumLayer
 from torch_nemo.studies.convergence import Study, measure, table, write_csv
 from torch_nemo.studies.instances import Instance, from_matrices
@@ -19,6 +21,7 @@ from torch_nemo.training.formats import read_npz
 DEFAULT = Path(studies.__file__).with_name("paper.yaml")
 
 
+@stoppable()
 def convergence(args: list[str]) -> None:
     """Draw each study's figure, write the CSV behind it, and print its table."""
     parser = Parser(prog="torch-nemo convergence", description="Plot the solvers' residuals, step by step.")
@@ -27,7 +30,7 @@ def convergence(args: list[str]) -> None:
     add("--config", action="append", help="a study, and may be repeated; by default the paper's figure")
     add("--matrices", help="an .npz file with A and c, to solve instead of the study's panels")
     add("--activation", default="relu", help="the activation for --matrices")
-    add("--ckpt_path", help="a checkpoint, whose layers are solved on a test sample instead of the panels")
+    add_checkpoint_flags(parser, "a checkpoint, whose layers replace the panels", required=False)
     add("--data.root", help="where the checkpoint's data is, if it has moved")
     options = parser.parse_args(args)
 
@@ -36,7 +39,9 @@ def convergence(args: list[str]) -> None:
         A, c = (torch.tensor(array.astype(float)) for array in read_npz(Path(options.matrices), ("A", "c")))
         own.append(from_matrices(Path(options.matrices).name, A, c, options.activation))
     if options.ckpt_path:
-        own += _from_checkpoint(options.ckpt_path, options.data.root)
+        path = chosen_checkpoint(options)
+        print(f"Checkpoint: {path}")
+        own += _from_checkpoint(path, options.data.root)
     for study in [read_study(path) for path in options.config or [DEFAULT]]:
         if own:
             study = replace(study, name="convergence", caption="")
@@ -59,7 +64,7 @@ def read_study(path: str | Path) -> Study:
 
 
 @torch.no_grad()
-def _from_checkpoint(path: str, root: str | None) -> list[Instance]:
+def _from_checkpoint(path: Path, root: str | None) -> list[Instance]:
     model, instances = load_model(path).double(), []
     u = as_float(load_data(path, root=root).splits["test"].inputs[:1]).double()
     for index, module in enumerate(model):

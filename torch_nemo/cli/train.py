@@ -1,23 +1,33 @@
 """``torch-nemo fit`` and ``torch-nemo test``."""
 
-import logging
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
 from torch_nemo.cli.config import Parser, without_print_config
 from torch_nemo.cli.help import TrainingHelp
-from torch_nemo.training import Classifier, ImageData
+from torch_nemo.cli.quiet import QuietWorkers, quiet_lightning
+from torch_nemo.cli.saved_runs import chosen_checkpoint, resuming_command
+from torch_nemo.cli.signals import KeepSignals, stoppable
+from torch_nemo.training import Classifier, ImageData, folders
+from torch_nemo.training.architecture import count_parameters
 from torch_nemo.training.checkpoints import DATA_FACTS, RUN_OPTIONS, saved_options
+from torch_nemo.training.datasets import SAMPLE_NAME, name_for
+from torch_nemo.training.finders import remove_finders, searched_options
+from torch_nemo.training.random_state import RandomState
 from torch_nemo.training.recorder import Recorder
 
 TRAINER_DEFAULTS = {
-    "default_root_dir": "runs",
+    "default_root_dir": folders.DEFAULT_ROOT,
     "max_epochs": 20,
     "devices": 1,
     "logger": False,
@@ -38,7 +48,7 @@ def test(args: list[str]) -> None:
 
 def _run(args: list[str]) -> None:
     try:
-        with quiet_lightning():
+        with stoppable(), quiet_lightning():
             _CLI(
                 Classifier,
                 ImageData,
@@ -53,6 +63,13 @@ def _run(args: list[str]) -> None:
             )
     except MisconfigurationException as error:
         raise ValueError(str(error)) from error
+    except ProcessRaisedException as error:  # Its text is the spawned process's traceback.
+        kind, _, message = str(error).strip().splitlines()[-1].partition(": ")
+        if kind.endswith(("ValueError", "OSError", "ConvergenceError", "MisconfigurationException")):
+            raise ValueError(message) from error
+        raise
+    except ProcessExitedException as error:
+        raise ChildProcessError(str(error)) from error
     except RuntimeError as error:
         if "Early stopping conditioned on" in str(error):  # Lightning has no other type for this mistake
             raise ValueError(str(error)) from error
@@ -73,13 +90,49 @@ class _CLI(LightningCLI):
         """Take a checkpoint's options as the defaults, so that flags and configs win over them."""
         command = args[0]
         self.config = parser.parse_args(without_print_config(args))
-        if path := self.config[command].ckpt_path:
+        self._args: list[str] = args
+        self._own_folder: Path | None = None
+        if self.config[command].ckpt_path:
+            path = chosen_checkpoint(self.config[command])
             self._parser(command).set_defaults(saved_options(path))
             self.config = parser.parse_args(args)
+            if command == "fit":
+                self._own_folder = self._folder_to_resume_in(path)
+            self.config[command].ckpt_path = str(path)
         elif args != without_print_config(args):
             parser.parse_args(args)  # Prints the config, and exits.
         elif command == "test":
-            raise ValueError("'test' needs a checkpoint: pass --ckpt_path FILE")
+            raise ValueError("'test' needs a checkpoint: pass --ckpt_path FILE, or --ckpt_path last")
+        self._settle_data_source()
+
+    def _is_given(self, key: str) -> bool:
+        """Whether a flag or a config sets this text option, be it to its default."""
+        command, unset = self._args[0], "<unset>"
+        parser = self._parser(command)
+        default = parser.get_default(key)
+        parser.set_defaults({key: unset})
+        try:
+            return self.parser.parse_args(self._args)[command][key] != unset
+        finally:
+            parser.set_defaults({key: default})
+
+    def _folder_to_resume_in(self, checkpoint: Path) -> Path | None:
+        """The checkpoint's own folder, unless the user sends the run elsewhere."""
+        config, folder = self.config.fit, folders.own_folder(checkpoint)
+        root = Path(config.trainer.default_root_dir or ".")
+        if folder is None or config.ckpt_path == "last" or folders.belongs_to(folder, root):
+            return folder
+        return None if self._is_given("trainer.default_root_dir") else folder
+
+    def _settle_data_source(self) -> None:
+        """The bundled sample has no root, so a root without a name means other data."""
+        data = self.config[self._args[0]].data
+        if data.name != SAMPLE_NAME or data.root in ("data", None):
+            return
+        if not self._is_given("data.name"):
+            data.name = name_for(data.root)
+        elif not self._is_given("data.root"):  # It is a checkpoint's.
+            data.root = "data"
 
     def _parse_ckpt_path(self) -> None:
         """Do nothing: Lightning would put the checkpoint's options over the user's."""
@@ -99,39 +152,86 @@ class _CLI(LightningCLI):
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         config = self.config[self.subcommand]
         config.model.layers = self.model.hparams.layers  # With their defaults filled in.
-        if config.trainer.fast_dev_run:  # a trial, which must not take a real run's folder
-            return super().instantiate_trainer(**kwargs)
-        recorder = Recorder(
-            self.datamodule,
-            config=self._parser(self.subcommand).dump(config, skip_unset=False),
-            options={name: config[name] for name in RUN_OPTIONS},
-            save_checkpoints=config.trainer.enable_checkpointing is not False,
-        )
-        self.trainer_defaults = {**self.trainer_defaults, "callbacks": [recorder]}
-        # Lightning counts the recorder as a checkpoint callback, even when it saves none.
-        return super().instantiate_trainer(**kwargs, enable_checkpointing=True)
+        if not self.datamodule.in_unit_range:
+            config.model.clip = self.model.hparams["clip"] = False
+        plain = self._wants_plain_progress()
+        if plain:
+            kwargs["enable_progress_bar"] = False
+        callbacks = [KeepSignals(), QuietWorkers(), RandomState(config.seed_everything)]
+        self.recorder = None
+        if not config.trainer.fast_dev_run:  # a trial, which must not take a real run's folder
+            recorded = config.clone()
+            if self._own_folder:  # The folder's config repeats the run from its start.
+                recorded.ckpt_path = None
+            self.recorder = Recorder(
+                self.datamodule,
+                config=self._parser(self.subcommand).dump(recorded, skip_unset=False),
+                options={name: config[name] for name in RUN_OPTIONS},
+                save_checkpoints=config.trainer.enable_checkpointing is not False,
+                print_epochs=plain,
+            )
+            callbacks.append(self.recorder)
+            # Lightning counts the recorder as a checkpoint callback, even when it saves none.
+            kwargs["enable_checkpointing"] = True
+        self.trainer_defaults = {**self.trainer_defaults, "callbacks": callbacks}
+        return super().instantiate_trainer(**kwargs)
+
+    def _wants_plain_progress(self) -> bool:
+        """A file or a pipe gets a line an epoch, unless the user has asked for a bar or for nothing."""
+        trainer = self.config_init[self.subcommand].trainer
+        callbacks = trainer.callbacks if isinstance(trainer.callbacks, list) else [trainer.callbacks]
+        has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+        return trainer.enable_progress_bar is None and not has_bar and not sys.stdout.isatty()
 
     def fit(self, model: Classifier, datamodule: ImageData, ckpt_path: str | None) -> None:
-        self.trainer.fit(model, datamodule=datamodule, ckpt_path=ckpt_path, weights_only=True)
-        self.test(model, datamodule, None)
+        searched = searched_options(self.trainer)
+        if ckpt_path and searched:  # The checkpoint holds what the search found.
+            remove_finders(self.trainer)
+            saved = saved_options(ckpt_path)
+            if "model.lr" in searched:
+                model.hparams["lr"] = saved["model.lr"]
+            if "data.batch_size" in searched:
+                datamodule.batch_size = datamodule.hparams["batch_size"] = saved["data.batch_size"]
+        with self._run_folder(), stoppable(self._how_to_resume):
+            self.trainer.fit(model, datamodule=datamodule, ckpt_path=ckpt_path, weights_only=True)
+            if self.recorder and not self.recorder.history:
+                self.recorder.read_history()
+            found = {"model.lr": model.hparams["lr"], "data.batch_size": datamodule.batch_size}
+            if self.trainer.is_global_zero and self.trainer.strategy.launcher is None:
+                for key in searched:
+                    print(f"The search set {key} to {found[key]:g}")
+            self._test(model, datamodule, None)
 
     def test(self, model: Classifier, datamodule: ImageData, ckpt_path: str | None) -> None:
+        with self._run_folder(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*callbacks used to create")  # A test needs none.
+            self._test(model, datamodule, ckpt_path)
+
+    def _test(self, model: Classifier, datamodule: ImageData, ckpt_path: str | None) -> None:
+        remove_finders(self.trainer)
         self.trainer.test(model, datamodule=datamodule, ckpt_path=ckpt_path, verbose=False, weights_only=True)
 
-
-@contextmanager
-def quiet_lightning() -> Iterator[None]:
-    """Hide Lightning's tips and banners, and the notices about its own use of other libraries."""
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=r".*isinstance\(treespec, LeafSpec\)")
-        warnings.filterwarnings("ignore", category=DeprecationWarning, module=r"lightning\.|jsonargparse\.")
-        warnings.filterwarnings("ignore", message=r"\s*Unable to serialize instance")
-        for logger in loggers:
-            logger.setLevel(logging.WARNING)
+    @contextmanager
+    def _run_folder(self) -> Iterator[None]:
+        """Take the run's folder and say so, before any process is spawned that could not hand it back."""
+        if self.recorder is None or not self.trainer.is_global_zero:
+            yield
+            return
+        folder = self._own_folder or folders.claim_folder(Path(self.trainer.default_root_dir))
+        self.recorder.folder = folder
         try:
+            if checkpoint := self.config[self.subcommand].ckpt_path:
+                print(f"Checkpoint: {checkpoint}")
+            print(f"Data: {self.datamodule.describe()}\nModel: {count_parameters(self.model):,} parameters")
+            print(f"Outputs: {folder}", flush=True)
             yield
         finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
+            folders.release_if_unused(folder)
+
+    def _how_to_resume(self) -> str:
+        if self.recorder is None or not (self.recorder.folder / folders.CHECKPOINT).is_file():
+            return "No epoch was saved; run the same command again."
+        args = self._args
+        if self._own_folder and not folders.belongs_to(self._own_folder, Path(self.trainer.default_root_dir)):
+            args = [*args, f"--trainer.default_root_dir={self._own_folder}"]
+        return f"Resume with: {resuming_command(args, self.recorder.folder / folders.CHECKPOINT)}"

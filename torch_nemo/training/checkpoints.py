@@ -12,6 +12,7 @@ from torch import nn
 from torch_nemo.training.architecture import complete
 from torch_nemo.training.classifier import FORMAT, FORMAT_KEY, Classifier
 from torch_nemo.training.data import ImageData
+from torch_nemo.training.datasets import SAMPLE_NAME, name_for
 
 # The model's arguments that come from the data module's attributes, not from the user.
 DATA_FACTS = ("input_shape", "classes", "mean", "std")
@@ -32,8 +33,8 @@ RUN_OPTIONS = (
 def load_model(path: str | os.PathLike[str]) -> nn.Sequential:
     """The trained network in a checkpoint, on the CPU and in eval mode.
 
-    It maps raw inputs ``(N, *input_shape)``, which for images are pixels in [0, 1], to logits. Loading
-    runs no code from the file.
+    It maps raw inputs ``(N, *input_shape)`` to logits: an image's pixels in [0, 1], or a table's values as
+    they are. Loading runs no code from the file.
     """
     checkpoint = _read(path)
     try:
@@ -50,7 +51,12 @@ def load_model(path: str | os.PathLike[str]) -> nn.Sequential:
 def load_data(path: str | os.PathLike[str], **overrides: Any) -> ImageData:
     """The data module that a checkpoint was trained with, except for the ``overrides`` that are not None."""
     given = {key: value for key, value in overrides.items() if value is not None}
-    return ImageData(**{**_read(path).get("datamodule_hyper_parameters", {}), **given})
+    saved = _data_options(_read(path))
+    if "root" in given and "name" not in given and saved.get("name") == SAMPLE_NAME:
+        given["name"] = name_for(given["root"])
+    elif given.get("name") == SAMPLE_NAME:
+        saved.pop("root", None)
+    return ImageData(**saved | given)
 
 
 def saved_options(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -59,7 +65,7 @@ def saved_options(path: str | os.PathLike[str]) -> dict[str, Any]:
     model, run = checkpoint["hyper_parameters"], checkpoint.get(RUN_OPTIONS_KEY, {})
     options = {
         **{f"model.{key}": value for key, value in model.items() if key not in (*DATA_FACTS, "layers")},
-        **{f"data.{key}": value for key, value in checkpoint.get("datamodule_hyper_parameters", {}).items()},
+        **{f"data.{key}": value for key, value in _data_options(checkpoint).items()},
         **{key: run[key] for key in RUN_OPTIONS if key in run},
     }
     for key, value in options.items():
@@ -76,6 +82,20 @@ def save(trainer: Trainer, path: Path) -> None:
         with partial.open("r+b") as file:
             os.fsync(file.fileno())
         partial.replace(path)
+
+
+def _data_options(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """The data module's arguments, such that it reads the data as it did in training."""
+    options, model = dict(checkpoint.get("datamodule_hyper_parameters", {})), checkpoint["hyper_parameters"]
+    if options.get("name") == SAMPLE_NAME:
+        options.pop("root", None)
+    if "integers" not in options:
+        # Files without this option come from a reader that took all integers for pixels, all labels for
+        # classes, and the last axis for channels only if it had 1 or 3.
+        shape = model.get("input_shape") or [1]
+        channels = "auto" if shape[0] in (1, 3) else "first"
+        options |= {"integers": "pixels", "channels": channels, "num_classes": model.get("classes")}
+    return options
 
 
 def _read(path: str | os.PathLike[str]) -> dict[str, Any]:

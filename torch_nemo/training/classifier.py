@@ -16,6 +16,7 @@ from torch_nemo.errors import check_choice, check_number
 from torch_nemo.nn import EquilibriumLayer
 from torch_nemo.training.architecture import ADJUSTABLE, LayerConfig, build_network, complete
 from torch_nemo.training.robustness import CERTIFYING, worst_case_loss
+from torch_nemo.training.totals import Totals
 
 FORMAT = 1
 FORMAT_KEY = "torch_nemo_format"
@@ -86,7 +87,7 @@ class Classifier(LightningModule):
             )
         self.network = build_network(layers, input_shape, classes, mean, std)
         self._equilibria = [layer for layer in self.network if isinstance(layer, EquilibriumLayer)]
-        self._totals: defaultdict[str, defaultdict[str, Any]] = defaultdict(lambda: defaultdict(float))
+        self._totals: defaultdict[str, Totals] = defaultdict(Totals)
 
     def forward(self, inputs: Tensor) -> Tensor:
         """The logits ``(N, classes)`` of raw inputs ``(N, *input_shape)``."""
@@ -98,7 +99,7 @@ class Classifier(LightningModule):
         weight = ramp * (1 - options["clean_weight"])
         with torch.set_grad_enabled(weight < 1):
             logits = self(inputs)
-        loss = cross_entropy(logits, labels, label_smoothing=options["label_smoothing"])
+        loss = cross_entropy(_widened(logits), labels, label_smoothing=options["label_smoothing"])
         if weight > 0:
             box = ball(inputs, ramp * options["epsilon_factor"] * options["epsilon"], self._clip)
             loss = (1 - weight) * loss + weight * worst_case_loss(
@@ -122,6 +123,12 @@ class Classifier(LightningModule):
         return min(1.0, max(0.0, (self.global_step + 1 - start) / max(end - start, 1)))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        if any(parameter.dtype == torch.float16 for parameter in self.parameters()):
+            raise ValueError(
+                "float16 weights (trainer.precision 16-true) cannot be trained: AdamW's squared gradients "
+                "and its epsilon underflow to 0, and it divides by them. Use 16-mixed, bf16-mixed or "
+                "bf16-true."
+            )
         return torch.optim.AdamW(self.parameters(), lr=self.hparams["lr"])
 
     def on_train_start(self) -> None:
@@ -129,11 +136,15 @@ class Classifier(LightningModule):
         if not 0 < self._steps < math.inf:
             raise ValueError("the one-cycle schedule needs an end: set trainer.max_epochs or max_steps")
 
+    def on_train_epoch_start(self) -> None:
+        self._totals.clear()  # A finder's trial may have been cut short.
+
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         # The schedule keeps no state, so a resumed run obeys a new rate or a new length.
         factor, momentum = one_cycle(self.global_step / self._steps)
         for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = factor * self.hparams["lr"]
+            if not self.trainer.lr_scheduler_configs:  # A callback's scheduler takes the rate over.
+                group["lr"] = factor * self.hparams["lr"]
             group["betas"] = momentum, group["betas"][1]
             group["weight_decay"] = self.hparams["weight_decay"]
 
@@ -144,13 +155,13 @@ class Classifier(LightningModule):
         return loss
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
-        totals = self._totals["solver"]
         for layer in self._equilibria:
+            sums: dict[str, Tensor | float] = {}
             for name, report in (("forward", layer.last_forward), ("backward", layer.last_backward)):
                 if report is not None:
-                    totals[f"{name}_iterations"] += report.iterations
-                    totals[f"{name}_residual"] += report.residual.max()
-            totals["count"] += 1
+                    sums[f"{name}_iterations"] = report.iterations
+                    sums[f"{name}_residual"] = report.residual.max()
+            self._totals["solver"].add(1, **sums)
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         self._evaluate("val", *batch)
@@ -160,7 +171,9 @@ class Classifier(LightningModule):
 
     def on_train_epoch_end(self) -> None:
         figures = self._means("train")
-        if not math.isfinite(figures["train_loss"]):
+        # A search for the learning rate, which steps its scheduler with each batch, is meant to diverge.
+        searching = any(config.interval == "step" for config in self.trainer.lr_scheduler_configs)
+        if not (searching or math.isfinite(figures["train_loss"])):
             raise ValueError(f"the loss is {figures['train_loss']}: training diverged; lower model.lr")
         self.log_dict(figures, prog_bar=True, sync_dist=True)
         if self._equilibria:
@@ -188,26 +201,24 @@ class Classifier(LightningModule):
 
     def _evaluate(self, stage: str, inputs: Tensor, labels: Tensor) -> None:
         logits = self(inputs)
-        self._count(stage, logits, labels, cross_entropy(logits, labels, reduction="sum"))
+        self._count(stage, logits, labels, cross_entropy(_widened(logits), labels, reduction="sum"))
         if epsilon := self.hparams["epsilon"]:
             proved = certify.certified(self.network, inputs, labels, epsilon, self._clip, solver=CERTIFYING)
-            self._totals[stage]["certified_accuracy" if stage == "test" else "val_certified_accuracy"] += (
-                proved.sum()
-            )
+            name = "certified_accuracy" if stage == "test" else "val_certified_accuracy"
+            self._totals[stage].add(0, **{name: proved.sum()})
 
     def _count(self, stage: str, logits: Tensor, labels: Tensor, loss_sum: Tensor) -> None:
-        totals = self._totals[stage]
-        totals[f"{stage}_loss"] += loss_sum
-        totals[f"{stage}_accuracy"] += (logits.argmax(1) == labels).sum()
-        totals["count"] += len(labels)
+        correct = (logits.argmax(1) == labels).sum()
+        self._totals[stage].add(len(labels), **{f"{stage}_loss": loss_sum, f"{stage}_accuracy": correct})
 
     def _means(self, group: str) -> dict[str, float]:
-        """End a group's totals. Summing over processes before dividing is exact for unequal shards."""
-        totals = self._totals.pop(group)
-        local = torch.tensor([float(total) for total in totals.values()], device=self.device)
-        sums = dict(zip(totals, self.trainer.strategy.reduce(local, reduce_op="sum").tolist(), strict=True))
-        count = sums.pop("count")
-        return {name: total / count for name, total in sums.items()}
+        """End a group's totals."""
+        return self._totals.pop(group).means()
+
+
+def _widened(logits: Tensor) -> Tensor:
+    """In at least float32, since a sum in half precision keeps two or three digits."""
+    return logits.to(torch.promote_types(logits.dtype, torch.float32))
 
 
 def one_cycle(progress: float) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """The LightningDataModule."""
 
 import os
+import warnings
 from functools import cached_property
 from pathlib import Path
 
@@ -9,8 +10,9 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from torch_nemo.training import datasets
+from torch_nemo.training.arrays import MAX_CLASSES, Channels, Integers, Reading, check_not_a_quantity
 from torch_nemo.training.batches import Batches, TrainingBatches, as_float
-from torch_nemo.training.datasets import SOURCES, Split
+from torch_nemo.training.datasets import SAMPLE_NAME, SOURCES, Split
 
 
 class ImageData(LightningDataModule):
@@ -22,6 +24,10 @@ class ImageData(LightningDataModule):
         batch_size: Samples in a batch, in each process.
         val_size: Training samples held out for validation. By default a tenth, up to 5,000.
         shift: Move each training image at random by up to this many pixels.
+        channels: Which axis of an image holds its channels: first, last, or auto to go by the shape.
+        integers: Integer inputs are pixels, which are scaled from 0 to 255 into [0, 1], or values, which
+            are used as they are. With auto, those of images are pixels and those of tables are values.
+        num_classes: The number of classes. By default one more than the largest label.
     """
 
     def __init__(
@@ -31,6 +37,9 @@ class ImageData(LightningDataModule):
         batch_size: int = 128,
         val_size: int | None = None,
         shift: int = 0,
+        channels: Channels = "auto",
+        integers: Integers = "auto",
+        num_classes: int | None = None,
     ) -> None:
         super().__init__()
         if name not in SOURCES:
@@ -42,16 +51,22 @@ class ImageData(LightningDataModule):
         ):
             if not least <= value < 2**31:
                 raise ValueError(f"data.{key} must be at least {least} and below 2^31, got {value}")
+        if num_classes is not None and not 1 <= num_classes <= MAX_CLASSES:
+            raise ValueError(f"data.num_classes must be from 1 to {MAX_CLASSES:,}, got {num_classes}")
+        if name == SAMPLE_NAME and Path(root).name != "data":
+            warnings.warn(f"data.root {root} is not used, since data.name is {name}", stacklevel=2)
         root = os.path.abspath(os.path.expanduser(root))  # A checkpoint may be used from another folder.
         self.save_hyperparameters(logger=False)
         self.name: str = name
         self.root = Path(root)
         self.batch_size, self.val_size, self.shift = batch_size, val_size, shift
+        self.reading, self.num_classes = Reading(channels, integers), num_classes
 
     @cached_property
     def splits(self) -> dict[str, Split]:
         """The ``train``, ``val`` and ``test`` samples. No seed changes which are held out."""
-        train, test = datasets.load(self.name, self.root)
+        train, test = datasets.load(self.name, self.root, self.reading)
+        self._check_labels(train, test)
         count, *shape = train.inputs.shape
         held_out = min(count // 10, 5000) if self.val_size is None else self.val_size
         if held_out >= count:
@@ -71,8 +86,14 @@ class ImageData(LightningDataModule):
 
     @property
     def classes(self) -> int:
-        """One more than the largest label."""
-        return int(torch.cat([split.labels for split in self.splits.values()]).max()) + 1
+        """One more than the largest label, unless ``num_classes`` says otherwise."""
+        return self.num_classes or _count_classes(*self.splits.values())
+
+    @property
+    def in_unit_range(self) -> bool:
+        """Whether every input lies in [0, 1], as pixels do."""
+        inputs = (split.inputs for split in self.splits.values())
+        return all(x.dtype == torch.uint8 or bool(((x >= 0) & (x <= 1)).all()) for x in inputs)
 
     @property
     def mean(self) -> list[float]:
@@ -106,6 +127,13 @@ class ImageData(LightningDataModule):
     def test_dataloader(self) -> Batches:
         return Batches(self.splits["test"], self.batch_size, *self._process())
 
+    def _check_labels(self, train: Split, test: Split) -> None:
+        classes = _count_classes(train, test)
+        if self.num_classes is None:
+            check_not_a_quantity(train.labels, classes)
+        elif classes > self.num_classes:
+            raise ValueError(f"the number of classes is {self.num_classes}, but a label is {classes - 1}")
+
     @cached_property
     def _moments(self) -> tuple[Tensor, Tensor]:
         inputs = self.splits["train"].inputs
@@ -124,3 +152,7 @@ class ImageData(LightningDataModule):
         if self.trainer is None:
             return int(torch.randint(2**31, ()))
         return hash((torch.initial_seed(), self.trainer.current_epoch)) % 2**31
+
+
+def _count_classes(*splits: Split) -> int:
+    return int(torch.cat([split.labels for split in splits]).max()) + 1

@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from torch_nemo.training.arrays import Reading, class_labels
 from torch_nemo.training.formats import read_idx, read_npz
 
+SAMPLE_NAME = "mnist_sample"
 SAMPLE = Path(__file__).with_name("mnist_sample.npz")
 ARRAYS = ("x_train", "y_train", "x_test", "y_test")
-MAX_CLASSES = 100_000
 DOWNLOAD_TIMEOUT = 15
 
 _IDX_FILES = (("train-images", 3), ("train-labels", 1), ("t10k-images", 3), ("t10k-labels", 1))
@@ -36,11 +36,12 @@ class Source(NamedTuple):
     read: Callable[[Path], list[np.ndarray]]
 
 
-def load(name: str, root: Path) -> tuple[Split, Split]:
+def load(name: str, root: Path, reading: Reading | None = None) -> tuple[Split, Split]:
     """The training and the test split of a data set."""
     x_train, y_train, x_test, y_test = SOURCES[name].read(root)
+    reading = reading or Reading()
     try:
-        train, test = _split("training", x_train, y_train), _split("test", x_test, y_test)
+        train, test = _split("training", x_train, y_train, reading), _split("test", x_test, y_test, reading)
         if x_train.shape[1:] != x_test.shape[1:]:
             raise ValueError(f"training samples are {x_train.shape[1:]}, but test samples {x_test.shape[1:]}")
         if train.inputs.dtype != test.inputs.dtype:
@@ -50,24 +51,17 @@ def load(name: str, root: Path) -> tuple[Split, Split]:
     return train, test
 
 
-def _split(name: str, x: np.ndarray, y: np.ndarray) -> Split:
-    if not 2 <= x.ndim <= 4 or x.size == 0:
-        raise ValueError(f"{name} inputs must be one or more vectors or images, got the shape {x.shape}")
-    if y.shape not in ((len(x),), (len(x), 1)):
-        raise ValueError(f"{len(x)} {name} inputs need one label each, got labels of shape {y.shape}")
-    y = y.astype(np.float64).ravel()
-    if not ((y >= 0) & (y < MAX_CLASSES) & (y == y.round())).all():
-        raise ValueError(f"{name} labels must be whole numbers from 0 to {MAX_CLASSES - 1:,}")
-    if x.dtype.kind in "iu" and not 0 <= x.min() <= x.max() <= 255:
-        raise ValueError(f"{name} inputs are integers outside 0 to 255; save them as floats")
-    if x.ndim == 3:
-        x = x[:, None]
-    elif x.ndim == 4 and x.shape[3] in (1, 3) and x.shape[1] not in (1, 3):
-        x = x.transpose(0, 3, 1, 2)
-    x = np.ascontiguousarray(x, np.uint8 if x.dtype.kind in "iu" else np.float32)
-    if not np.isfinite(x).all():
-        raise ValueError(f"{name} inputs hold NaN or infinity")
-    return Split(torch.from_numpy(x), torch.from_numpy(y).long())
+def name_for(root: str) -> str:
+    """The data set that a ``data.root`` stands for when no ``data.name`` comes with it."""
+    path = Path(root).expanduser()
+    if path.suffix.lower() == ".npz" or path.is_file():
+        return "npz"
+    names = ", ".join(name for name in SOURCES if name != SAMPLE_NAME)
+    raise ValueError(f"data.root is {root}, but data.name does not say what is there; pass one of {names}")
+
+
+def _split(name: str, x: np.ndarray, y: np.ndarray, reading: Reading) -> Split:
+    return Split(reading.inputs(name, x), class_labels(name, y, len(x)))
 
 
 def _read_own(root: Path) -> list[np.ndarray]:
@@ -136,9 +130,7 @@ def _download(dataset: str, root: Path, folder: Path) -> None:
 
 
 SOURCES = {
-    "mnist_sample": Source(
-        "the bundled sample of MNIST, not the full set", lambda _: read_npz(SAMPLE, ARRAYS)
-    ),
+    SAMPLE_NAME: Source("the bundled sample of MNIST, not the full set", lambda _: read_npz(SAMPLE, ARRAYS)),
     "mnist": Source("MNIST", partial(_read_mnist_like, "MNIST")),
     "fashion_mnist": Source("Fashion-MNIST", partial(_read_mnist_like, "FashionMNIST")),
     "kmnist": Source("Kuzushiji-MNIST", partial(_read_mnist_like, "KMNIST")),

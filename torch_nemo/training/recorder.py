@@ -1,13 +1,13 @@
 """The callback that fills a run's folder."""
 
 import csv
-import itertools
 import json
 import time
-from contextlib import suppress
+import zlib
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
@@ -15,18 +15,11 @@ from torch_nemo.training import checkpoints
 from torch_nemo.training.architecture import count_parameters
 from torch_nemo.training.curves import plot_curves
 from torch_nemo.training.data import ImageData
-
-CONFIG, CHECKPOINT, METRICS, CURVES, SUMMARY = OUTPUTS = (
-    "config.yaml",
-    "last.ckpt",
-    "metrics.csv",
-    "curves.png",
-    "summary.json",
-)
+from torch_nemo.training.folders import CHECKPOINT, CONFIG, CURVES, METRICS, SUMMARY
 
 
 class Recorder(Checkpoint):
-    """Write a run's outputs, from the first process only.
+    """Write a run's outputs into ``folder``, from the first process only.
 
     As a ``Checkpoint``, it runs after the model has logged the epoch's figures.
 
@@ -35,15 +28,31 @@ class Recorder(Checkpoint):
         config: The resolved config, as YAML.
         options: The values of ``checkpoints.RUN_OPTIONS``.
         save_checkpoints: Whether to save a checkpoint after each epoch.
+        print_epochs: Whether to print a line after each epoch.
     """
 
-    def __init__(self, data: ImageData, config: str, options: dict[str, Any], save_checkpoints: bool) -> None:
-        self.data, self.config, self.options, self.save_checkpoints = data, config, options, save_checkpoints
+    def __init__(
+        self,
+        data: ImageData,
+        config: str,
+        options: dict[str, Any],
+        save_checkpoints: bool,
+        print_epochs: bool,
+    ) -> None:
+        self.data, self.config, self.options = data, config, options
+        self.save_checkpoints, self.print_epochs = save_checkpoints, print_epochs
         self.history: list[dict[str, float]] = []
         self.folder = Path()
-        self._claimed = False
         self._started = 0.0
         self._validation: dict[str, float] = {}
+        self._saved_weights: int | None = None
+
+    def read_history(self) -> None:
+        """Catch up with the copy of this recorder that trained in a spawned process."""
+        if (self.folder / METRICS).is_file():
+            with (self.folder / METRICS).open(newline="", encoding="utf-8") as file:
+                rows = list(csv.DictReader(file))
+            self.history = [{name: _number(text) for name, text in row.items() if text} for row in rows]
 
     def state_dict(self) -> dict[str, Any]:
         return {"history": self.history}
@@ -57,16 +66,15 @@ class Recorder(Checkpoint):
         checkpoint[checkpoints.RUN_OPTIONS_KEY] = self.options
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if trainer.is_global_zero and not self._claimed:
-            print(f"Data: {self.data.describe()}\nModel: {count_parameters(pl_module):,} parameters")
-
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._open_folder(trainer)
+        self.folder = trainer.strategy.broadcast(self.folder)
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._open_folder(trainer)
+        if trainer.is_global_zero and not (self.folder / CONFIG).stat().st_size:
+            self._write_config()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.is_global_zero:
+            self._write_config()
         self._started = time.perf_counter() - (self.history[-1]["seconds"] if self.history else 0)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -85,7 +93,15 @@ class Recorder(Checkpoint):
         if trainer.is_global_zero:
             self._write_metrics()
         if self.save_checkpoints:
-            checkpoints.save(trainer, self.folder / CHECKPOINT)
+            self._save(trainer, pl_module)
+        if self.print_epochs and trainer.is_global_zero:
+            print(_epoch_line(self.history[-1]), flush=True)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Save again if a callback has just replaced the weights, as those that average them do."""
+        changed = self.save_checkpoints and _checksum(pl_module) != self._saved_weights
+        if trainer.strategy.reduce_boolean_decision(changed, all=False):
+            self._save(trainer, pl_module)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero and self.history:
@@ -106,17 +122,24 @@ class Recorder(Checkpoint):
             "seed": self.options["seed_everything"],
         }
         (self.folder / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-        print(f"Outputs: {self.folder}\nTest accuracy: {summary['test_accuracy']:.2%}")
+        print(f"Test accuracy: {summary['test_accuracy']:.2%}")
         if "certified_accuracy" in summary:
             print(f"Certified at ε = {pl_module.hparams['epsilon']}: {summary['certified_accuracy']:.2%}")
 
-    def _open_folder(self, trainer: Trainer) -> None:
-        if self._claimed:
-            return
+    def _save(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
-            self.folder = claim_folder(Path(trainer.default_root_dir))
-            (self.folder / CONFIG).write_text(self.config, encoding="utf-8")
-        self.folder, self._claimed = trainer.strategy.broadcast(self.folder), True
+            for name in (SUMMARY, CURVES):  # Those of a run that goes on describe its earlier weights.
+                (self.folder / name).unlink(missing_ok=True)
+        checkpoints.save(trainer, self.folder / CHECKPOINT)
+        self._saved_weights = _checksum(pl_module)
+
+    def _write_config(self) -> None:
+        """If a run goes on with other options, keep those of its earlier epochs."""
+        path = self.folder / CONFIG
+        earlier = self.folder / f"config_until_epoch_{len(self.history)}.yaml"
+        if path.read_text(encoding="utf-8") not in ("", self.config) and not earlier.exists():
+            earlier.write_bytes(path.read_bytes())
+        path.write_text(self.config, encoding="utf-8")
 
     def _write_metrics(self) -> None:
         columns = list(dict.fromkeys(name for row in self.history for name in row))
@@ -126,16 +149,21 @@ class Recorder(Checkpoint):
             writer.writerows(self.history)
 
 
-def claim_folder(root: Path) -> Path:
-    """``root`` if it holds no run, or else the first free one of ``root/run_2``, ``root/run_3``, ..."""
-    folder, numbers = root, itertools.count(2)
-    while True:
-        folder.mkdir(parents=True, exist_ok=True)
-        if not any((folder / name).exists() for name in OUTPUTS):
-            with suppress(FileExistsError):  # Of runs that start together, only one can make the file.
-                (folder / CONFIG).touch(exist_ok=False)
-                return folder
-        folder = root / f"run_{next(numbers)}"
+def _checksum(model: LightningModule) -> int:
+    checksum = 0
+    for tensor in (*model.parameters(), *model.buffers()):
+        checksum = zlib.crc32(tensor.detach().cpu().flatten().view(torch.uint8).numpy().data, checksum)
+    return checksum
+
+
+def _epoch_line(row: dict[str, float]) -> str:
+    losses = [f"{name} {value:.4f}" for name, value in row.items() if name.endswith("_loss")]
+    accuracies = [f"{name} {value:.2%}" for name, value in row.items() if name.endswith("_accuracy")]
+    return f"Epoch {row['epoch']}: {', '.join(losses + accuracies)}, {row['seconds']:.1f} s"
+
+
+def _number(text: str) -> float:
+    return int(text) if text.isdigit() else float(text)
 
 
 def _figures(trainer: Trainer) -> dict[str, float]:
