@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch import Trainer, seed_everything
 
 from torch_nemo.cli.outputs import print_table
-from torch_nemo.cli.train import quiet_lightning
+from torch_nemo.cli.quiet import quiet_lightning
 from torch_nemo.nn import EquilibriumLayer
 from torch_nemo.training import Classifier, ImageData
 from torch_nemo.training.batches import as_float
