@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+KERNEL := $(wildcard torch_nemo/backends/native/csrc/*)
 
-.PHONY: demo test lint install oldest oldest-core oldest-extras
+.PHONY: demo test sanitize lint install oldest oldest-core oldest-extras
 
 demo: install
 	$(BIN)/torch-nemo fit
@@ -15,10 +16,18 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL)
+
+# The kernel's tests under the address and undefined-behaviour sanitizers, on a copy of the package. Linux, gcc.
+sanitize: install
+	TORCH_NEMO_BUILD=sanitize $(BIN)/python setup.py -q build --build-base build/sanitize --build-lib build/sanitize/lib
+	cd build/sanitize/lib && ASAN_OPTIONS=detect_leaks=0 TORCH_NEMO_BUILD=sanitize \
+		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
+		$(abspath $(BIN))/python -m pytest -q -s -o pythonpath="$$PWD $(CURDIR)/tests $(CURDIR)" $(CURDIR)/tests/native
 
 install: $(VENV)/.installed
 
-$(VENV)/.installed: setup.cfg
+$(VENV)/.installed: setup.cfg setup.py $(KERNEL)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install -e ".[dev]"
 	touch $@
@@ -28,7 +37,7 @@ $(VENV)/.installed: setup.cfg
 OLDEST ?= build/oldest
 OLDEST_PYTHON ?= python3.10
 CORE_TESTS ?= tests/test_dense.py tests/test_conv.py tests/test_deep_equilibrium.py tests/pitfalls/test_gradients.py
-EXTRAS_TESTS ?= tests/formats tests/training tests/test_benchmark.py
+EXTRAS_TESTS ?= tests/formats tests/training tests/test_benchmark.py tests/pitfalls/test_living_in_pytorch.py::test_export
 
 # The requirements in one section of setup.cfg, with each >= turned into ==.
 pins = sed -n '/^\[$(1)\]/,/^\[/ s/^  *\([A-Za-z][^ ]*\)>=/\1==/p' setup.cfg

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 
@@ -20,13 +20,12 @@ class Contender(NamedTuple):
     job: Callable[[], Answer]
 
 
-def ours(case: Case) -> Contender:
+def ours(case: Case, backend: Literal["auto", "torch"] = "auto") -> Contender:
     """``Auto`` at the loosest tolerances that reach the accuracy."""
 
     def build(forward: float, backward: float) -> Callable[[], Answer]:
-        return case.job(
-            partial(case.solve, solver=nemo.Auto(tol=forward), backward_solver=nemo.Auto(tol=backward))
-        )
+        solvers = {"solver": nemo.Auto(tol=forward), "backward_solver": nemo.Auto(tol=backward)}
+        return nemo.backend(backend)(case.job(partial(case.solve, **solvers)))
 
     for forward in _TOLERANCES:
         for backward in _TOLERANCES:

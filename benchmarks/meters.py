@@ -1,19 +1,20 @@
-"""Time, matrix products and peak memory of a job."""
+"""Time and peak memory of a job."""
 
 import statistics
 import time
 import weakref
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any, TypeVar
+from unittest import mock
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torch_nemo.backends.native import library
+
 Job = Callable[[], object]
 Key = TypeVar("Key")
-
-aten = torch.ops.aten
-_OTHER_PRODUCTS = aten.convolution, aten.convolution_backward, aten._embedding_bag_forward_only
 
 
 def seconds(job: Job) -> float:
@@ -50,28 +51,8 @@ class _Watch(TorchDispatchMode):
         return result
 
 
-def products(job: Job) -> Job:
-    """A job that redoes only the matrix products and convolutions of ``job``."""
-    calls = []
-
-    def see(func: Any, args: tuple, result: Any) -> None:
-        plain = [arg.detach() if isinstance(arg, torch.Tensor) else arg for arg in args]
-        if func.overloadpacket in (aten.mm, aten.addmm):
-            calls.append((torch.mm, plain[-2:]))
-        elif func.overloadpacket in _OTHER_PRODUCTS:
-            calls.append((func, plain))
-
-    def replay() -> None:
-        for func, args in calls:
-            func(*args)
-
-    with _Watch(see):
-        job()
-    return replay
-
-
 def peak_bytes(job: Job) -> int:
-    """The most bytes that the tensors made by ``job`` hold at one time."""
+    """The most bytes that the tensors made by ``job``, and the kernel's working memory, hold at one time."""
     live: dict[int, int] = {}
     peak = 0
 
@@ -86,6 +67,13 @@ def peak_bytes(job: Job) -> int:
                     weakref.finalize(storage, live.pop, key)
         peak = max(peak, sum(live.values()))
 
-    with _Watch(see):
+    def solve(*args: Any, **kwargs: Any) -> Any:
+        nonlocal peak
+        result = kernel_solve(*args, **kwargs)
+        peak = max(peak, sum(live.values()) + result[-1])
+        return result
+
+    kernel_solve: Any = getattr(library.kernel, "solve", None)
+    with _Watch(see), mock.patch.object(library.kernel, "solve", solve) if kernel_solve else nullcontext():
         job()
     return peak

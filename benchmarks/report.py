@@ -6,12 +6,13 @@ from pathlib import Path
 import torch
 from matplotlib.figure import Figure
 
-from benchmarks import contenders, meters, scaling
+from benchmarks import contenders, meters, peak, scaling
 from benchmarks.cases import cases
+from torch_nemo.backends.native import library
 from torch_nemo.cli.outputs import free_stem, print_table
 from torch_nemo.training import ImageData
 
-PARTS = ("solves", "training", "memory", "growth")
+PARTS = ("solves", "training", "memory", "growth", "peak")
 
 
 def solves(names: list[str] | None, budget: float, out: Path) -> None:
@@ -24,20 +25,25 @@ def solves(names: list[str] | None, budget: float, out: Path) -> None:
         if names and case.name not in names:
             continue
         checked, best = torchdeq(case)
-        ours, bare = contenders.ours(case), contenders.bare(case)
-        field = {"torch-nemo": ours, "TorchDEQ, checked": checked, "TorchDEQ, best": best, "bare loop": bare}
-        jobs = {name: entry.job for name, entry in field.items() if entry}
-        times[case.name] = meters.medians({**jobs, "our products": meters.products(ours.job)}, budget)
+        field = {
+            "torch-nemo": contenders.ours(case),
+            "PyTorch loop": contenders.ours(case, "torch"),
+            "TorchDEQ, checked": checked,
+            "TorchDEQ, best": best,
+            "bare loop": contenders.bare(case),
+        }
+        times[case.name] = meters.medians({name: entry.job for name, entry in field.items() if entry}, budget)
         for name, entry in field.items():
             if entry:
-                settings.append([case.name, name, entry.settings, f"{case.error(entry.job()):.0e}"])
-    columns = ["torch-nemo", "TorchDEQ, checked", "TorchDEQ, best", "bare loop", "our products"]
+                error, megabytes = case.error(entry.job()), meters.peak_bytes(entry.job) / 1e6
+                settings.append([case.name, name, entry.settings, f"{error:.0e}", f"{megabytes:.2f}"])
+    columns = list(field)
     rows = [
         [name, *(f"{1e3 * t[c]:.2f} ({t[c] / t['torch-nemo']:.2f})" if c in t else "" for c in columns)]
         for name, t in times.items()
     ]
     print_table(["ms (and over ours)", *columns], rows)
-    print_table(["problem", "contender", "forward and backward settings", "error"], settings)
+    print_table(["problem", "contender", "forward and backward settings", "error", "peak MB"], settings)
 
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     axes = figure.add_subplot(yscale="log", ylabel="time over torch-nemo's")
@@ -56,9 +62,10 @@ def solves(names: list[str] | None, budget: float, out: Path) -> None:
 def training(budget: float) -> None:
     data = ImageData(val_size=8)
     batches = [((x.flatten(1) - data.mean[0]) / data.std[0], y) for x, y in data.train_dataloader()]
-    times = scaling.training_step(batches, budget)
-    rows = [[name, f"{1e3 * t:.2f}", f"{t / times['Linear + ReLU']:.2f}"] for name, t in times.items()]
-    print_table(["training step", "ms", "ratio"], rows)
+    for n in (100, 512):
+        times = scaling.training_step(batches, n, budget)
+        rows = [[name, f"{1e3 * t:.2f}", f"{t / times['Linear + ReLU']:.2f}"] for name, t in times.items()]
+        print_table([f"training step, n = {n}", "ms", "ratio"], rows)
 
 
 def memory(out: Path) -> None:
@@ -78,15 +85,16 @@ def memory(out: Path) -> None:
 def growth(budget: float) -> None:
     rows = []
     for n, batch in ((1000, 256), (1000, 2560), (10_000, 256)):
-        solve, floor, peak, operands = scaling.growth(n, batch, budget)
-        figures = [
-            f"{1e3 * solve:.0f}",
-            f"{solve / floor:.2f}",
-            f"{peak / 1e6:.0f}",
-            f"{peak / operands:.1f}",
-        ]
-        rows.append([f"{n}, {batch}", *figures])
-    print_table(["n, batch", "ms", "over its products", "peak MB", "over one product's operands"], rows)
+        for name, (time, size) in scaling.growth(n, batch, budget).items():
+            rows.append([f"{n}, {batch}", name, f"{1e3 * time:.0f}", f"{size / 1e6:.0f}"])
+    print_table(["n, batch", "back end", "ms", "peak MB"], rows)
+
+
+def share_of_peak(budget: float) -> None:
+    most = peak.machine_flops()
+    rates = {case.name: peak.sweep_flops(case, budget / 6) for case in cases()}
+    rows = [[name, f"{rate / 1e9:.0f}", f"{rate / most:.0%}"] for name, rate in rates.items()]
+    print_table(["sweeps", "GFLOP/s", f"of the machine's {most / 1e9:.0f}"], rows)
 
 
 def main() -> None:
@@ -96,7 +104,7 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=[case.name for case in cases()])
     parser.add_argument("--seconds", type=float, default=6.0, help="how long to time each row")
     args = parser.parse_args()
-    print(f"torch {torch.__version__}, CPU, {torch.get_num_threads()} threads\n")
+    print(f"torch {torch.__version__}, CPU, {torch.get_num_threads()} threads; {library.describe()}\n")
     if "solves" in args.parts:
         solves(args.problems, args.seconds, args.out)
     if "training" in args.parts:
@@ -105,3 +113,5 @@ def main() -> None:
         memory(args.out)
     if "growth" in args.parts:
         growth(args.seconds)
+    if "peak" in args.parts:
+        share_of_peak(args.seconds)

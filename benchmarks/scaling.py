@@ -8,14 +8,14 @@ from torch import Tensor, nn
 
 import torch_nemo as nemo
 from benchmarks.cases import Case
-from benchmarks.meters import Job, medians, peak_bytes, products
+from benchmarks.meters import Job, medians, peak_bytes
 
 
-def training_step(batches: list[tuple[Tensor, Tensor]], budget: float) -> dict[str, float]:
+def training_step(batches: list[tuple[Tensor, Tensor]], n: int, budget: float) -> dict[str, float]:
     """Seconds for an AdamW step of each model, all along a real training run on flat images."""
 
     def trainer(*body: nn.Module) -> Job:
-        model, stream = nn.Sequential(*body, nn.Linear(100, 10)), itertools.cycle(batches)
+        model, stream = nn.Sequential(*body, nn.Linear(n, 10)), itertools.cycle(batches)
         optimizer = torch.optim.AdamW(model.parameters())
 
         def step() -> None:
@@ -28,9 +28,9 @@ def training_step(batches: list[tuple[Tensor, Tensor]], budget: float) -> dict[s
 
     torch.manual_seed(0)
     jobs = {
-        "Linear + ReLU": trainer(nn.Linear(784, 100), nn.ReLU()),
-        "Equilibrium": trainer(nemo.Equilibrium(784, 100)),
-        "Equilibrium, Truncated(0)": trainer(nemo.Equilibrium(784, 100, backward_solver=nemo.Truncated(0))),
+        "Linear + ReLU": trainer(nn.Linear(784, n), nn.ReLU()),
+        "Equilibrium": trainer(nemo.Equilibrium(784, n)),
+        "Equilibrium, PyTorch loop": nemo.backend("torch")(trainer(nemo.Equilibrium(784, n))),
     }
     return medians(jobs, budget)
 
@@ -39,7 +39,7 @@ def memory(case: Case, counts: tuple[int, ...]) -> dict[str, list[int]]:
     """Peak bytes of the forward and backward pass, for each number of iterations."""
 
     def implicit(steps: int, A: Tensor, c: Tensor) -> Tensor:
-        solver = nemo.ForwardBackward(tol=0, max_iter=steps, on_failure="ignore")
+        solver = nemo.Auto(tol=0, max_iter=steps, on_failure="ignore")
         return case.solve(A, c, solver, solver)
 
     def unrolled(steps: int, A: Tensor, c: Tensor) -> Tensor:
@@ -48,13 +48,17 @@ def memory(case: Case, counts: tuple[int, ...]) -> dict[str, list[int]]:
             x = case.affine(A, x, c).relu()
         return x
 
-    methods = {"torch-nemo": implicit, "unrolled autograd": unrolled}
+    methods = {
+        "torch-nemo": implicit,
+        "PyTorch loop": nemo.backend("torch")(implicit),
+        "unrolled autograd": unrolled,
+    }
     return {name: [peak_bytes(case.job(partial(f, k))) for k in counts] for name, f in methods.items()}
 
 
-def growth(n: int, batch: int, budget: float) -> tuple[float, float, int, int]:
-    """Seconds of a default solve and of its products; its peak bytes, and those of a product's operands."""
+def growth(n: int, batch: int, budget: float) -> dict[str, tuple[float, int]]:
+    """The seconds and the peak bytes of a default solve, on each back end."""
     case = Case("growth", n, batch, n**-0.5, 0.95)
     job = case.job(partial(case.solve, solver=nemo.Auto(), backward_solver=nemo.Auto()))
-    times = medians({"solve": job, "products": products(job)}, budget, least=3)
-    return times["solve"], times["products"], peak_bytes(job), 4 * (n * n + 2 * n * batch)
+    jobs: dict[str, Job] = {"torch-nemo": job, "PyTorch loop": nemo.backend("torch")(job)}
+    return {name: (time, peak_bytes(jobs[name])) for name, time in medians(jobs, budget, least=3).items()}

@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-import torch.utils.flop_counter
 
 import torch_nemo as nemo
 from benchmarks import contenders, meters, scaling
@@ -22,18 +21,10 @@ def test_peak_bytes_counts_only_what_is_alive_together():
 
 
 def test_memory_is_flat_where_unrolling_grows():
-    peaks = scaling.memory(TINY, (10, 200))
-    assert peaks["torch-nemo"][1] <= 1.05 * peaks["torch-nemo"][0]
+    peaks = scaling.memory(TINY, (30, 300))
+    for name in ("torch-nemo", "PyTorch loop"):
+        assert peaks[name][1] <= 1.05 * peaks[name][0]
     assert peaks["unrolled autograd"][1] > 5 * peaks["unrolled autograd"][0]
-
-
-def test_products_replays_each_product_and_nothing_else():
-    A = torch.ones(3, 3)
-    replay = meters.products(lambda: torch.addmm(A, A @ A, A).relu())
-    assert meters.peak_bytes(replay) == A.nbytes
-    with torch.utils.flop_counter.FlopCounterMode(display=False) as counter:
-        replay()
-    assert counter.get_total_flops() == 2 * 2 * 27
 
 
 def test_contenders_reach_the_accuracy():

@@ -52,53 +52,70 @@ typedef struct {
     int32_t channel, distance;
 } Column;
 
+// The weight is read twice, in one band of its rows for each thread: to count the entries of each row of A,
+// and then to write them. Bands are joined in order, so their number changes no sum.
 typedef struct {
     const Solve *job;
-    int64_t taps;
+    Rows *rows;
+    int64_t taps, bands;
     Column *columns;
-    int32_t *places; // scratch for one row of the weight
-    int64_t *filled; // [channel], the entries of each row of A so far
+    int32_t *places; // [band][column], scratch for one row of the weight
+    int64_t *filled; // [band][channel]: each row's entries in that band; then its next free slot
 } Scan;
 
-// Goes through the off-diagonal entries twice: to count those of each row, and then to `write` them.
 // In the doubled problem, a positive entry reads the row's own half, and a negative one the other.
-INLINE void scan_entries(const Scan *scan, Rows *rows, bool write) {
-    const Solve *job = scan->job;
-    const int64_t n = job->channels, length = n * scan->taps, halves = job->halves;
-    memset(scan->filled, 0, (size_t)n * sizeof(int64_t));
-    for (int64_t i = 0; i < n; i++) {
-        const real *weights = (const real *)job->weight + i * length;
-        int64_t count = find_nonzeros(weights, length, scan->places),
-                centre = i * scan->taps + scan->taps / 2;
-        if (!write && !job->transposed) {
-            scan->filled[i] = count - (weights[centre] != 0);
+INLINE void scan_band(const Scan *scan, int64_t band, bool write, bool transposed, int64_t halves) {
+    const Rows rows = *scan->rows;
+    const int64_t n = scan->job->channels, length = n * scan->taps;
+    const Column *columns = scan->columns;
+    int32_t *places = scan->places + band * (length + WIDTH);
+    int64_t *filled = scan->filled + band * n;
+    for (int64_t i = band * n / scan->bands; i < (band + 1) * n / scan->bands; i++) {
+        const real *weights = (const real *)scan->job->weight + i * length;
+        int64_t count = find_nonzeros(weights, length, places), centre = i * scan->taps + scan->taps / 2;
+        if (!write && !transposed) {
+            filled[i] = count - (weights[centre] != 0);
             continue;
         }
+        int64_t next = filled[i];
         for (int64_t k = 0; k < count; k++) {
-            int32_t place = scan->places[k];
-            if (place == centre)
+            if (places[k] == centre)
                 continue;
-            Column column = scan->columns[place];
-            int64_t row = job->transposed ? column.channel : i, slot = scan->filled[row]++;
-            int64_t offset = job->transposed ? i - column.distance : column.channel + column.distance;
+            Column column = columns[places[k]];
+            real value = weights[places[k]];
+            int64_t row = transposed ? column.channel : i, slot = transposed ? filled[row]++ : next++;
+            int64_t offset = transposed ? i - column.distance : column.channel + column.distance;
             for (int64_t half = 0; write && half < halves; half++) {
-                int64_t entry = rows->starts[half * n + row] + slot;
-                int64_t read_half = halves == 2 && weights[place] < 0 ? 1 - half : half;
-                rows->offsets[entry] = (int32_t)(offset + read_half * n);
-                ((real *)rows->values)[entry] = weights[place] * (real)halves;
+                int64_t entry = rows.starts[half * n + row] + slot;
+                int64_t read_half = halves == 2 && value < 0 ? 1 - half : half;
+                rows.offsets[entry] = (int32_t)(offset + read_half * n);
+                ((real *)rows.values)[entry] = value * (real)halves;
             }
         }
     }
 }
 
-// Pads each row to an even length with a zero, and fills in its diagonal and its magnitude.
+static void count_band(Team *team, const void *argument, int64_t band) {
+    const Scan *scan = argument;
+    scan_band(scan, band, false, scan->job->transposed, 1);
+}
+
+static void write_band(Team *team, const void *argument, int64_t band) {
+    const Scan *scan = argument;
+    if (scan->job->halves == 2)
+        scan_band(scan, band, true, scan->job->transposed, 2);
+    else if (scan->job->transposed)
+        scan_band(scan, band, true, true, 1);
+    else
+        scan_band(scan, band, true, false, 1);
+}
+
+// Fills in each row's diagonal and magnitude.
 static void finish_rows(const Scan *scan, Rows *rows) {
     const Solve *job = scan->job;
     real *values = rows->values;
     for (int64_t unit = 0; unit < rows->units; unit++) {
         int64_t channel = unit % job->channels, start = rows->starts[unit], end = rows->starts[unit + 1];
-        if (scan->filled[channel] % 2)
-            rows->offsets[end - 1] = (int32_t)unit, values[end - 1] = 0;
         int64_t centre = (channel * job->channels + channel) * scan->taps + scan->taps / 2;
         real d = ((const real *)job->weight)[centre] * (real)job->halves, sum = d < 0 ? -d : d;
 #pragma omp simd reduction(+ : sum)
@@ -112,22 +129,37 @@ static void finish_rows(const Scan *scan, Rows *rows) {
 }
 
 static void fill_rows(Team *team, const Scan *scan, Rows *rows) {
-    scan_entries(scan, rows, false);
+    const int64_t n = scan->job->channels;
+    const double operations = 2.0 * (double)(n * n * scan->taps);
+    memset(scan->filled, 0, (size_t)(scan->bands * n) * sizeof(int64_t));
+    team_run(team, count_band, scan, scan->bands, operations);
     rows->starts[0] = 0;
-    for (int64_t unit = 0; unit < rows->units; unit++)
-        rows->starts[unit + 1] = rows->starts[unit] + 2 * pieces(scan->filled[unit % scan->job->channels], 2);
+    for (int64_t row = 0; row < n; row++) {
+        int64_t total = 0;
+        for (int64_t band = 0; band < scan->bands; band++) {
+            int64_t count = scan->filled[band * n + row];
+            scan->filled[band * n + row] = total, total += count;
+        }
+        rows->starts[row + 1] = rows->starts[row] + 2 * pieces(total, 2);
+    }
+    for (int64_t unit = n; unit < rows->units; unit++)
+        rows->starts[unit + 1] = rows->starts[n] + rows->starts[unit + 1 - n];
     rows->offsets = team_allocate(team, (size_t)rows->starts[rows->units] * sizeof(int32_t));
     rows->values = team_allocate(team, (size_t)rows->starts[rows->units] * sizeof(real));
-    if (!team->stopped) {
-        scan_entries(scan, rows, true);
-        finish_rows(scan, rows);
+    for (int64_t unit = 0; unit < rows->units && !team->stopped; unit++) {
+        int64_t last = rows->starts[unit + 1] - 1; // a row of odd length keeps this zero
+        if (last > rows->starts[unit])
+            rows->offsets[last] = (int32_t)unit, ((real *)rows->values)[last] = 0;
     }
+    team_run(team, write_band, scan, scan->bands, operations);
+    if (!team->stopped)
+        finish_rows(scan, rows);
 }
 
 // The result is whole unless the team has stopped. Either way it goes to `free_rows`.
 static Rows gather_rows(Team *team, const Solve *job) {
     Rows rows = {.units = job->halves * job->channels, .sites = 1, .padded_sites = 1};
-    Scan scan = {.job = job, .taps = 1};
+    Scan scan = {.job = job, .rows = &rows, .taps = 1, .bands = at_most(team->threads, 16)};
     for (int axis = 0; axis < 3; axis++) {
         rows.sites *= job->sides[axis];
         rows.padded_sites *= job->sides[axis] + job->taps[axis] - 1;
@@ -140,8 +172,8 @@ static Rows gather_rows(Team *team, const Solve *job) {
     rows.places = team_allocate(team, (size_t)rows.sites * sizeof(int32_t));
     rows.wraps = team_allocate(team, (size_t)(rows.padded_sites - rows.sites) * sizeof(*rows.wraps));
     scan.columns = team_allocate(team, length * sizeof(Column));
-    scan.places = team_allocate(team, (length + WIDTH) * sizeof(int32_t));
-    scan.filled = team_allocate(team, units * sizeof(int64_t));
+    scan.places = team_allocate(team, (size_t)scan.bands * (length + WIDTH) * sizeof(int32_t));
+    scan.filled = team_allocate(team, (size_t)scan.bands * units * sizeof(int64_t));
     int64_t *tap_distances = team_allocate(team, (size_t)scan.taps * sizeof(int64_t));
     if (!team->stopped) {
         lay_out_grid(job, &rows, tap_distances);
