@@ -21,7 +21,7 @@ def test_peak_bytes_counts_only_what_is_alive_together():
 
 
 def test_memory_is_flat_where_unrolling_grows():
-    peaks = scaling.memory(TINY, (30, 300))
+    peaks = scaling.memory(TINY, (100, 1000))
     for name in ("torch-nemo", "PyTorch loop"):
         assert peaks[name][1] <= 1.05 * peaks[name][0]
     assert peaks["unrolled autograd"][1] > 5 * peaks["unrolled autograd"][0]
