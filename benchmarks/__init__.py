@@ -1,1 +1,1 @@
-"""The benchmark, which ``experiments/benchmark.py`` runs. Only ``peer`` needs TorchDEQ."""
+"""The benchmark, which ``experiments/benchmark.py`` runs. It needs the ``benchmark`` extra."""

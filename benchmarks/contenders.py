@@ -36,7 +36,7 @@ def ours(case: Case, backend: Literal["auto", "torch"] = "auto") -> Contender:
 
 def bare(case: Case) -> Contender | None:
     """Per-unit forward-backward on a matrix with no check of any kind, told how many steps to take."""
-    if case.data[0].dim() != 2:
+    if type(case) is not Case:
         return None
     A, c, g = (tensor.detach() for tensor in case.data)
 

@@ -7,23 +7,21 @@ import torch
 from matplotlib.figure import Figure
 
 from benchmarks import contenders, meters, peak, scaling
-from benchmarks.cases import cases
+from benchmarks.cases import Case, cases
 from torch_nemo.backends.native import library
 from torch_nemo.cli.outputs import free_stem, print_table
 from torch_nemo.training import ImageData
 
-PARTS = ("solves", "training", "memory", "growth", "peak")
+PARTS = ("solves", "training", "memory", "growth", "peak", "graphs", "graph-size")
 
 
-def solves(names: list[str] | None, budget: float, out: Path) -> None:
+def solves(problems: list[Case], budget: float, plot: Path) -> None:
     try:
         from benchmarks.peer import torchdeq
     except ModuleNotFoundError as error:
         raise SystemExit("This needs TorchDEQ. In a clone, run: pip install '.[benchmark]'") from error
     times, settings = {}, []
-    for case in cases():
-        if names and case.name not in names:
-            continue
+    for case in problems:
         checked, best = torchdeq(case)
         field = {
             "torch-nemo": contenders.ours(case),
@@ -56,7 +54,7 @@ def solves(names: list[str] | None, budget: float, out: Path) -> None:
         axes.bar_label(axes.bar(list(bars), list(bars.values()), 1 / 6, label=column), fmt="%.1f", fontsize=7)
     axes.set_xticks(range(len(times)), list(times))
     figure.legend(loc="outside upper center", ncols=5, frameon=False)
-    figure.savefig(f"{free_stem(out, 'speed')}.png", dpi=110)
+    figure.savefig(f"{plot}.png", dpi=110)
 
 
 def training(budget: float) -> None:
@@ -97,6 +95,28 @@ def share_of_peak(budget: float) -> None:
     print_table(["sweeps", "GFLOP/s", f"of the machine's {most / 1e9:.0f}"], rows)
 
 
+def graph_size() -> None:
+    from benchmarks.graphs import training_step
+
+    rows = []
+    for aggr in ("mean", "max"):
+        for nodes in (100_000, 1_000_000):
+            step = training_step(nodes, aggr)
+            steps = f"{step.forward_steps} + {step.backward_steps}"
+            each = 1e3 * step.seconds / (step.forward_steps + step.backward_steps)
+            rows.append(
+                [
+                    aggr,
+                    f"{nodes:,}",
+                    f"{step.seconds:.1f}",
+                    steps,
+                    f"{each:.0f}",
+                    f"{step.peak_bytes / 1e9:.2f}",
+                ]
+            )
+    print_table(["aggr", "nodes", "seconds", "solver steps", "ms for each", "peak GB"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs"), help="the folder for the plots")
@@ -106,7 +126,8 @@ def main() -> None:
     args = parser.parse_args()
     print(f"torch {torch.__version__}, CPU, {torch.get_num_threads()} threads; {library.describe()}\n")
     if "solves" in args.parts:
-        solves(args.problems, args.seconds, args.out)
+        chosen = [case for case in cases() if not args.problems or case.name in args.problems]
+        solves(chosen, args.seconds, free_stem(args.out, "speed"))
     if "training" in args.parts:
         training(args.seconds)
     if "memory" in args.parts:
@@ -115,3 +136,9 @@ def main() -> None:
         growth(args.seconds)
     if "peak" in args.parts:
         share_of_peak(args.seconds)
+    if "graphs" in args.parts:
+        from benchmarks.graphs import graph_cases
+
+        solves(graph_cases(), args.seconds, free_stem(args.out, "graph_speed"))
+    if "graph-size" in args.parts:
+        graph_size()

@@ -76,6 +76,9 @@ def equilibrium(A, c, phi="relu", start=None):
 def layer_output(layer, u):
     """What a layer should return for a batch, from the weights that it has in use."""
     b = None if layer.b is None else layer.b.double()
+    if isinstance(layer, nemo.EquilibriumGraphConv):  # the pitfalls' wrapper, on (batch, channels, nodes)
+        outputs = [graph_output(layer, one.T, *layer.graph(u)).T for one in u]
+        return torch.stack(outputs)
     if layer.sample_dims == 1:
         A = layer.A if hasattr(layer, "A") else layer.bind().U.double() @ layer.V.double().T
         c = nn.functional.linear(u.double(), layer.B.double(), b)
@@ -85,6 +88,44 @@ def layer_output(layer, u):
     c = c if b is None else c + b.repeat_interleave(math.prod(size))
     x = equilibrium(unroll(layer.A, size, layer.padding_mode), c, layer.activation.module())
     return x.unflatten(1, (-1, *size))
+
+
+def graph_output(layer, u, edge_index, weight=None, attr=None):
+    """The graph layer's output, as the dense equation on all nodes, with the edges that win held fixed."""
+    nodes, n, (sources, targets) = len(u), layer.out_channels, edge_index.long()
+    names = [layer.aggr] if isinstance(layer.aggr, str) else layer.aggr
+    A, W, phi = layer.A.double(), layer.W.double(), layer.activation.module()
+    c = nn.functional.linear(u.double(), layer.B.double(), None if layer.b is None else layer.b.double())
+    weight = torch.ones(len(sources)).double() if weight is None else weight.double()
+    extra = torch.zeros(len(sources), n).double() if attr is None else attr.double() @ layer.C.double().T
+    into, out_of = ((ends == torch.arange(nodes)[:, None]).double() for ends in (targets, sources))
+    degrees = into @ weight.abs()
+    degrees = degrees + (degrees == 0)
+
+    def factors(name, x):
+        """Of each edge and channel."""
+        if name in ("mean", "symmetric"):
+            by = degrees[targets] if name == "mean" else (degrees[targets] * degrees[sources]).sqrt()
+            return (weight / by)[:, None].expand(-1, n)
+        sent = ((1 if name == "max" else -1) * weight[:, None] * (x[sources] + extra)).detach()
+        rivals = sent.expand(len(sent), -1, -1).masked_fill(
+            (targets[:, None] != targets)[..., None], -math.inf
+        )
+        wins = (sent == rivals.amax(1) if len(sent) else sent).double()
+        return weight[:, None] * wins / (into @ wins)[targets].clamp_min(1)
+
+    x = torch.zeros_like(c)
+    for _ in range(100):  # policy iteration, with plain steps to keep it from cycling
+        matrix, offset = torch.kron(torch.eye(nodes).double(), A.contiguous()), c
+        for name, block in zip(names, W.split(n, 1), strict=True):
+            gather = torch.einsum("ve,ej,ue->vuj", into, factors(name, x), out_of)
+            matrix = matrix + torch.einsum("ij,vuj->viuj", block, gather).reshape(matrix.shape)
+            offset = offset + into @ (factors(name, x) * extra) @ block.T
+        found = equilibrium(matrix, offset.flatten(), phi).view_as(c)
+        if (found - x).abs().max() <= 1e-12 * found.abs().max():
+            return found
+        x = found.detach()
+    raise AssertionError("the reference did not converge")
 
 
 def unroll(kernel, size, padding_mode, stride=(1, 1, 1)):

@@ -12,6 +12,7 @@ from torch_nemo.nn import (
     EquilibriumConv1d,
     EquilibriumConv2d,
     EquilibriumConv3d,
+    EquilibriumGraphConv,
 )
 from torch_nemo.norms import log_norm, norm
 from torch_nemo.solution import Report, Solution
@@ -46,6 +47,7 @@ __all__ = [
     "EquilibriumConv1d",
     "EquilibriumConv2d",
     "EquilibriumConv3d",
+    "EquilibriumGraphConv",
     "ForwardBackward",
     "ForwardStep",
     "KrasnoselskiiMann",

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from torch import Tensor
 
@@ -32,9 +33,13 @@ class Samples:
         """``(samples, *) -> (rows, *)``, by repeating each sample's value."""
         raise NotImplementedError
 
-    def shape(self, state: Tensor) -> tuple[int, ...]:
-        """The shape of a tensor with one value for each sample."""
-        raise NotImplementedError
+    def from_rows(self, per_row: Tensor, empty: bool | float) -> Tensor:
+        """The reverse of :meth:`to_rows`. A sample with no rows gets ``empty``."""
+        return per_row
+
+    def row_count(self, state: Tensor) -> int:
+        """The rows of a batch with one leading dimension."""
+        return state.shape[0]
 
     def size(self, state: Tensor) -> Tensor:
         """Each sample's ℓ∞ norm."""
@@ -62,5 +67,47 @@ class TrailingSamples(Samples):
     def to_rows(self, per_sample: Tensor) -> Tensor:
         return per_sample
 
-    def shape(self, state: Tensor) -> tuple[int, ...]:
-        return tuple(state.shape[: -self.dims])
+
+class OneSample(TrailingSamples):
+    """The whole state is one sample, such as a single graph."""
+
+    def largest(self, values: Tensor) -> Tensor:
+        return values.amax().view(1) if values.numel() else values.new_zeros(1)
+
+    def expand(self, per_sample: Tensor) -> Tensor:
+        return per_sample
+
+    def rows(self, state: Tensor) -> Tensor:
+        return state.reshape(1, -1)
+
+    def row_count(self, state: Tensor) -> int:
+        return 1
+
+
+class GraphSamples(Samples):
+    """A sample is a graph, and a row is a node. ``batch`` gives each node's graph."""
+
+    def __init__(self, batch: Tensor) -> None:
+        self._batch = batch
+
+    @cached_property
+    def _graphs(self) -> int:
+        return int(self._batch.max()) + 1 if len(self._batch) else 0
+
+    def largest(self, values: Tensor) -> Tensor:
+        return values.new_zeros(self._graphs).scatter_reduce(0, self._batch, values.amax(1), "amax")
+
+    def expand(self, per_sample: Tensor) -> Tensor:
+        return self.to_rows(per_sample)[:, None]
+
+    def rows(self, state: Tensor) -> Tensor:
+        return state
+
+    def sum_rows(self, per_row: Tensor) -> Tensor:
+        return per_row.new_zeros(self._graphs, *per_row.shape[1:]).index_add(0, self._batch, per_row)
+
+    def to_rows(self, per_sample: Tensor) -> Tensor:
+        return per_sample.index_select(0, self._batch)
+
+    def from_rows(self, per_row: Tensor, empty: bool | float) -> Tensor:
+        return per_row.new_full((self._graphs,), empty).index_copy(0, self._batch, per_row)

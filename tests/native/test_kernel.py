@@ -115,3 +115,22 @@ def test_a_slow_problem_is_accelerated(batch, dtype):
     solution.x.sum().backward()
     assert max(solution.iterations, solution.backward.iterations) < 80
     assert ((solution.x - equilibrium(A, c)).abs().amax(1) <= solution.error_bound).all()
+
+
+@both_dtypes
+@pytest.mark.parametrize("aggr", ["symmetric", ["min", "mean", "max"]], ids=str)
+@pytest.mark.parametrize(("n", "nodes"), [(1, 9), (3, 2500), (5, 30), (9, 1), (16, 40), (37, 1100)])
+def test_ragged_graphs_match_the_torch_loop(n, nodes, aggr, dtype):
+    solver = nemo.Auto(tol=TIGHT[dtype])
+    layer = nemo.EquilibriumGraphConv(2, n, aggr, 2, 0.5, "identity", solver, dtype=dtype)
+    edge_index, weights = torch.randint(nodes, (2, 2 * nodes)), torch.rand(2 * nodes, dtype=dtype)
+    u, attr = torch.randn(nodes, 2, dtype=dtype).requires_grad_(), torch.randn(2 * nodes, 2, dtype=dtype)
+
+    def results():
+        x = layer(u, edge_index, weights, attr)
+        (slope,) = gradients(x, u, create_graph=True)
+        return [x, slope, *gradients(slope, u)]
+
+    found = results()
+    with nemo.backend("torch"):
+        assert_near(found, results(), 1000 * TIGHT[dtype])

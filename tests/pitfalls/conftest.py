@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from small_graphs import OnSmallGraphs
 
 import torch_nemo as nemo
 from examples.custom_layer import LowRankEquilibrium
@@ -57,12 +58,28 @@ class LowRank(Dense):
         layer.U.data.fill_(value), layer.V.data.abs_()
 
 
+class Graph(Dense):
+    space = (3,)
+
+    def __init__(self, aggr, every_solver):
+        self.aggr, self.every_solver = aggr, every_solver
+
+    def layer(self, n=4, dtype=torch.float64, **options):
+        return OnSmallGraphs(3, n, self.aggr, dtype=dtype, **{"gamma": 0.95, **options})
+
+    def set_diagonal(self, layer, value):
+        layer.raw_W.data.zero_()
+        layer.raw_A.data.zero_().diagonal().fill_(value)
+
+
 KINDS = {
     "dense": Dense(),
     "zeros": Conv((2, 3), "zeros"),
     "circular": Conv((2, 3), "circular"),
     "conv1d": Conv((4,), "circular"),
     "conv3d": Conv((2, 1, 2), "zeros"),
+    "graph_mean": Graph("mean", every_solver=False),
+    "graph_max": Graph(["mean", "max"], every_solver=False),
     "low_rank": LowRank(),
 }
 

@@ -44,6 +44,7 @@ def test_a_state_dict_opens_in_a_new_process_with_torch_alone(kind, tmp_path):
     torch.save(kind.layer(eta="learn", gamma=0.5), tmp_path / "fresh.pt")
     script = """
 import os, sys, torch, torch_nemo
+sys.path.append("tests")
 saved = torch.load(os.path.join(sys.argv[1], "saved.pt"), weights_only=True)
 layer = torch.load(os.path.join(sys.argv[1], "fresh.pt"), weights_only=False)
 layer.load_state_dict(saved["state"])

@@ -34,13 +34,16 @@ def _read(
 def _run(*inputs: Any) -> tuple[Tensor, ...]:
     plan, equation = _read(*inputs)
     with torch.no_grad():
-        x, image, *status = Solved.of(execute(plan, equation, Record(), Memo()))
-    return equation.A.arrange(x), equation.A.arrange(image), *status  # the strides that _shapes promises
+        x, image, converged, residual, iterations = Solved.of(execute(plan, equation, Record(), Memo()))
+    # With the strides and sizes that _shapes promises. The number of graphs in a batch depends on its
+    # values, so the status is given for each row.
+    arrange, to_rows = equation.A.arrange, equation.A.samples.to_rows
+    return arrange(x), arrange(image), to_rows(converged), to_rows(residual), iterations
 
 
 def _shapes(*inputs: Any) -> tuple[Tensor, ...]:
     A, c = _read(*inputs)[1][:2]
-    shape = A.samples.shape(c)
+    shape = (A.samples.row_count(c),)
     return tuple(
         Solved(
             x=A.arrange(torch.empty_like(c)),

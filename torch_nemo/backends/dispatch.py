@@ -4,6 +4,7 @@ import torch
 
 from torch_nemo.backends.base import Backend, Equation, Task, TooCoarse
 from torch_nemo.backends.choice import refusal
+from torch_nemo.backends.native.graphs import NativeGraphSweeps, is_graph
 from torch_nemo.backends.native.sweeps import NativeSweeps
 from torch_nemo.backends.rounding import rounded_outcome
 from torch_nemo.backends.torch_loop import TorchLoop
@@ -11,17 +12,18 @@ from torch_nemo.precision import in_float64
 from torch_nemo.solution import Outcome
 from torch_nemo.solvers.stopping import tolerance, with_tolerance
 
-_NATIVE, _TORCH = NativeSweeps(), TorchLoop()
+_TORCH, _NATIVE, _NATIVE_ON_GRAPHS = TorchLoop(), NativeSweeps(), NativeGraphSweeps()
 
 
 def _pick(task: Task, name: str) -> Backend:
+    native = _NATIVE_ON_GRAPHS if is_graph(task) else _NATIVE
     if name == "auto":
-        return _NATIVE if _NATIVE.supports(task) and _NATIVE.pays(task) else _TORCH
+        return native if native.supports(task) and native.pays(task) else _TORCH
     if name == "torch":
         return _TORCH
-    if (obstacle := _NATIVE.obstacle(task)) is not None:
+    if (obstacle := native.obstacle(task)) is not None:
         raise refusal(obstacle)
-    return _NATIVE
+    return native
 
 
 def solve_task(task: Task, backend_name: str, returned: torch.dtype | None = None) -> Outcome:

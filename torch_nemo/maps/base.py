@@ -123,16 +123,17 @@ class RecurrentMap(Registered):
 
     # For the stopping rule and the error bound.
 
-    def norm_weights(self, eta: Tensor | None) -> Tensor | None:
-        """The weights of the norm in which the map contracts, shaped to broadcast over a state."""
+    def norm_weights(self, eta: Tensor | None, like: Tensor) -> Tensor | None:
+        """The weights of the norm in which the map contracts, shaped to broadcast over ``like``."""
         return eta
 
     def measures(self, eta: Tensor | None, like: Tensor | None = None) -> Tensor:
         """Upper bounds on ``d_i + r_i``, in the widest dtype, for states like ``like``. See ``norms``."""
         dtype = widest_dtype(self.diagonal())
         wide = self.to(dtype)
-        d, weights = wide.diagonal(), wide.norm_weights(None if eta is None else eta.to(dtype))
+        d = wide.diagonal()
         ones = d.new_ones(1, *(d.shape if like is None else like.shape[1:]))
+        weights = wide.norm_weights(None if eta is None else eta.to(dtype), ones)
         weights = ones if weights is None else ones * weights
         return (wide.absolute().apply(weights) / weights)[0] - d.abs() + d
 
@@ -224,8 +225,8 @@ class Transposed(RecurrentMap):
         inverse = self.original.shifted_inverse(shift, like, memo)
         return None if inverse is None else Transposed(inverse)
 
-    def norm_weights(self, eta: Tensor | None) -> Tensor | None:
-        weights = self.original.norm_weights(eta)
+    def norm_weights(self, eta: Tensor | None, like: Tensor) -> Tensor | None:
+        weights = self.original.norm_weights(eta, like)
         return None if weights is None else weights.reciprocal()
 
     def measures(self, eta: Tensor | None, like: Tensor | None = None) -> Tensor:

@@ -64,8 +64,8 @@ class Doubled(RecurrentMap):
     def arrange(self, x: Tensor) -> Tensor:
         return _split(self.on_sum.arrange(x.transpose(0, 1).flatten(0, 1)))
 
-    def norm_weights(self, eta: Tensor | None) -> Tensor | None:
-        return self.on_sum.norm_weights(eta)
+    def norm_weights(self, eta: Tensor | None, like: Tensor) -> Tensor | None:
+        return self.on_sum.norm_weights(eta, like)
 
     def measures(self, eta: Tensor | None, like: Tensor | None = None) -> Tensor:
         return 2 * self.on_sum.measures(eta)

@@ -28,7 +28,7 @@ class WeightMap(RecurrentMap):
     def diagonal(self) -> Tensor:
         return self.per_unit(norms.diagonal(self.weight))
 
-    def norm_weights(self, eta: Tensor | None) -> Tensor | None:
+    def norm_weights(self, eta: Tensor | None, like: Tensor) -> Tensor | None:
         return None if eta is None else self.per_unit(eta)
 
     def measures(self, eta: Tensor | None, like: Tensor | None = None) -> Tensor:

@@ -3,6 +3,7 @@
 from torch_nemo.nn.conv import EquilibriumConv1d, EquilibriumConv2d, EquilibriumConv3d
 from torch_nemo.nn.deep import DeepEquilibrium
 from torch_nemo.nn.dense import Equilibrium
+from torch_nemo.nn.graph import EquilibriumGraphConv
 from torch_nemo.nn.injection import Injection
 from torch_nemo.nn.layer import EquilibriumLayer
 from torch_nemo.nn.normalize import Normalize
@@ -13,6 +14,7 @@ __all__ = [
     "EquilibriumConv1d",
     "EquilibriumConv2d",
     "EquilibriumConv3d",
+    "EquilibriumGraphConv",
     "EquilibriumLayer",
     "Injection",
     "Normalize",

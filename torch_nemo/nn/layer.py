@@ -16,6 +16,7 @@ from torch_nemo.errors import check_alike, check_floating, check_number
 from torch_nemo.functional import starting_point
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.memo import Memo
+from torch_nemo.modes import has_values
 from torch_nemo.nn import settings
 from torch_nemo.nn.injection import Injection
 from torch_nemo.nn.reporting import SolvingModule
@@ -171,6 +172,11 @@ class EquilibriumLayer(SolvingModule):
     def _solution(self, call: Call, x0: Tensor | None, trace: bool) -> Solution:
         record = self.new_record(trace)
         x, converged, residual, iterations = self._solve(call, x0, record)
+        if not has_values(x):  # the operator gives them for each row
+            converged, residual = (
+                call.A.samples.from_rows(converged, True),
+                call.A.samples.from_rows(residual, 0),
+            )
         if call.batch_shape is not None:
             converged, residual = converged.view(call.batch_shape), residual.view(call.batch_shape)
         bound = _deferred_error_bound(call, self._activation, x)

@@ -39,7 +39,7 @@ def network_radius(
     measures = measures + rounding * (measures.abs() + 2 * A.diagonal().abs())
     low, high = activation.slope_range
     margins = (1 - torch.maximum(low * measures, high * measures)).clamp_min(0)
-    weights = A.norm_weights(None if eta is None else eta.to(x.dtype))
+    weights = A.norm_weights(None if eta is None else eta.to(x.dtype), x)
     weights = x.new_ones(()) if weights is None else weights
     distance = A.samples.largest(residual / (margins * weights))
     return A.samples.expand(distance.nan_to_num(math.inf, math.inf)) * weights

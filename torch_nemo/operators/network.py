@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_nemo.activations.base import Activation, Map, Step
-from torch_nemo.maps.base import RecurrentMap, Transposed
+from torch_nemo.maps.base import Products, RecurrentMap, Transposed
 from torch_nemo.memo import Memo
 from torch_nemo.operators.base import Operator, smallest
 from torch_nemo.operators.contraction import contract
@@ -16,18 +16,20 @@ from torch_nemo.operators.contraction import contract
 class Recurrence(Operator):
     """``F(x) = x − (Ax + c)``, for an ``A`` that is well posed under ``eta``. Its image is ``Ax + c``.
 
-    ``memo`` keeps a factorisation from one solve to the next.
+    ``memo`` keeps a factorisation from one solve to the next. ``products`` replaces the map's own.
     """
 
-    affine = True
     strong = True
 
-    def __init__(self, A: RecurrentMap, c: Tensor, eta: Tensor | None, memo: Memo) -> None:
+    def __init__(
+        self, A: RecurrentMap, c: Tensor, eta: Tensor | None, memo: Memo, products: Products | None = None
+    ) -> None:
         self.A, self.eta, self._memo = A, eta, memo
-        self._affine, self.arrange = A.products(c)
+        self._affine, self.arrange = products or A.products(c)
+        self.affine = A.linear
         self.c = self.arrange(c)
         self.p = 1 if isinstance(A, Transposed) else math.inf
-        self.samples, self.stopping_weights = A.samples, A.norm_weights(eta)
+        self.samples, self.stopping_weights = A.samples, A.norm_weights(eta, c)
         self.diagonal = 1 - A.diagonal()
 
     @cached_property
@@ -57,10 +59,14 @@ class Recurrence(Operator):
         return torch.lerp(x, image, alpha, out=image)
 
     def resolvent_map(self, alpha: Step) -> Map:
+        if not self.affine:
+            return super().resolvent_map(alpha)
         inverse = self._shifted_inverse(1 / alpha + 1)
         return lambda z: inverse(z / alpha + self.c)
 
     def reflection(self, alpha: Step) -> tuple[Map, Step]:
+        if not self.affine:
+            return super().reflection(alpha)
         inverse, scale = self._shifted_inverse(1 / alpha + 1), 2 / alpha
         return lambda z: inverse(z * scale).sub_(z), alpha * self.c
 

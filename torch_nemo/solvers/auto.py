@@ -12,7 +12,7 @@ from torch_nemo.solvers.iteration import Forecast, Iteration
 from torch_nemo.solvers.wrapper import plain_solver
 
 
-class _Watched(Iteration):
+class AcceleratedWhenSlow(Iteration):
     """Plain steps, which hand over to acceleration once they are seen to be slow enough for it to pay."""
 
     def __init__(self, plain: Iteration, samples: Samples, every: int) -> None:
@@ -25,7 +25,7 @@ class _Watched(Iteration):
         return self
 
     def averaged(self, theta: float) -> Iteration:
-        return _Watched(super().averaged(theta), self._samples, self._every)
+        return AcceleratedWhenSlow(super().averaged(theta), self._samples, self._every)
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,11 @@ class Auto(Solver):
     def start(self, problem: Problem, x0: Tensor, warm: bool) -> Iteration:
         plain = plain_solver(problem).start(problem, x0, warm)
         # An odd cycle: an even one would hide a slow oscillation from the extrapolation.
-        return plain if problem.weak else _Watched(plain, problem.F.samples, 5 if problem.proved else 1)
+        return (
+            plain
+            if problem.weak
+            else AcceleratedWhenSlow(plain, problem.F.samples, 5 if problem.proved else 1)
+        )
 
     def guarantee_on(self, problem: Problem) -> Guarantee:
         return plain_solver(problem).guarantee_on(problem)

@@ -70,9 +70,31 @@ typedef struct {
     void *gradient;
 } Outer;
 
-// What one compilation of variant.c holds. The scalar one has only `solve`.
+// A sweep over the nodes and one back; Ax + c; or finding the edges that win each maximum.
+typedef enum { SWEEP, IMAGE, WINNERS } Pass;
+
+// One pass over a graph, from `x` into `result`. States are [node][channel].
+typedef struct {
+    int pass, transposed, prefetch, aggregations;
+    long long nodes, channels, edge_dim;
+    long long signs[3]; // of each aggregation: 1 for max, -1 for min, 0 if it is linear
+    // Each node's incoming edges, or in the adjoint its outgoing ones.
+    const int64_t *starts;
+    const int32_t *neighbours;
+    const void *coefficients;         // of the linear aggregation
+    const void *weights, *attributes; // for max and min; they may be NULL
+    const void *A, *W, *C;            // with a row for each input; A has no diagonal
+    const void *diagonal, *c, *slopes, *x;
+    const void *at;      // where max and min are linearised, or NULL
+    void *best, *share;  // [node][aggregation][channel]: their values there, and 1 / the number of ties
+    void *sent, *result; // `sent` is scratch of that shape, for the adjoint
+    Activation activation;
+} Graph;
+
+// What one compilation of variant.c holds. The scalar one has only the first two.
 typedef struct {
     void (*solve)(Team *team, const Solve *job, const Rows *rows);
+    void (*graph_pass)(Team *team, const Graph *job);
     Rows (*gather_rows)(Team *team, const Solve *job);
     void (*free_rows)(Team *team, Rows *rows);
     void (*constrain)(Team *team, const Constraint *job);

@@ -170,6 +170,89 @@ static PyObject *log_norm(PyObject *self, PyObject *args, PyObject *keywords) {
     return end(&call) ? PyFloat_FromDouble(bound) : NULL;
 }
 
+static PyObject *graph_pass(PyObject *self, PyObject *args, PyObject *keywords) {
+    static char *names[] = {"",
+                            "which",
+                            "nodes",
+                            "channels",
+                            "edge_dim",
+                            "aggregations",
+                            "signs",
+                            "transposed",
+                            "prefetch",
+                            "activation",
+                            "starts",
+                            "neighbours",
+                            "coefficients",
+                            "weights",
+                            "attributes",
+                            "A",
+                            "W",
+                            "C",
+                            "diagonal",
+                            "c",
+                            "slopes",
+                            "x",
+                            "at",
+                            "best",
+                            "share",
+                            "sent",
+                            "result",
+                            NULL};
+    Call call = {0};
+    Graph job = {0};
+    if (!PyArg_ParseTupleAndKeywords(
+            args, keywords, "O&iLLLiO&ppO&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&", names, machine, &call,
+            &job.pass, &job.nodes, &job.channels, &job.edge_dim, &job.aggregations, triple, job.signs,
+            &job.transposed, &job.prefetch, activation, &job.activation, address, &job.starts, address,
+            &job.neighbours, address, &job.coefficients, address, &job.weights, address, &job.attributes,
+            address, &job.A, address, &job.W, address, &job.C, address, &job.diagonal, address, &job.c,
+            address, &job.slopes, address, &job.x, address, &job.at, address, &job.best, address, &job.share,
+            address, &job.sent, address, &job.result))
+        return NULL;
+    // The widest vectors that a node's channels can fill.
+    long long bytes = job.channels * (call.doubles ? 8 : 4);
+    while (call.instruction_set > 0 && bytes < 16 << call.instruction_set)
+        call.instruction_set--;
+    const Variant *variant = begin(&call);
+    (bytes < 16 ? SCALAR_VARIANTS[call.doubles] : variant)->graph_pass(&call.team, &job);
+    return end(&call) ? Py_BuildValue("") : NULL;
+}
+
+// Groups the edges by their `own` end, keeping their order. False if an end is not a node.
+static bool group_edges(int64_t nodes, int64_t edges, const int64_t *own, const int64_t *other,
+                        int64_t *starts, int32_t *neighbours, int32_t *order) {
+    for (int64_t node = 0; node <= nodes; node++)
+        starts[node] = 0;
+    for (int64_t e = 0; e < edges; e++) {
+        if (own[e] < 0 || own[e] >= nodes || other[e] < 0 || other[e] >= nodes)
+            return false;
+        starts[own[e]]++;
+    }
+    for (int64_t node = 0; node < nodes; node++)
+        starts[node + 1] += starts[node];
+    for (int64_t e = edges - 1; e >= 0; e--) {
+        int64_t place = --starts[own[e]];
+        neighbours[place] = (int32_t)other[e], order[place] = (int32_t)e;
+    }
+    return true;
+}
+
+static PyObject *sort_edges(PyObject *self, PyObject *args, PyObject *keywords) {
+    static char *names[] = {"nodes", "edges", "own", "other", "starts", "neighbours", "order", NULL};
+    long long nodes, edges;
+    void *own, *other, *starts, *neighbours, *order;
+    if (!PyArg_ParseTupleAndKeywords(args, keywords, "LLO&O&O&O&O&", names, &nodes, &edges, address, &own,
+                                     address, &other, address, &starts, address, &neighbours, address,
+                                     &order))
+        return NULL;
+    PyThreadState *python = PyEval_SaveThread();
+    bool valid = group_edges(nodes, edges, own, other, starts, neighbours, order);
+    PyEval_RestoreThread(python);
+    return valid ? Py_BuildValue("")
+                 : PyErr_Format(PyExc_ValueError, "edge_index must name nodes below %lld", nodes);
+}
+
 static PyObject *instruction_sets(PyObject *self, PyObject *unused) {
     return PyLong_FromLong(usable_instruction_sets());
 }
@@ -182,6 +265,8 @@ static PyMethodDef functions[] = {
     WITH_KEYWORDS(constrain,
                   "Run a Constraint. Returns how many entries have a gradient; -1 if a zero does."),
     WITH_KEYWORDS(log_norm, "An upper bound on the log norm of a matrix."),
+    WITH_KEYWORDS(graph_pass, "Run a Graph."),
+    WITH_KEYWORDS(sort_edges, "Group edges by one of their ends."),
     WITH_KEYWORDS(outer, "Run an Outer."),
     {"instruction_sets", instruction_sets, METH_NOARGS, "How many of baseline, AVX2 and AVX-512 run here."},
     {NULL, NULL, 0, NULL},

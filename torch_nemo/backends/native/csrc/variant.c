@@ -22,15 +22,16 @@
 #endif
 
 #include "solve.h"
+#include "graph.h"
 
 #if VECTOR_BYTES == REAL_BYTES
-const Variant VARIANT = {.solve = solve};
+const Variant VARIANT = {.solve = solve, .graph_pass = graph_pass};
 #else
 #include "rows.h"
 #include "constraint.h"
 #include "outer.h"
 
-const Variant VARIANT = {solve, gather_rows, free_rows, constrain, log_norm, outer};
+const Variant VARIANT = {solve, graph_pass, gather_rows, free_rows, constrain, log_norm, outer};
 #endif
 
 #if defined(__x86_64__) && VECTOR_BYTES > 16 && defined(__clang__)

@@ -1,0 +1,119 @@
+"""The graph layer against TorchDEQ around the same PyTorch Geometric cell, and on graphs of growing size."""
+
+import itertools
+import multiprocessing
+import resource
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch_geometric.nn import SimpleConv
+from torch_geometric.utils import to_undirected
+
+import torch_nemo as nemo
+from benchmarks.cases import Case
+from benchmarks.meters import seconds
+
+
+def king_grid(side: int) -> Tensor:
+    """Each cell joined to its eight neighbours. With a side of 100, it is Minesweeper's graph."""
+    cells = torch.arange(side * side).view(side, side)
+    pairs = [(cells[:, :-1], cells[:, 1:]), (cells[:-1], cells[1:])]
+    pairs += [(cells[:-1, :-1], cells[1:, 1:]), (cells[:-1, 1:], cells[1:, :-1])]
+    return to_undirected(torch.cat([torch.stack([a.flatten(), b.flatten()]) for a, b in pairs], 1))
+
+
+def maze(side: int) -> Tensor:
+    """A square grid that keeps each edge with probability 0.5."""
+    cells = torch.arange(side * side).view(side, side)
+    pairs = (cells[:, :-1], cells[:, 1:]), (cells[:-1], cells[1:])
+    edges = torch.cat([torch.stack([a.flatten(), b.flatten()]) for a, b in pairs], 1)
+    return to_undirected(
+        edges[:, torch.rand(edges.shape[1], generator=torch.Generator().manual_seed(0)) < 0.5]
+    )
+
+
+@dataclass(eq=False)
+class GraphCase(Case):
+    """A new layer's ``[A | W]``, with ``n`` channels on ``batch`` nodes. ``c`` and the gradient are Gaussian."""
+
+    aggr: str = "mean"
+    graph: Callable[[int], Tensor] = king_grid
+
+    @cached_property
+    def edge_index(self) -> Tensor:
+        return self.graph(round(self.batch**0.5))
+
+    @cached_property
+    def data(self) -> tuple[Tensor, Tensor, Tensor]:
+        with torch.random.fork_rng():
+            torch.manual_seed(0)
+            layer = nemo.EquilibriumGraphConv(1, self.n, self.aggr, gamma=self.gamma)
+            c, g = torch.randn(2, self.batch, self.n)
+        return torch.cat([layer.A, layer.W], 1).detach().requires_grad_(), c.requires_grad_(), g
+
+    @cached_property
+    def _aggregate(self) -> SimpleConv:
+        return SimpleConv(self.aggr)
+
+    def affine(self, A: Tensor, x: Tensor, c: Tensor) -> Tensor:
+        own, neighbours = A.chunk(2, 1)
+        return torch.addmm(c, x, own.T).addmm_(self._aggregate(x, self.edge_index), neighbours.T)
+
+    @cached_property
+    def _layer(self) -> nemo.EquilibriumGraphConv:
+        return nemo.EquilibriumGraphConv(self.n, self.n, self.aggr, gamma=self.gamma, bias=False)
+
+    def solve(self, A: Tensor, c: Tensor, solver: nemo.Solver, backward_solver: nemo.Solver) -> Tensor:
+        """The whole layer, with ``B = I``, and a ``gamma`` at which the constraint leaves ``A`` alone."""
+        self._layer.solver, self._layer.backward_solver = solver, backward_solver
+        self._layer.gamma = (1 + self.gamma) / 2
+        weights = dict(
+            zip(("raw_A", "raw_W"), A.chunk(2, 1), strict=True), B=torch.eye(self.n, dtype=A.dtype)
+        )
+        return torch.func.functional_call(self._layer, weights, (c, self.edge_index))
+
+
+def graph_cases() -> list[Case]:
+    return [
+        GraphCase("minesweeper", 32, 10_000, 0.0, 0.99),
+        GraphCase("maze", 8, 10_000, 0.0, 0.99, aggr="max", graph=maze),
+    ]
+
+
+class Step(NamedTuple):
+    seconds: float
+    forward_steps: int
+    backward_steps: int
+    #: Of the whole process, with Python and torch.
+    peak_bytes: int
+
+
+def _training_step(nodes: int, aggr: str) -> Step:
+    torch.manual_seed(0)
+    edge_index, u, labels = (
+        torch.randint(nodes, (2, 10 * nodes)),
+        torch.randn(nodes, 8),
+        torch.randint(2, (nodes,)),
+    )
+    layer, head = nemo.EquilibriumGraphConv(8, 32, aggr), torch.nn.Linear(32, 2)
+    optimizer = torch.optim.Adam(itertools.chain(layer.parameters(), head.parameters()))
+
+    def step() -> None:
+        torch.nn.functional.cross_entropy(head(layer(u, edge_index)), labels).backward()
+        optimizer.step()
+
+    time = seconds(step)
+    assert layer.last_forward is not None and layer.last_backward is not None
+    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # Linux counts it in KiB
+    return Step(time, layer.last_forward.iterations, layer.last_backward.iterations, peak)
+
+
+def training_step(nodes: int, aggr: str) -> Step:
+    """One step at the defaults, with 32 channels and ten random edges a node, in a process of its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_training_step, nodes, aggr).result()

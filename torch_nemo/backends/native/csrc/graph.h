@@ -1,0 +1,245 @@
+// Passes over a graph. The channels run along the lanes, and there are at least WIDTH of them.
+#pragma once
+
+#include "activation.h"
+
+// Each vector of a node's channels starts at `j`. The last one overlaps the one before.
+#define EACH_START(j, n)                                                                                     \
+    for (int64_t next_ = 0, j = 0; next_ < (n); next_ += WIDTH, j = at_most(next_, (n) - WIDTH))
+
+enum {
+    LEAST_BLOCK = 1024, // nodes; blocks depend on the graph alone, so results do not depend on the threads
+    MOST_BLOCKS = 64,
+    SHORT_SUM = 64, // edges that are added up plainly
+    LOOK_AHEAD = 12 // edges
+};
+
+// What a block of nodes reads: its own rows as it updates them, and all others as they were.
+typedef struct {
+    const real *own, *others;
+    int64_t first, end, stride;
+} View;
+
+INLINE const real *row_of(const View *view, int64_t node) {
+    bool own = node >= view->first && node < view->end;
+    return own ? view->own + (node - view->first) * view->stride : view->others + node * view->stride;
+}
+
+INLINE real weight_of(const Graph *job, int64_t edge) {
+    return job->weights ? ((const real *)job->weights)[edge] : 1;
+}
+
+// An edge's weighted message, with the sign that makes the aggregation a maximum.
+INLINE vec message(const Graph *job, int64_t edge, vec state, int64_t j, real sign) {
+    const real *attributes = job->attributes, *C = job->C;
+    for (int64_t a = 0; a < job->edge_dim; a++)
+        state += attributes[edge * job->edge_dim + a] * load(C + a * job->channels + j);
+    return state * (sign * weight_of(job, edge));
+}
+
+// Where a node's vector lies in `best` and `share`, for the k-th aggregation.
+INLINE int64_t winner_place(const Graph *job, int64_t node, int k, int64_t j) {
+    return (node * job->aggregations + k) * job->channels + j;
+}
+
+INLINE vec largest_message(const Graph *job, const View *view, int64_t node, int64_t j, real sign) {
+    int64_t start = job->starts[node], end = job->starts[node + 1];
+    vec best = splat(start == end ? 0 : -INFINITY);
+    for (int64_t e = start; e < end; e++)
+        best = larger(message(job, e, load(row_of(view, job->neighbours[e]) + j), j, sign), best);
+    return best;
+}
+
+// One edge's term in a linear aggregation, or in the Jacobian of a maximum, which follows its winners.
+INLINE vec linear_term(const Graph *job, const View *view, int64_t node, int64_t e, int k, int64_t j,
+                       bool routed) {
+    int64_t other = job->neighbours[e], n = job->channels;
+    vec value = load(row_of(view, other) + (job->transposed ? k * n : 0) + j);
+    if (!routed)
+        return ((const real *)job->coefficients)[e] * value;
+    int64_t source = job->transposed ? node : other,
+            place = winner_place(job, job->transposed ? other : node, k, j);
+    vec sent = message(job, e, load((const real *)job->at + source * n + j), j, (real)job->signs[k]);
+    vec term = value * weight_of(job, e) * load((const real *)job->share + place);
+    return pick(WHERE(sent == load((const real *)job->best + place)), term, splat(0));
+}
+
+// A hub's sum is made of short ones, joined by Kahan's method, so its error does not grow with the degree.
+INLINE vec linear_sum(const Graph *job, const View *view, int64_t node, int k, int64_t j, bool routed) {
+    vec total = splat(0), lost = splat(0);
+    for (int64_t e = job->starts[node], end = job->starts[node + 1]; e < end;) {
+        vec part = lost;
+        for (int64_t stop = at_most(e + SHORT_SUM, end); e < stop; e++)
+            part += linear_term(job, view, node, e, k, j, routed);
+        vec sum = total + part;
+        lost = part - (sum - total), total = sum;
+    }
+    return total;
+}
+
+INLINE vec aggregate(const Graph *job, const View *view, int64_t node, int k, int64_t j) {
+    real sign = (real)job->signs[k];
+    if (sign == 0)
+        return linear_sum(job, view, node, k, j, false);
+    return job->at ? linear_sum(job, view, node, k, j, true)
+                   : sign * largest_message(job, view, node, j, sign);
+}
+
+// Part of a row vector times a matrix whose rows are `stride` apart.
+INLINE vec product(const real *row, int64_t length, const real *matrix, int64_t stride) {
+    vec sums[4] = {0};
+    int64_t i = 0;
+    for (; i + 4 <= length; i += 4)
+        for (int chain = 0; chain < 4; chain++)
+            sums[chain] += row[i + chain] * load(matrix + (i + chain) * stride);
+    for (; i < length; i++)
+        sums[0] += row[i] * load(matrix + i * stride);
+    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+}
+
+// In the adjoint, a node sends back its state times W.
+static void send_back(const Graph *job, const real *state, real *sent) {
+    int64_t width = job->aggregations * job->channels;
+    EACH_START (j, width)
+        store(sent + j, product(state, job->channels, (const real *)job->W + j, width));
+}
+
+// A node's input without the diagonal's term, into `z`. `gathered` is scratch.
+static void node_input(const Graph *job, const View *view, int64_t node, const real *state, real *gathered,
+                       real *z) {
+    const int64_t n = job->channels, width = job->aggregations * n;
+    for (int k = 0; k < job->aggregations; k++)
+        EACH_START (j, n)
+            store(gathered + k * n + j, aggregate(job, view, node, k, j));
+    EACH_START (j, n) {
+        vec sum = product(state, n, (const real *)job->A + j, n);
+        if (job->transposed)
+            for (int k = 0; k < job->aggregations; k++)
+                sum += load(gathered + k * n + j);
+        else
+            sum += product(gathered, width, (const real *)job->W + j, n);
+        store(z + j, sum + load((const real *)job->c + node * n + j));
+    }
+}
+
+// On a large graph, most of the time goes to waiting for the neighbours' rows.
+static inline void prefetch_neighbours(const Graph *job, const View *view, int64_t node, int direction) {
+    for (int64_t e = job->starts[node]; job->prefetch && e < job->starts[node + 1]; e++) {
+        int64_t ahead = e + direction * LOOK_AHEAD;
+        if (ahead >= 0 && ahead < job->starts[job->nodes])
+            for (int64_t j = 0; j < view->stride; j += 64 / REAL_BYTES)
+                __builtin_prefetch(row_of(view, job->neighbours[ahead]) + j);
+    }
+}
+
+INLINE void update_as(Kind kind, const Graph *job, int64_t node, const real *z, const real *steps,
+                      real *next) {
+    const int64_t n = job->channels;
+    const real *state = (const real *)job->result + node * n;
+    EACH_START (j, n) {
+        vec d = load((const real *)job->diagonal + j);
+        vec slopes = kind >= SLOPES ? load((const real *)job->slopes + node * n + j) : d;
+        store(next + j, update_unit(kind, (real)job->activation.first, (real)job->activation.second,
+                                    load(z + j), load(state + j), slopes, d, load(steps + j)));
+    }
+}
+
+static int64_t block_count(const Graph *job) {
+    return at_most(pieces(job->nodes, LEAST_BLOCK), MOST_BLOCKS);
+}
+
+// The block's nodes, with what they aggregate: the state, or in the adjoint what the nodes send back.
+static View block_view(const Graph *job, int64_t block) {
+    const real *rows = job->transposed ? job->sent : job->x;
+    View view = {.others = rows, .stride = job->channels * (job->transposed ? job->aggregations : 1)};
+    view.first = block * job->nodes / block_count(job);
+    view.end = (block + 1) * job->nodes / block_count(job);
+    view.own = rows + view.first * view.stride;
+    return view;
+}
+
+// Sweeps a block there and back, so that a signal can cross it in either direction.
+static void sweep_block(Team *team, const void *argument, int64_t block) {
+    const Graph *job = argument;
+    const int64_t n = job->channels;
+    real *z = team_allocate(team, (size_t)((3 + job->aggregations) * n) * sizeof(real));
+    if (!z)
+        return;
+    real *next = z + n, *steps = next + n, *gathered = steps + n, *x = job->result;
+    for (int64_t j = 0; j < n; j++)
+        steps[j] = unit_step(&job->activation, ((const real *)job->diagonal)[j]);
+    View view = block_view(job, block);
+    int64_t count = view.end - view.first;
+    real *sent = job->transposed ? team_allocate(team, (size_t)(count * view.stride) * sizeof(real)) : NULL;
+    memcpy(x + view.first * n, (const real *)job->x + view.first * n, (size_t)(count * n) * sizeof(real));
+    if (sent)
+        memcpy(sent, view.others + view.first * view.stride, (size_t)(count * view.stride) * sizeof(real));
+    view.own = job->transposed ? sent : x + view.first * n;
+    for (int64_t visit = 0; visit < 2 * count && !team->stopped; visit++) {
+        int64_t node = visit < count ? view.first + visit : view.end - 1 - (visit - count);
+        prefetch_neighbours(job, &view, node, visit < count ? 1 : -1);
+        node_input(job, &view, node, x + node * n, gathered, z);
+        FOR_KIND(job->activation.kind, update_as, job, node, z, steps, next)
+        EACH_START (j, n)
+            store(x + node * n + j, load(next + j));
+        if (sent)
+            send_back(job, next, sent + (node - view.first) * view.stride);
+    }
+    team_free(team, sent);
+    team_free(team, z);
+}
+
+static void image_block(Team *team, const void *argument, int64_t block) {
+    const Graph *job = argument;
+    const int64_t n = job->channels;
+    real *z = team_allocate(team, (size_t)((1 + job->aggregations) * n) * sizeof(real));
+    View view = block_view(job, block);
+    for (int64_t node = view.first; z && node < view.end; node++) {
+        const real *state = (const real *)job->x + node * n;
+        prefetch_neighbours(job, &view, node, 1);
+        node_input(job, &view, node, state, z + n, z);
+        EACH_START (j, n)
+            store((real *)job->result + node * n + j,
+                  load(z + j) + load((const real *)job->diagonal + j) * load(state + j));
+    }
+    team_free(team, z);
+}
+
+static void send_block(Team *team, const void *argument, int64_t block) {
+    const Graph *job = argument;
+    View view = block_view(job, block);
+    for (int64_t node = view.first; node < view.end; node++)
+        send_back(job, (const real *)job->x + node * job->channels, (real *)job->sent + node * view.stride);
+}
+
+// Fills in `best` and `share` from the messages of x, with the very arithmetic that later compares with them.
+static void winners_block(Team *team, const void *argument, int64_t block) {
+    const Graph *job = argument;
+    View view = block_view(job, block);
+    for (int64_t node = view.first; node < view.end; node++) {
+        prefetch_neighbours(job, &view, node, 1);
+        for (int k = 0; k < job->aggregations; k++)
+            for (int64_t j = 0; job->signs[k] && j < job->channels; j += WIDTH) {
+                int64_t first = at_most(j, job->channels - WIDTH);
+                real sign = (real)job->signs[k];
+                vec best = largest_message(job, &view, node, first, sign), ties = splat(0);
+                for (int64_t e = job->starts[node]; e < job->starts[node + 1]; e++) {
+                    vec sent = message(job, e, load(row_of(&view, job->neighbours[e]) + first), first, sign);
+                    ties += pick(WHERE(sent == best), splat(1), splat(0));
+                }
+                store((real *)job->best + winner_place(job, node, k, first), best);
+                store((real *)job->share + winner_place(job, node, k, first), 1 / larger(ties, splat(1)));
+            }
+    }
+}
+
+static void graph_pass(Team *team, const Graph *job) {
+    double work = (double)job->channels * (double)(job->starts[job->nodes] + 2 * job->channels * job->nodes);
+    if (job->transposed)
+        team_run(team, send_block, job, block_count(job), work);
+    team_run(team,
+             job->pass == SWEEP   ? sweep_block
+             : job->pass == IMAGE ? image_block
+                                  : winners_block,
+             job, block_count(job), work);
+}

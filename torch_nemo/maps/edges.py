@@ -1,0 +1,129 @@
+"""Sums and maxima over a graph's edges, a chunk of edges at a time: never a tensor of edges × channels.
+
+``docs/theory.md`` shows that none of these aggregations expands the norm of the graph layer.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_nemo.modes import has_values
+from torch_nemo.precision import widest_dtype
+
+#: The sign that turns each of these into a maximum. The other aggregations are linear.
+EXTREMES = {"max": 1, "min": -1}
+
+#: The most values in the messages of one chunk.
+_CHUNK_VALUES = 1 << 20
+#: With more edges than this at one node, a sum in float32 would lose digits that matter.
+_HUB_DEGREE = 1024
+
+
+class Winners(NamedTuple):
+    """Which edges attain a maximum or a minimum: those whose message from ``at`` equals ``best``."""
+
+    at: Tensor
+    best: Tensor
+    #: One over their number, for each node and channel.
+    share: Tensor
+
+
+@dataclass(eq=False)
+class Edges:
+    """The edges of a graph of ``nodes`` nodes. A message is ``x_u + C · attributes``, times a coefficient."""
+
+    sources: Tensor
+    targets: Tensor
+    nodes: int
+    #: ``(edges,)``.
+    weights: Tensor
+    attributes: Tensor | None = None
+    C: Tensor | None = None
+
+    def degrees(self) -> Tensor:
+        """The sum of each node's incoming absolute weights, or 1 where that is 0."""
+        size = self.weights.abs().to(self._sum_dtype)
+        degrees = size.new_zeros(self.nodes).index_add(0, self.targets, size).to(self.weights.dtype)
+        return degrees.where(degrees > 0, 1)
+
+    def coefficients(self, aggregation: str) -> Tensor:
+        """Each edge's factor."""
+        if aggregation in EXTREMES:
+            return self.weights
+        if aggregation == "mean":
+            return self.weights / self.degrees().index_select(0, self.targets)
+        roots = self.degrees().sqrt()
+        return self.weights / (roots.index_select(0, self.sources) * roots.index_select(0, self.targets))
+
+    def largest_degree(self) -> int:
+        """The most edges that enter, or leave, one node."""
+        if len(self.sources) == 0 or not has_values(self.sources):
+            return 0
+        return max(int(ends.bincount().max()) for ends in (self.sources, self.targets))
+
+    @cached_property
+    def _sum_dtype(self) -> torch.dtype:
+        hubs = (
+            has_values(self.sources)
+            and len(self.sources) > _HUB_DEGREE
+            and self.largest_degree() > _HUB_DEGREE
+        )
+        return widest_dtype(self.weights) if hubs else self.weights.dtype
+
+    def chunks(self, channels: int) -> Iterator[slice]:
+        """At least one, even with no edges. A traced graph cannot loop over their number, so it has one."""
+        if not has_values(self.sources):
+            return iter([slice(None)])
+        size = max(1, _CHUNK_VALUES // channels)
+        return (slice(first, first + size) for first in range(0, max(len(self.sources), 1), size))
+
+    def messages(self, x: Tensor, chunk: slice) -> Tensor:
+        sent = x.index_select(0, self.sources[chunk])
+        return sent if self.attributes is None or self.C is None else sent + self.attributes[chunk] @ self.C.T
+
+    def sum_at(self, ends: Tensor, terms: Callable[[slice], Tensor], channels: int) -> Tensor:
+        """For each node, the sum of the ``terms`` of the edges that have it among their ``ends``."""
+        total = None
+        for chunk in self.chunks(channels):
+            part = terms(chunk).to(self._sum_dtype)
+            if total is None:  # not in place, so that vmap can widen it
+                total = part.new_zeros(self.nodes, channels).index_add(0, ends[chunk], part)
+            else:
+                total.index_add_(0, ends[chunk], part)
+        assert total is not None
+        return total.to(self.weights.dtype)
+
+    def extreme(self, x: Tensor, aggregation: str) -> Tensor:
+        """Each node's largest or least weighted message; 0 if it has none. It is not differentiable."""
+        sign, best = EXTREMES[aggregation], None
+        for chunk in self.chunks(x.shape[1]):
+            sent = self._weighted(x, chunk)
+            start = sent.new_full(x.shape, -sign * torch.inf) if best is None else best
+            place = self.targets[chunk, None].expand_as(sent)
+            in_place = best is not None and not torch.is_grad_enabled()
+            reduce = start.scatter_reduce_ if in_place else start.scatter_reduce
+            best = reduce(0, place, sent, "amax" if sign > 0 else "amin")
+        assert best is not None
+        reached = torch.zeros(self.nodes, dtype=torch.bool, device=x.device).index_fill(0, self.targets, True)
+        return best.where(reached[:, None], 0)
+
+    def winners(self, at: Tensor, aggregation: str) -> Winners:
+        best = self.extreme(at, aggregation)
+        ties = self.sum_at(self.targets, lambda chunk: self._wins(at, best, chunk), at.shape[1])
+        return Winners(at, best, ties.clamp_min(1).reciprocal())
+
+    def shares(self, winners: Winners, chunk: slice) -> Tensor:
+        """Each edge's part in its target's maximum or minimum: 0 unless it wins, and split among ties."""
+        return self._wins(winners.at, winners.best, chunk) * winners.share.index_select(
+            0, self.targets[chunk]
+        )
+
+    def _weighted(self, x: Tensor, chunk: slice) -> Tensor:
+        return (self.messages(x, chunk) * self.weights[chunk, None]).detach()
+
+    def _wins(self, at: Tensor, best: Tensor, chunk: slice) -> Tensor:
+        return self._weighted(at, chunk) == best.index_select(0, self.targets[chunk])
