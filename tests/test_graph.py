@@ -86,14 +86,23 @@ def pyg_cell(layer, u, edge_index):
     else:
         aggregate = pyg.nn.SimpleConv(layer.aggr)
     c = nn.functional.linear(u, layer.B, layer.b)
-    return lambda x: layer.activation(x @ layer.A.T + aggregate(x, edge_index) @ layer.W.T + c)
+    both = torch.cat([layer.A, layer.W], 1)  # with no matrix product, whose rounding may differ between rows
+    return lambda x: layer.activation(
+        (torch.cat([x, aggregate(x, edge_index)], 1)[:, None] * both).sum(2) + c
+    )
 
 
 @every_aggregation
-def test_it_is_the_limit_of_pyg_layers_even_with_ties(aggr):
+@pytest.mark.parametrize("ties", [False, True])
+def test_it_is_the_limit_of_pyg_layers(aggr, ties):
     layer, leaves = make(aggr, gamma=0.5), torch.arange(1, 6)
-    star = pyg.utils.to_undirected(torch.stack([leaves, 0 * leaves]))
-    u = torch.cat([randn(1, 2), randn(1, 2).expand(5, 2)]).requires_grad_()  # all leaves tie
+    star, u = torch.stack([leaves, 0 * leaves]), randn(6, 2)
+    if ties:  # equal leaves, with arithmetic that is exact, since rounding may differ between rows
+        u, layer.raw_A.data, layer.B.data = torch.ones(6, 2).double(), 0 * layer.A, layer.B.round()
+        layer.raw_W.data.mul_(0.05)
+    else:
+        star = pyg.utils.to_undirected(star)
+    u.requires_grad_()
     expected, cell = torch.ones(6, 3).double(), pyg_cell(layer, u, star)
     for _ in range(45):
         expected = cell(expected)

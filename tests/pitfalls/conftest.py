@@ -13,7 +13,7 @@ class Dense:
     """Builds small layers of one kind, with three inputs and `n` units or channels, and inputs for them."""
 
     space = ()
-    constrained = True
+    constrained = certifiable = True
     #: Whether it runs under every solver, or shares so much with another kind that a few will do.
     every_solver = True
 
@@ -46,7 +46,7 @@ class Conv(Dense):
 class LowRank(Dense):
     """The example's layer. It has no `eta` and no choice of constraint."""
 
-    constrained = False
+    constrained = certifiable = False
 
     def layer(self, n=4, dtype=torch.float64, eta=None, constraint=None, **options):
         return LowRankEquilibrium(3, n, dtype=dtype, **options)
@@ -60,6 +60,7 @@ class LowRank(Dense):
 
 class Graph(Dense):
     space = (3,)
+    certifiable = False
 
     def __init__(self, aggr, every_solver):
         self.aggr, self.every_solver = aggr, every_solver
@@ -102,14 +103,20 @@ def applies(item):
     if "pitfalls" not in item.path.parts:
         return True
     kind, solver = KINDS.get(options.get("kind")), options.get("solver", "auto")
-    named = isinstance(solver, str) and solver != "auto"
+    name = solver if isinstance(solver, str) else getattr(solver, "__name__", "auto")
+    named = name.lower() != "auto"
     if options["backend"] == "native" and (named or kind is None or not kind.constrained):
         return False  # the PyTorch loop would run it again
     if kind is None:
         return True
-    if item.get_closest_marker("constrained") and not kind.constrained:
+    if any(
+        item.get_closest_marker(need) and not getattr(kind, need) for need in ("constrained", "certifiable")
+    ):
         return False
-    return kind.every_solver or not named or solver == "peaceman_rachford"
+    if item.get_closest_marker("once_a_kind") and options["backend"] == "torch" and kind.constrained:
+        return False
+    # On a graph, a resolvent is a long inner solve. test_graph.py runs every solver.
+    return kind.every_solver or not named or (name == "peaceman_rachford" and not isinstance(kind, Graph))
 
 
 def pytest_collection_modifyitems(items):

@@ -87,7 +87,7 @@ def test_a_layer_needs_no_float64(kind, scale):
     assert ((solution.x - expected).abs().flatten(1).amax(1) <= bound).all()
 
 
-@pytest.mark.constrained
+@pytest.mark.certifiable
 def test_certificates_need_no_float64(kind):
     layer, u = kind.layer(eta="learn", **F32), kind.input(4, **F32)
     model = nn.Sequential(layer, nn.Flatten(), nn.Linear(layer(u)[0].numel(), 3))

@@ -37,6 +37,7 @@ def test_copies_are_equal_and_independent(kind, solver, clone):
     assert torch.equal(layer(u), expected) and not torch.allclose(twin(u), expected)
 
 
+@pytest.mark.once_a_kind
 def test_a_state_dict_opens_in_a_new_process_with_torch_alone(kind, tmp_path):
     layer, u = kind.layer(eta="learn", gamma=0.5), kind.input(2)
     list(layer.parameters())[-1].data.normal_()
@@ -143,7 +144,9 @@ def test_torch_func(kind, solver):
         return functional_call(layer, weights, u).square().sum()
 
     assert_near(vmap(layer)(u), layer_output(layer, u), 1e-8)
-    assert_near(vmap(lambda u: layer.solve(u).error_bound)(u), layer.solve(u).error_bound, 1e-3)
+    bounds = vmap(lambda u: layer.solve(u).error_bound)(u).flatten()
+    errors = (vmap(layer)(u) - layer_output(layer, u)).abs().flatten(1).amax(1)
+    assert (errors <= bounds + 1e-15).all() and bounds.max() < 1e-7
     assert_near(jacrev(layer)(u), jacobian, 1e-7)
     assert_near(jacfwd(layer)(u), jacobian, 1e-7)
     with torch.no_grad():
@@ -191,6 +194,7 @@ def easy_and_hard(kind):
     return layer, -kind.input(2).abs(), kind.input(3).abs().requires_grad_()
 
 
+@pytest.mark.once_a_kind
 def test_compile(kind):
     torch.compiler.reset()
     layer, easy, hard = easy_and_hard(kind)
@@ -207,6 +211,7 @@ def test_compile(kind):
 
 
 @pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.once_a_kind
 def test_export(kind, strict):
     layer, easy, hard = easy_and_hard(kind)
     shapes = ({0: torch.export.Dim("batch", max=1000)},)
@@ -260,7 +265,9 @@ def test_fake_tensors(kind, eta):
         layer(u).sum().backward()
         layer.load_state_dict(layer.state_dict())
         with torch.no_grad():
-            assert layer(u).shape == (2, 4, *kind.space) and layer.solve(u).error_bound.shape == (2,)
+            assert layer(u).shape == (2, 4, *kind.space)
+            if not isinstance(layer, nemo.EquilibriumGraphConv):  # the number of graphs is a value
+                assert layer.solve(u).error_bound.shape == (2,)
         assert nemo.solve(torch.eye(3), torch.ones(5, 3)).x.shape == (5, 3)
 
 
@@ -271,4 +278,4 @@ def test_no_tensor_is_made_on_the_default_device(kind, solver):
         solution = layer.solve(u, trace=True)
         solution.x.sum().backward()
         assert solution.error_bound.max() < 1e-6
-        assert not kind.constrained or nemo.certify.output_bounds(layer, u, u + 0.1, "linear")[0].is_cpu
+        assert not kind.certifiable or nemo.certify.output_bounds(layer, u, u + 0.1, "linear")[0].is_cpu

@@ -129,7 +129,7 @@ def test_a_bad_argument_is_named(kind, options, error, message):
 
 def test_a_bad_input_is_named(kind):
     layer, u = kind.layer(), kind.input(2)
-    with pytest.raises(ValueError, match=r"the input must have shape \(\*, 3.*got \(2, 2"):
+    with pytest.raises(ValueError, match=r"the input must have shape \((\*|nodes), 3.*got \(\d, 2"):
         layer(u[:, :2])
     with pytest.raises(TypeError, match=r"floating-point tensor; got dtype torch\.int64"):
         layer(u.long())

@@ -66,7 +66,8 @@ class Recurrence(Operator):
 
     def reflection(self, alpha: Step) -> tuple[Map, Step]:
         if not self.affine:
-            return super().reflection(alpha)
+            without_c = Recurrence(self.A, torch.zeros_like(self.c), self.eta, self._memo)
+            return Operator.reflection(without_c, alpha)[0], alpha * self.c
         inverse, scale = self._shifted_inverse(1 / alpha + 1), 2 / alpha
         return lambda z: inverse(z * scale).sub_(z), alpha * self.c
 
