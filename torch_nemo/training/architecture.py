@@ -14,6 +14,7 @@ from torch import nn
 import torch_nemo as nemo
 from torch_nemo import activations, solvers
 from torch_nemo.nn import Normalize
+from torch_nemo.nn.constrained import ConstrainedLayer
 
 MAX_LAYERS = 100
 MAX_INTEGER = 1_000_000
@@ -52,6 +53,7 @@ class Recurrent(Layer):
     tol: float | None = None
     max_iter: int | None = None
     recurrent: bool = True
+    batch_norm: bool = False
 
     def options(self) -> dict[str, Any]:
         """The arguments that the dense and the convolutional layer share."""
@@ -68,18 +70,24 @@ class Recurrent(Layer):
             else dataclasses.replace(solvers.resolve(self.backward_solver), **budget),
         }
 
-    def feedforward(self, linear: nn.Module) -> list[nn.Module]:
-        """The same layer with A = 0."""
-        return [linear, activations.resolve(self.activation).module()]
+    def feedforward(self) -> nn.Module:
+        """What is left of the recurrence with A = 0."""
+        return activations.resolve(self.activation).module()
 
 
 @dataclass(kw_only=True)
 class Dense(Recurrent):
     def build(self, shape: Shape) -> Built:
         sizes = math.prod(shape), self.width
-        if self.recurrent:
+        if self.recurrent and not self.batch_norm:
             return [*_flatten(shape), nemo.Equilibrium(*sizes, **self.options())], (self.width,)
-        return [*_flatten(shape), *self.feedforward(nn.Linear(*sizes))], (self.width,)
+        modules = [*_flatten(shape), nn.Linear(*sizes, bias=not self.batch_norm)]
+        if self.batch_norm:
+            modules.append(nn.BatchNorm1d(self.width))
+        if not self.recurrent:
+            return [*modules, self.feedforward()], (self.width,)
+        layer = nemo.Equilibrium(self.width, self.width, bias=False, **self.options())
+        return [*modules, _with_identity_input(layer)], (self.width,)
 
 
 @dataclass(kw_only=True)
@@ -98,10 +106,20 @@ class Conv(Recurrent):
             "stride": self.stride,
             "padding_mode": self.padding_mode,
         }
-        if self.recurrent:
+        if self.recurrent and not self.batch_norm:
             return [nemo.EquilibriumConv2d(channels, self.width, **geometry, **self.options())], output
-        linear = nn.Conv2d(channels, self.width, padding=self.kernel_size // 2, **geometry)
-        return self.feedforward(linear), output
+        modules: list[nn.Module] = [
+            nn.Conv2d(
+                channels, self.width, padding=self.kernel_size // 2, bias=not self.batch_norm, **geometry
+            )
+        ]
+        if self.batch_norm:
+            modules.append(nn.BatchNorm2d(self.width))
+        if not self.recurrent:
+            return [*modules, self.feedforward()], output
+        geometry["stride"] = 1
+        layer = nemo.EquilibriumConv2d(self.width, self.width, bias=False, **geometry, **self.options())
+        return [*modules, _with_identity_input(layer)], output
 
 
 @dataclass(kw_only=True)
@@ -173,7 +191,8 @@ def build_network(
 
 
 def count_parameters(module: nn.Module) -> int:
-    return sum(parameter.numel() for parameter in module.parameters())
+    """How many numbers are trained."""
+    return sum(parameter.numel() for parameter in module.parameters() if parameter.requires_grad)
 
 
 def _stack(layers: Sequence[LayerConfig], shape: Shape, classes: int) -> list[nn.Module]:
@@ -226,6 +245,13 @@ def _check(key: str, value: Any, annotation: Any) -> None:
         valid = valid or (value is None and bool(optional))
     if not valid:
         raise ValueError(f"{key} must be {expected}, got {value!r}")
+
+
+def _with_identity_input(layer: ConstrainedLayer) -> ConstrainedLayer:
+    """Fix ``B`` at the identity, for a layer whose input term the modules before it have worked out."""
+    taps = layer.B.requires_grad_(False).zero_().view(*layer.B.shape[:2], -1)
+    taps[..., taps.shape[-1] // 2].diagonal().fill_(1)
+    return layer
 
 
 def _flatten(shape: Shape) -> list[nn.Module]:

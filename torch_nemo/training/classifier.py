@@ -7,15 +7,23 @@ from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 from torch_nemo import certify
 from torch_nemo.certify.propagation import METHODS, ball
+from torch_nemo.certify.stages import Box
 from torch_nemo.errors import check_choice, check_number
 from torch_nemo.nn import EquilibriumLayer
 from torch_nemo.training.architecture import ADJUSTABLE, LayerConfig, build_network, complete
-from torch_nemo.training.robustness import CERTIFYING, worst_case_loss
+from torch_nemo.training.batch_norm import has_batch_norm, run_and_fold
+from torch_nemo.training.robustness import (
+    CERTIFYING,
+    attack,
+    initialise_for_intervals,
+    shrunk,
+    worst_case_loss,
+)
 from torch_nemo.training.totals import Totals
 
 FORMAT = 1
@@ -46,6 +54,11 @@ class Classifier(LightningModule):
         bounds: The bounds behind the worst-case loss. Linear ones are tighter and slower.
         clip: Whether inputs, and so the boxes around them, lie in [0, 1].
         lipschitz_weight: The weight of a penalty on the network's Lipschitz bound.
+        init: How the hidden layers' input weights are drawn: as in torch.nn, or so that intervals keep
+            their width from layer to layer.
+        attack_steps: Above 0, the ordinary loss is taken on inputs attacked by this many steps of PGD.
+        box_share: Below 1, the worst-case loss covers only this share of the radius, around the attacked
+            input.
     """
 
     def __init__(
@@ -66,6 +79,9 @@ class Classifier(LightningModule):
         bounds: Literal["interval", "linear"] = "interval",
         clip: bool = True,
         lipschitz_weight: float = 0.0,
+        init: Literal["torch", "interval"] = "torch",
+        attack_steps: int = 0,
+        box_share: float = 1.0,
     ) -> None:
         super().__init__()
         if not 0 < lr < math.inf:
@@ -78,14 +94,16 @@ class Classifier(LightningModule):
             check_number(f"model.{key}", self.hparams[key], "in [0, 1)", lambda value: 0 <= value < 1)
         check_number("model.ramp_end", ramp_end, "from ramp_start to 1", lambda end: ramp_start <= end <= 1)
         check_choice("model.bounds", bounds, METHODS)
-        if (epsilon or lipschitz_weight) and any(
-            entry["type"] in ("dropout", "batch_norm") for entry in layers
-        ):
+        check_choice("model.init", init, ("torch", "interval"))
+        _check_attack(attack_steps, box_share, epsilon)
+        if (epsilon or lipschitz_weight) and any(entry["type"] == "dropout" for entry in layers):
             raise ValueError(
-                "model.epsilon and model.lipschitz_weight cannot train dropout or batch_norm layers, "
+                "model.epsilon and model.lipschitz_weight cannot train dropout layers, "
                 "which have no bounds in training mode"
             )
         self.network = build_network(layers, input_shape, classes, mean, std)
+        if init == "interval":
+            initialise_for_intervals(self.network)
         self._equilibria = [layer for layer in self.network if isinstance(layer, EquilibriumLayer)]
         self._totals: defaultdict[str, Totals] = defaultdict(Totals)
 
@@ -97,19 +115,36 @@ class Classifier(LightningModule):
         """The training loss of a batch, and its logits."""
         options, ramp = self.hparams, self._ramp()
         weight = ramp * (1 - options["clean_weight"])
-        with torch.set_grad_enabled(weight < 1):
-            logits = self(inputs)
-        loss = cross_entropy(_widened(logits), labels, label_smoothing=options["label_smoothing"])
-        if weight > 0:
+        network = self.network
+        if (ramp > 0 or options["lipschitz_weight"]) and has_batch_norm(network):
+            logits, network = run_and_fold(network, inputs)
+        else:
+            with torch.set_grad_enabled(weight < 1):
+                logits = self(inputs)
+        if ramp > 0:
             box = ball(inputs, ramp * options["epsilon_factor"] * options["epsilon"], self._clip)
-            loss = (1 - weight) * loss + weight * worst_case_loss(
-                self.network, box, labels, options["bounds"]
-            )
+            loss = self._robust_loss(network, box, labels, logits, weight)
+        else:
+            loss = self._ordinary_loss(logits, labels)
         if options["lipschitz_weight"]:
-            loss = loss + options["lipschitz_weight"] * certify.lipschitz_bound(
-                self.network, inputs.shape[1:]
-            )
+            loss = loss + options["lipschitz_weight"] * certify.lipschitz_bound(network, inputs.shape[1:])
         return loss, logits
+
+    def _ordinary_loss(self, logits: Tensor, labels: Tensor) -> Tensor:
+        return cross_entropy(_widened(logits), labels, label_smoothing=self.hparams["label_smoothing"])
+
+    def _robust_loss(
+        self, network: nn.Module, box: Box, labels: Tensor, logits: Tensor, weight: float
+    ) -> Tensor:
+        """The worst-case loss with ``weight``, and the ordinary one, clean or attacked, with the rest."""
+        steps, share = self.hparams["attack_steps"], self.hparams["box_share"]
+        if steps and (weight < 1 or share < 1):
+            attacked = attack(network, box, labels, steps)
+            box = shrunk(box, attacked, share)
+            if weight < 1:
+                logits = network(attacked)
+        worst = worst_case_loss(network, box, labels, self.hparams["bounds"])
+        return (1 - weight) * self._ordinary_loss(logits, labels) + weight * worst
 
     @property
     def _clip(self) -> tuple[float, float] | None:
@@ -214,6 +249,16 @@ class Classifier(LightningModule):
     def _means(self, group: str) -> dict[str, float]:
         """End a group's totals."""
         return self._totals.pop(group).means()
+
+
+def _check_attack(steps: int, box_share: float, epsilon: float) -> None:
+    if type(steps) is not int or steps < 0:
+        raise ValueError(f"model.attack_steps must be an integer of at least 0, got {steps!r}")
+    check_number("model.box_share", box_share, "in (0, 1]", lambda share: 0 < share <= 1)
+    if steps and not epsilon:
+        raise ValueError("model.attack_steps needs a radius to attack in: set model.epsilon above 0")
+    if box_share < 1 and not steps:
+        raise ValueError("model.box_share needs an attack to place its box: set model.attack_steps above 0")
 
 
 def _widened(logits: Tensor) -> Tensor:
