@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -33,6 +34,11 @@ class Case:
     std: float
     gamma: float
     absolute: bool = False
+
+    #: How many times less accurate than ``x`` the gradients may be.
+    gradient_leeway: ClassVar[float] = 1.0
+    #: Whether to try fewer of TorchDEQ's settings, since a solve takes seconds.
+    quick_search: ClassVar[bool] = False
 
     @cached_property
     def data(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -64,6 +70,7 @@ class Case:
         errors = [
             (found - exact).norm() / exact.norm() for found, exact in zip(answer, self.exact, strict=True)
         ]
+        errors[1:] = [error / self.gradient_leeway for error in errors[1:]]
         return torch.stack(errors).nan_to_num(math.inf).max().item()
 
 

@@ -24,10 +24,12 @@ def ours(case: Case, backend: Literal["auto", "torch"] = "auto") -> Contender:
     """``Auto`` at the loosest tolerances that reach the accuracy."""
 
     def build(forward: float, backward: float) -> Callable[[], Answer]:
-        solvers = {"solver": nemo.Auto(tol=forward), "backward_solver": nemo.Auto(tol=backward)}
-        return nemo.backend(backend)(case.job(partial(case.solve, **solvers)))
+        solve = partial(case.solve, solver=nemo.Auto(tol=forward), backward_solver=nemo.Auto(tol=backward))
+        return nemo.backend(backend)(case.job(solve))
 
     for forward in _TOLERANCES:
+        if case.error(build(forward, _TOLERANCES[-1])()) > ACCURACY:
+            continue
         for backward in _TOLERANCES:
             if case.error((job := build(forward, backward))()) <= ACCURACY:
                 return Contender(f"Auto, tol {forward:g} and {backward:g}", job)
@@ -59,7 +61,7 @@ def bare(case: Case) -> Contender | None:
 def fewest_steps(
     case: Case, build: Callable[[int, int], Callable[[], Answer]], patience: float = math.inf
 ) -> tuple[int, int] | None:
-    """The fewest forward and backward steps that are accurate enough.
+    """The fewest forward and backward steps that are accurate enough, to within 5%.
 
     None if there are none, or if a run that is not yet accurate takes over ``patience`` seconds.
     """
@@ -72,7 +74,7 @@ def fewest_steps(
 
     def least(enough: int, test: Callable[[int], bool]) -> int:
         short = 0
-        while enough - short > 1:
+        while enough - short > max(1, enough // 20):
             middle = (short + enough) // 2
             short, enough = (short, middle) if test(middle) else (middle, enough)
         return enough

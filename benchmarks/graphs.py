@@ -39,7 +39,13 @@ def maze(side: int) -> Tensor:
 
 @dataclass(eq=False)
 class GraphCase(Case):
-    """A new layer's ``[A | W]``, with ``n`` channels on ``batch`` nodes. ``c`` and the gradient are Gaussian."""
+    """A new layer's ``[A | W]``, with ``n`` channels on ``batch`` nodes.
+
+    One unit on the other side of its kink moves a gradient by about 3e-3 here, so gradients must reach 1e-2.
+    """
+
+    gradient_leeway = 100.0
+    quick_search = True
 
     aggr: str = "mean"
     graph: Callable[[int], Tensor] = king_grid

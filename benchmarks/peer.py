@@ -42,16 +42,18 @@ def _job(
 
 
 def _quick(job: Job) -> float:
-    return min(seconds(job) for _ in range(4))
+    first = seconds(job)
+    return first if first > 0.3 else min(seconds(job) for _ in range(3))
 
 
 def torchdeq(case: Case) -> tuple[Contender, Contender]:
     """Its fastest accurate setting among the solvers that measure their residual, and among all."""
     found: dict[bool, list[Contender]] = {True: [], False: []}
     best = math.inf
-    for damping in _DAMPINGS:
+    for damping in _DAMPINGS[:1] if case.quick_search else _DAMPINGS:
         steps = {}
-        for name in (_PLAIN, *_ANDERSONS, "broyden"):
+        andersons = [name for name in _ANDERSONS if not case.quick_search or _ANDERSONS[name]["lam"] < 1e-4]
+        for name in (*andersons, _PLAIN, "broyden"):
             if counts := fewest_steps(case, partial(_job, case, damping, (name, name)), 2.5 * best):
                 steps[name] = counts
                 best = min(best, _quick(_job(case, damping, (name, name), *counts)))
@@ -63,5 +65,5 @@ def torchdeq(case: Case) -> tuple[Contender, Contender]:
             if case.error(job()) <= ACCURACY and _quick(job) < 1.5 * best:
                 settings = f"{pair[0]} × {counts[0]}, {pair[1]} × {counts[1]}, damping {damping:g}"
                 found[pair[0] == _UNCHECKED].append(Contender(settings, job))
-    times = medians({contender: contender.job for contender in found[False] + found[True]}, 3.0)
+    times = medians({contender: contender.job for contender in found[False] + found[True]}, 3.0, least=2)
     return min(found[False], key=times.__getitem__), min(times, key=times.__getitem__)

@@ -33,8 +33,8 @@ def solves(problems: list[Case], budget: float, plot: Path) -> None:
         times[case.name] = meters.medians({name: entry.job for name, entry in field.items() if entry}, budget)
         for name, entry in field.items():
             if entry:
-                error, megabytes = case.error(entry.job()), meters.peak_bytes(entry.job) / 1e6
-                settings.append([case.name, name, entry.settings, f"{error:.0e}", f"{megabytes:.2f}"])
+                miss, megabytes = case.error(entry.job()), meters.peak_bytes(entry.job) / 1e6
+                settings.append([case.name, name, entry.settings, f"{miss:.0e}", f"{megabytes:.2f}"])
     columns = list(field)
     rows = [
         [name, *(f"{1e3 * t[c]:.2f} ({t[c] / t['torch-nemo']:.2f})" if c in t else "" for c in columns)]

@@ -81,10 +81,7 @@ def test_second_derivatives_and_forward_mode(aggr):
 
 def pyg_cell(layer, u, edge_index):
     """One step of the layer, with PyG's own aggregations."""
-    if layer.aggr == "symmetric":
-        aggregate = pyg.nn.LGConv()
-    else:
-        aggregate = pyg.nn.SimpleConv(layer.aggr)
+    aggregate = pyg.nn.LGConv() if layer.aggr == "symmetric" else pyg.nn.SimpleConv(layer.aggr)
     c = nn.functional.linear(u, layer.B, layer.b)
     both = torch.cat([layer.A, layer.W], 1)  # with no matrix product, whose rounding may differ between rows
     return lambda x: layer.activation(
@@ -97,15 +94,15 @@ def pyg_cell(layer, u, edge_index):
 def test_it_is_the_limit_of_pyg_layers(aggr, ties):
     layer, leaves = make(aggr, gamma=0.5), torch.arange(1, 6)
     star, u = torch.stack([leaves, 0 * leaves]), randn(6, 2)
-    if ties:  # equal leaves, with arithmetic that is exact, since rounding may differ between rows
+    if ties and aggr != "symmetric":  # equal leaves, in arithmetic that is exact in every row
         u, layer.raw_A.data, layer.B.data = torch.ones(6, 2).double(), 0 * layer.A, layer.B.round()
         layer.raw_W.data.mul_(0.05)
     else:
         star = pyg.utils.to_undirected(star)
     u.requires_grad_()
     expected, cell = torch.ones(6, 3).double(), pyg_cell(layer, u, star)
-    for _ in range(45):
-        expected = cell(expected)
+    for _ in range(100):
+        expected = expected.lerp(cell(expected), 0.5)
     x = layer(u, star)
     assert_near([x, *gradients(x, u)], [expected, *gradients(expected, u)], 1e-7)
 

@@ -15,7 +15,7 @@ from torch_nemo.samples import GraphSamples, OneSample, Samples
 
 
 def join(A: Tensor, W: Tensor) -> Tensor:
-    """``[A | W]`` as a kernel ``(n, n, 1 + k)`` with ``A`` as its centre tap, the form of norms and constraints."""
+    """``[A | W]`` as a kernel ``(n, n, 1 + k)`` with ``A`` as its centre tap, as constraints take it."""
     taps = list(W.split(A.shape[0], 1))
     taps.insert((len(taps) + 1) // 2, A)
     return torch.stack(taps, 2)

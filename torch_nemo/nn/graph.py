@@ -197,8 +197,9 @@ def _aggregations(aggr: str | Sequence[str]) -> tuple[str, ...]:
     names = tuple(aggr) if isinstance(aggr, list | tuple) else (aggr,)
     if "sum" in names or "add" in names:
         raise ValueError(
-            "aggr cannot be 'sum': it grows with a node's degree, so no bound on the weights gives an equilibrium "
-            "on every graph. Use 'mean' or 'symmetric', with the degree as an input feature if it matters."
+            "aggr cannot be 'sum': it grows with a node's degree, so no bound on the weights gives an "
+            "equilibrium on every graph. Use 'mean' or 'symmetric', with the degree as an input feature if "
+            "it matters."
         )
     for name in names:
         check_choice("aggr", name, ("mean", "max", "min", "symmetric"))
@@ -206,4 +207,4 @@ def _aggregations(aggr: str | Sequence[str]) -> tuple[str, ...]:
         raise ValueError(f"aggr must name at least one aggregation, and each once; got {aggr!r}")
     if "symmetric" in names and len(names) > 1:
         raise ValueError("aggr cannot hold 'symmetric' beside others: it contracts in a norm of its own")
-    return names  # type: ignore[return-value]
+    return names

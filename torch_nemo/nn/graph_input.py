@@ -134,8 +134,8 @@ def _check_batch(batch: Tensor, edge_index: Tensor) -> None:
     if unwrapped(cut).any():
         source, target = edge_index[:, int(cut.nonzero()[0])].tolist()
         raise ValueError(
-            f"batch cuts the edge {source} → {target}: it puts its ends in the graphs {int(batch[source])} and "
-            f"{int(batch[target])}. Graphs in a batch must not be joined."
+            f"batch cuts the edge {source} → {target}: it puts its ends in the graphs "
+            f"{int(batch[source])} and {int(batch[target])}. Graphs in a batch must not be joined."
         )
 
 
