@@ -36,6 +36,7 @@ SOLVERS = [
     "averaged_forward_backward",
     "krasnoselskii_mann",
     "anderson",
+    "broyden",
 ]
 
 

@@ -11,7 +11,7 @@ def slow_problem(n=30):
     return nemo.project(randn(n, n).abs() / n**0.5, 0.99), randn(4, n).abs()
 
 
-@pytest.mark.parametrize("inner", [name for name in SOLVERS if name != "anderson"])
+@pytest.mark.parametrize("inner", [name for name in SOLVERS if name not in ("anderson", "broyden")])
 def test_anderson_wraps_any_solver_and_cuts_its_steps(inner):
     inputs = A, c = [t.requires_grad_() for t in slow_problem()]
     solution, expected = nemo.solve(A, c, solver=nemo.Anderson(inner)), equilibrium(A, c)
@@ -35,7 +35,7 @@ def test_auto_sees_a_slow_oscillation():
 
 def test_the_safeguard_undoes_harmful_extrapolations(monkeypatch):
     def wild(self, past):
-        return self.state + 1e3 * randn(*self.state.shape) * ~past.trusted
+        return self.state + 1e3 * randn(*self.state.shape) * ~past.envelope.trusted
 
     monkeypatch.setattr(Accelerated, "_extrapolate", wild)
     A, c = nemo.project(randn(8, 8), 0.9), randn(4, 8)

@@ -110,5 +110,5 @@ def test_wrong_shapes_are_named():
         ValueError, match=r"cell must return the shapes of z0, \[\(2, 3\)\]; got \[\(3, 2\)\]"
     ):
         nemo.DeepEquilibrium(lambda z, u: z.T)(None, torch.zeros(2, 3))
-    with pytest.raises(ValueError, match="share their first dimension"):
-        nemo.DeepEquilibrium(lambda z, u: z)(None, (torch.zeros(2, 3), torch.zeros(3, 3)))
+    with pytest.raises(ValueError, match=r"the keys of z0, \['a'\]; got \['b'\]"):
+        nemo.fixed_point(lambda z: {"b": z["a"]}, {"a": torch.zeros(2)})

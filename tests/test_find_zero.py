@@ -121,8 +121,9 @@ def test_what_has_no_derivative_says_so():
     b = randn(5).requires_grad_()
     x = nemo.find_zero(Function(lambda x: x + x.tanh() + b, 1, 2), x0=0 * b).x
     (slope,) = torch.autograd.grad(x.square().sum(), b, create_graph=True)
+    (curvature,) = torch.autograd.grad(slope.sum(), b, create_graph=True)
     with pytest.raises(RuntimeError, match="first and second derivatives only"):
-        torch.autograd.grad(slope.sum(), b, create_graph=True)
+        torch.autograd.grad(curvature.sum(), b)
     with pytest.raises(RuntimeError, match=r"not with torch\.func"):
         torch.func.grad(lambda b: nemo.find_zero(Function(lambda x: x + b, 1, 1), x0=b).x.sum())(b)
     x = nemo.find_zero(Affine(laplacian().requires_grad_()), x0=randn(5)).x

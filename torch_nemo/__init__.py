@@ -5,7 +5,7 @@ from torch_nemo.activations import Activation
 from torch_nemo.backends import backend
 from torch_nemo.constraints import project
 from torch_nemo.errors import ConvergenceError, ConvergenceWarning
-from torch_nemo.functional import find_zero, solve
+from torch_nemo.functional import find_zero, fixed_point, solve
 from torch_nemo.nn import (
     DeepEquilibrium,
     Equilibrium,
@@ -20,6 +20,7 @@ from torch_nemo.solvers import (
     Anderson,
     Auto,
     AveragedForwardBackward,
+    Broyden,
     Cayley,
     DouglasRachford,
     ForwardBackward,
@@ -38,6 +39,7 @@ __all__ = [
     "Anderson",
     "Auto",
     "AveragedForwardBackward",
+    "Broyden",
     "Cayley",
     "ConvergenceError",
     "ConvergenceWarning",
@@ -61,6 +63,7 @@ __all__ = [
     "backend",
     "certify",
     "find_zero",
+    "fixed_point",
     "log_norm",
     "maps",
     "nn",

@@ -1,23 +1,26 @@
-"""``solve`` and ``find_zero``."""
+"""``solve``, ``find_zero`` and ``fixed_point``."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_nemo import activations, norms, solvers
+from torch_nemo import activations, norms
 from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.autodiff.hook import equilibrium
 from torch_nemo.autodiff.plan import Plan, half_name
-from torch_nemo.autodiff.zero import attach_gradient, find_and_report
+from torch_nemo.autodiff.zero import attach_gradient, check_eager, find_and_report
 from torch_nemo.backends import Equation
-from torch_nemo.backends.choice import chosen, refusal
+from torch_nemo.backends.choice import chosen
 from torch_nemo.backends.native import library, weights
+from torch_nemo.cells.solve import Request, solve_cell
 from torch_nemo.errors import check_alike, check_floating, check_square, check_width
 from torch_nemo.maps.dense import Dense
 from torch_nemo.memo import Memo
-from torch_nemo.modes import faked, has_values, transformed
-from torch_nemo.operators import Operator, Problem
+from torch_nemo.modes import has_values, transformed
+from torch_nemo.operators import Operator
 from torch_nemo.operators.error_bounds import Offset, network_radius, zero_error
 from torch_nemo.operators.problem import checked_problem
 from torch_nemo.precision import autocasting, full_precision, round_up, widest_dtype, working_dtype
@@ -139,26 +142,45 @@ def find_zero(
         shape = torch.broadcast_shapes(
             x0.shape, (problem.whole if problem.activation is None else problem.F)(x0).shape
         )
-    return solve_problem(problem, x0.expand(shape), *resolve_pair(solver, backward_solver), Record(trace))
-
-
-def solve_problem(
-    problem: Problem, x0: Tensor, solver: solvers.Solver, backward_solver: solvers.Solver, record: Record
-) -> Solution:
-    """Solve a posed problem from ``x0``, and attach the gradient."""
-    if chosen() == "native":
-        raise refusal("find_zero and DeepEquilibrium call Python code at each step")
-    if faked(x0):
-        raise RuntimeError("find_zero and DeepEquilibrium cannot be exported: their loop calls Python code")
+    check_eager(x0)
     if transformed():
         raise RuntimeError(
-            "find_zero and DeepEquilibrium work with torch.autograd in reverse mode, not with torch.func or "
-            "forward mode, which cannot follow the tensors that a closure holds"
+            "find_zero works with torch.autograd in reverse mode, not with torch.func or forward mode, which "
+            "cannot follow the tensors that an operator holds. nemo.fixed_point takes them as keywords."
         )
+    (solver, backward_solver), record = resolve_pair(solver, backward_solver), Record(trace)
     with full_precision(x0):
         with torch.no_grad():
-            x0 = x0.detach().clone(memory_format=torch.contiguous_format)
-            x, _, report, *_ = find_and_report(solver, problem, Start(x0, warm=bool(x0.any())), record)
-            bound = zero_error(problem, x)
-        x = attach_gradient(problem, x, backward_solver, record)
+            x0 = x0.expand(shape).clone(memory_format=torch.contiguous_format)
+            outcome = find_and_report(solver, problem, Start(x0, warm=bool(x0.any())), record)
+            bound = zero_error(problem, outcome.x)
+        x, report = attach_gradient(problem, outcome, backward_solver, record).clone(), outcome.report
     return Solution(x, report.converged, report.residual, report.iterations, bound.clone, record)
+
+
+def fixed_point(
+    f: Callable[..., Any],
+    z0: Any,
+    solver: SolverLike = "anderson",
+    trace: bool = False,
+    *,
+    backward_solver: SolverLike | None = None,
+    batched: bool = True,
+    iterates: Sequence[int] = (),
+    **keywords: Any,
+) -> Solution:
+    """Find a ``z`` with ``z = f(z)``. It is differentiable in whatever ``f`` depends on.
+
+    This is :class:`DeepEquilibrium` for a closure, with the same states, options and handling of dropout and
+    batch norm. ``keywords`` go to ``f``; under ``torch.func``, pass the transformed tensors that way.
+
+    Shape: ``x`` has the structure and shapes of ``z0``.
+
+    >>> u = torch.tensor([1.0, 2.0], requires_grad=True)
+    >>> fixed_point(lambda z: z / 2 + u, torch.zeros(2)).x.detach().round(decimals=3)
+    tensor([2., 4.])
+    """
+    if not callable(f):
+        raise TypeError(f"f must be a function of the state; got {f!r}")
+    request = Request(f, z0, (), keywords, batched, iterates)
+    return solve_cell(request, *resolve_pair(solver, backward_solver), Record(trace))

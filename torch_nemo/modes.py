@@ -1,8 +1,9 @@
 """The modes of PyTorch that a solve has to know about. Some have no public interface, and are kept here."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -49,6 +50,50 @@ def unwrapped(tensor: Tensor) -> Tensor:
     while not torch.compiler.is_compiling() and is_wrapped(tensor):
         tensor = torch._C._functorch.get_unwrapped(tensor)
     return tensor
+
+
+def outside_transforms() -> AbstractContextManager[object]:
+    return torch._C._DisableFuncTorch()
+
+
+def vmap_randomness() -> list[str]:
+    """``"Error"``, ``"Same"`` or ``"Different"``, for each ``vmap`` that is at work."""
+    functorch = torch._C._functorch
+    maps = [
+        level
+        for level in functorch.get_interpreter_stack() or ()
+        if level.key() == functorch.TransformType.Vmap
+    ]
+    return [functorch.CVmapInterpreterPtr(level).randomness().name for level in maps]
+
+
+def saved_tensor_hooks() -> tuple[Callable[[Tensor], Any], Callable[[Any], Tensor]] | None:
+    """The innermost pack and unpack hooks, such as those of a checkpoint. Old torch does not tell."""
+    current = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+    return None if current is None else current(False)
+
+
+def without_donated_buffers() -> AbstractContextManager[object]:
+    """Have ``torch.compile`` build backward passes that can run more than once, as an adjoint solve needs."""
+    config = sys.modules.get("torch._functorch.config")
+    return nullcontext() if config is None else config.patch(donated_buffer=False)
+
+
+class Place(NamedTuple):
+    """Where a module keeps a parameter or a buffer."""
+
+    store: dict[str, Any]
+    name: str
+    #: Whether a call may change it in place.
+    updated: bool
+
+
+def module_tensors(module: torch.nn.Module) -> list[Place]:
+    """The places of a module's own tensors, which ``functional_call`` fills in the same way."""
+    stores: list[tuple[Any, bool]] = [(module._parameters, False), (module._buffers, module.training)]
+    return [
+        Place(store, name, updated) for store, updated in stores for name in store if store[name] is not None
+    ]
 
 
 def has_pre_hooks(module: torch.nn.Module) -> bool:

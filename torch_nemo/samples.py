@@ -1,9 +1,10 @@
 """What a sample is. Stopping, acceleration, status and error bounds all reduce and expand through this."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 
@@ -45,12 +46,16 @@ class Samples:
         """Each sample's ℓ∞ norm."""
         return self.largest(state.abs())
 
+    def scales(self, state: Tensor) -> Tensor:
+        """Positive divisors that bring the rows of ``state`` to a size of about 1."""
+        return self.to_rows(self.size(state).reshape(-1, 1).clamp_min(torch.finfo(state.dtype).tiny))
 
-@dataclass(frozen=True)
+
 class TrailingSamples(Samples):
     """A sample is the last ``dims`` dimensions, and one row."""
 
-    dims: int = 1
+    def __init__(self, dims: int = 1) -> None:
+        self.dims = dims
 
     def largest(self, values: Tensor) -> Tensor:
         return values.amax(tuple(range(-self.dims, 0)))
@@ -66,6 +71,23 @@ class TrailingSamples(Samples):
 
     def to_rows(self, per_sample: Tensor) -> Tensor:
         return per_sample
+
+
+class PartedSamples(TrailingSamples):
+    """A sample is a vector made of ``parts``, whose sizes may be far apart."""
+
+    def __init__(self, parts: Sequence[int]) -> None:
+        super().__init__(dims=1)
+        self._parts = [length for length in parts if length]
+
+    def part_sizes(self, state: Tensor) -> Tensor:
+        """``(*, parts)``: each part's ℓ∞ norm."""
+        return torch.stack([part.amax(-1) for part in state.abs().split(self._parts, -1)], -1)
+
+    def scales(self, state: Tensor) -> Tensor:
+        whole, sizes = super().scales(state), self.part_sizes(self.rows(state))
+        sizes = sizes.where(sizes > whole * torch.finfo(state.dtype).eps, whole)
+        return torch.cat([sizes[:, k, None].expand(-1, length) for k, length in enumerate(self._parts)], 1)
 
 
 class OneSample(TrailingSamples):

@@ -1,11 +1,13 @@
 """What a solve gives back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
+
+from torch_nemo.errors import check_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,10 @@ class Outcome(NamedTuple):
     #: The samples that more steps would not help; None if there are none.
     stalled: Tensor | None = None
     trace: Tensor | None = None
+    #: The states after the steps that were asked for.
+    iterates: Sequence[Tensor] = ()
+    #: The autograd graph of the last evaluation, if the problem kept one.
+    graph: Any = None
 
 
 class Record:
@@ -57,11 +63,13 @@ class Solution:
         converged: ``(*)``, whether each sample met the tolerance.
         residual: ``(*)``, the ℓ∞ residual of ``x``; for a layer, ``‖x − φ(Ax + c)‖_∞``.
         trace: With ``trace=True``, ``(iterations, *)``, the residual after each step. Else None.
+        iterates: For a cell, the states after the steps that ``iterates=`` named, or the last if the solve
+            ended sooner. Each has the gradient of one evaluation of the cell, for a loss on it.
     """
 
     def __init__(
         self,
-        x: Tensor,
+        x: Any,
         converged: Tensor,
         residual: Tensor,
         iterations: Tensor | int,
@@ -71,6 +79,9 @@ class Solution:
         self.x, self.converged, self.residual = x, converged, residual
         self.trace = None if record.trace is None else record.trace.view(len(record.trace), *residual.shape)
         self._iterations, self._bound, self._record = iterations, bound, record
+        self.iterates: list[Any] = []
+        #: Works out :meth:`jacobian_penalty`, for a cell.
+        self.penalty: Callable[[int], Tensor] | None = None
 
     @property
     def iterations(self) -> int:
@@ -92,8 +103,27 @@ class Solution:
         """How the latest backward solve through ``x`` went; None before there is one."""
         return self._record.backward
 
+    def jacobian_penalty(self, probes: int = 1) -> Tensor:
+        """A differentiable estimate of ``‖∂cell/∂z‖²_F`` at the equilibrium, over the state's number of entries.
+
+        Added to a loss, it keeps a cell quick to solve. It evaluates the cell once more, so call it straight
+        after the solve.
+
+        Args:
+            probes: How many random vectors to average over.
+        """
+        if self.penalty is None:
+            raise RuntimeError("jacobian_penalty is for DeepEquilibrium and fixed_point, outside torch.func")
+        return self.penalty(check_count("probes", probes))
+
     def __repr__(self) -> str:
         return (
-            f"Solution(shape={tuple(self.x.shape)}, iterations={self.iterations}, "
+            f"Solution(shape={_shapes(self.x)}, iterations={self.iterations}, "
             f"converged={int(self.converged.sum())}/{self.converged.numel()})"
         )
+
+
+def _shapes(state: Any) -> object:
+    if isinstance(state, dict):
+        return {key: _shapes(part) for key, part in state.items()}
+    return tuple(state.shape) if isinstance(state, Tensor) else [_shapes(part) for part in state]

@@ -13,7 +13,7 @@ from torch_nemo.autodiff import derivatives
 from torch_nemo.autodiff.derivatives import Needed, Saved, Variation
 from torch_nemo.autodiff.operator import solve_in_graph
 from torch_nemo.autodiff.plan import Plan, Solved, execute
-from torch_nemo.autodiff.vectorised import for_each_gradient
+from torch_nemo.autodiff.vectorised import for_each_gradient, mapped_first
 from torch_nemo.backends import Equation
 from torch_nemo.backends.choice import chosen
 from torch_nemo.maps import RecurrentMap
@@ -128,22 +128,16 @@ class _FuncHook(torch.autograd.Function):
         if setup.record.tracing and not setup.plan.backward:
             raise RuntimeError("trace=True cannot be used under vmap; pass the batch to the solve itself")
         size, dims = info.batch_size, in_dims[1:]
-        states = [_mapped_first(tensor, dim, size) for tensor, dim in zip(inputs[:3], dims[:3], strict=True)]
+        states = [mapped_first(tensor, dim, size) for tensor, dim in zip(inputs[:3], dims[:3], strict=True)]
         if setup.skeleton.batched and all(dim is None for dim in dims[3:]):  # one A, and just more samples
             merged = [state if state is None else state.flatten(0, 1) for state in states]
             *per_sample, iterations = _FuncHook.apply(setup, *merged, *inputs[3:])
             outputs = [tensor.unflatten(0, states[0].shape[:2]) for tensor in per_sample]
         else:
-            mapped = [_mapped_first(tensor, dim, size) for tensor, dim in zip(inputs, dims, strict=True)]
+            mapped = [mapped_first(tensor, dim, size) for tensor, dim in zip(inputs, dims, strict=True)]
             solves = [
                 _FuncHook.apply(setup, *(t if t is None else t[i] for t in mapped)) for i in range(size)
             ]
             *outputs, counts = map(torch.stack, zip(*solves, strict=True))
             iterations = counts.max()
         return (*outputs, iterations), (0, 0, 0, 0, None)
-
-
-def _mapped_first(tensor: Any, dim: int | None, size: int) -> Any:
-    if tensor is None:
-        return None
-    return tensor.expand(size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch_nemo.activations.base import Map, Step
 from torch_nemo.operators.base import Operator, Subdifferential, Sum, is_set_valued
 from torch_nemo.operators.function import Function
 from torch_nemo.operators.network import Recurrence, Residual
+from torch_nemo.samples import OneSample, PartedSamples, Samples
 
 
 class Evaluation(NamedTuple):
@@ -18,6 +19,8 @@ class Evaluation(NamedTuple):
 
     x: Tensor
     image: Tensor
+    #: The evaluation's autograd graph, if the problem keeps one.
+    graph: Any = None
 
 
 class Problem:
@@ -25,6 +28,11 @@ class Problem:
 
     For a layer, ``F(x) = x − (Ax + c)`` and ``G`` is the subdifferential behind its activation.
     """
+
+    #: The lengths of the parts of a sample, if each must converge against its own size.
+    parts: tuple[int, ...] = ()
+    #: Whether the samples act on each other, as they do through batch norm.
+    coupled: bool = False
 
     def __init__(self, F: Operator, G: Operator | None = None, *, proved: bool = True) -> None:
         self.F, self.G = F, G
@@ -34,6 +42,15 @@ class Problem:
         self.activation = G.activation if isinstance(G, Subdifferential) else None
         #: Whether the problem is only weakly monotone.
         self.weak = proved and not (F.strong or (G is not None and G.strong))
+
+    @property
+    def independent(self) -> Samples:
+        """The pieces of the state that can be accelerated apart."""
+        return OneSample() if self.coupled else self.parted or self.F.samples
+
+    @property
+    def parted(self) -> PartedSamples | None:
+        return PartedSamples(self.parts) if sum(map(bool, self.parts)) > 1 else None
 
     @property
     def has_forward_step(self) -> bool:
@@ -76,7 +93,7 @@ class Problem:
 
     def distance(self, at: Evaluation) -> Tensor:
         """For each entry, about how far it is from a solution, however ``F`` is scaled."""
-        plain = self.residual(*at).abs() / self.scale
+        plain = self.residual(at.x, at.image).abs() / self.scale
         single = self.whole if self.activation is None else self.F
         if isinstance(self.F, Recurrence) or (steepest := single.diag_lipschitz) <= 1:
             return plain

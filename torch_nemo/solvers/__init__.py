@@ -3,6 +3,7 @@
 from torch_nemo.solvers.anderson import Anderson
 from torch_nemo.solvers.auto import Auto
 from torch_nemo.solvers.base import Guarantee, Solver
+from torch_nemo.solvers.broyden import Broyden
 from torch_nemo.solvers.cayley import Cayley
 from torch_nemo.solvers.forward_backward import AveragedForwardBackward, ForwardBackward
 from torch_nemo.solvers.forward_step import ForwardStep
@@ -24,12 +25,14 @@ NAMED.update(
     averaged_forward_backward=AveragedForwardBackward(),
     krasnoselskii_mann=KrasnoselskiiMann(),
     anderson=Anderson(),
+    broyden=Broyden(),
 )
 
 __all__ = [
     "Anderson",
     "Auto",
     "AveragedForwardBackward",
+    "Broyden",
     "Cayley",
     "DouglasRachford",
     "ForwardBackward",

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,13 +12,8 @@ from torch_nemo.operators.problem import Evaluation, Problem
 from torch_nemo.samples import Samples
 from torch_nemo.solvers.base import Guarantee
 from torch_nemo.solvers.iteration import Iteration
+from torch_nemo.solvers.safeguard import Envelope, length
 from torch_nemo.solvers.wrapper import Wrapper
-
-# An extrapolated point is kept if its step is shorter than an envelope. The envelope is at most _SLACK
-# times any kept point's step, and shrinks by _DECAY with each kept extrapolation. So either the kept steps
-# go to zero geometrically, or from some point on only the wrapped iteration moves.
-_SLACK = 10.0
-_DECAY = 0.99
 
 
 @dataclass(frozen=True)
@@ -43,7 +39,9 @@ class Anderson(Wrapper):
 
     def start(self, problem: Problem, x0: Tensor, warm: bool) -> Iteration:
         inner = self._inner(problem).start(problem, x0, warm)
-        return Accelerated(inner, problem.F.samples, self.memory, self.every)
+        return Accelerated(
+            inner, problem.independent, Cycles(self.memory, self.every, eager=not problem.proved)
+        )
 
     def guarantee_on(self, problem: Problem) -> Guarantee:
         return self._inner(problem).guarantee_on(problem)
@@ -53,7 +51,7 @@ class Anderson(Wrapper):
 class _History:
     """The past cycles. States are matrices, as ``Samples.rows`` gives them."""
 
-    #: ``(rows, 1)``: the size of the first step. Steps are divided by it, lest their squares underflow.
+    #: The size of the first step. Steps are divided by it, lest their squares underflow.
     scale: Tensor
     #: Where the last kept cycle ended, and the step that it made.
     end: Tensor
@@ -61,43 +59,52 @@ class _History:
     #: ``(rows, memory, columns)``: how those two changed from cycle to cycle.
     end_changes: Tensor
     step_changes: Tensor
-    #: ``(samples, 1)``: the last step's length, the envelope, and whether the next cycle is a plain one.
+    #: ``(samples, 1)``: the length of the last step.
     length: Tensor
-    envelope: Tensor
-    trusted: Tensor
+    envelope: Envelope
     cycles: int = 1
 
 
-class Accelerated(Iteration):
-    """Runs ``plain`` in cycles of ``every`` steps, and starts each from a mix of the last ``memory``."""
+class Cycles(NamedTuple):
+    """Cycles of ``every`` steps, each of which starts from a mix of the last ``memory``."""
 
-    def __init__(self, plain: Iteration, samples: Samples, memory: int, every: int) -> None:
+    memory: int
+    every: int
+    #: Whether to mix as soon as a cycle ends, so that a check evaluates the point that the next step needs.
+    eager: bool = False
+
+
+class Accelerated(Iteration):
+    def __init__(self, plain: Iteration, samples: Samples, cycles: Cycles) -> None:
         super().__init__(plain.state, plain.update, plain.read, plain.taken, plain.shortcut)
-        self._samples, self._memory, self._every = samples, memory, every
+        self._samples, self._cycles = samples, cycles
         self._phase, self._cycle_start = 0, plain.state
         self.history: _History | None = None
 
     def step(self, known: Evaluation | None = None) -> None:
         if self._phase == 0:
-            if self.history is not None and self.history.cycles > 1:
-                self.state = self._extrapolate(self.history)
+            if not self._cycles.eager:
+                self._mix()
             self._cycle_start = self.state
         super().step(known)
-        self._phase = (self._phase + 1) % self._every
+        self._phase = (self._phase + 1) % self._cycles.every
         if self._phase == 0:
             self._end_cycle()
+            if self._cycles.eager:
+                self._mix()
+
+    def _mix(self) -> None:
+        if self.history is not None and self.history.cycles > 1:
+            self.state = self._extrapolate(self.history)
 
     def pace(self, rate: float, remaining: float) -> int:
         # Convergence comes in jumps here, so check often, but not before the first extrapolation.
         done = 0 if self.history is None else self.history.cycles
-        cycles = max(3 - done, math.ceil(min(remaining, max(2, self.taken / 8)) / self._every))
-        return cycles * self._every - self._phase
+        cycles = max(3 - done, math.ceil(min(remaining, max(2, self.taken / 8)) / self._cycles.every))
+        return cycles * self._cycles.every - self._phase
 
     def averaged(self, theta: float) -> Iteration:
-        return Accelerated(super().averaged(theta), self._samples, self._memory, self._every)
-
-    def _length(self, rows: Tensor) -> Tensor:
-        return self._samples.sum_rows(torch.linalg.vector_norm(rows, dim=1, keepdim=True).square()).sqrt()
+        return Accelerated(super().averaged(theta), self._samples, self._cycles)
 
     def _end_cycle(self) -> None:
         end = self._samples.rows(self.state)
@@ -108,36 +115,29 @@ class Accelerated(Iteration):
             self._review(self.history, end, step.div_(self.history.scale))
 
     def _first_history(self, end: Tensor, step: Tensor) -> _History:
-        size = self._samples.size(step.view(self.state.shape)).reshape(-1, 1)
-        scale = self._samples.to_rows(size.clamp_min(torch.finfo(end.dtype).tiny))
-        length = self._length(step.div_(scale))
-        end_changes, step_changes = end.new_zeros(2, len(end), self._memory, end.shape[1])
-        trusted = torch.ones_like(length, dtype=torch.bool)
-        return _History(scale, end, step, end_changes, step_changes, length, length * _SLACK, trusted)
+        scale = self._samples.scales(step.view(self.state.shape))
+        first = length(self._samples, step.div_(scale))
+        end_changes, step_changes = end.new_zeros(2, len(end), self._cycles.memory, end.shape[1])
+        return _History(scale, end, step, end_changes, step_changes, first, Envelope(first, trusted=True))
 
     def _review(self, past: _History, end: Tensor, step: Tensor) -> None:
         """Add a cycle to the history, and undo it for the samples where it did harm."""
-        past.length = self._length(step)
-        kept = (past.length <= past.envelope) | past.trusted
-        envelope = torch.minimum(
-            past.envelope.where(past.trusted, past.envelope * _DECAY), past.length * _SLACK
-        )
-        if kept.all():
-            past.envelope = envelope
-        else:
-            past.envelope, kept_rows = envelope.where(kept, past.envelope), self._samples.to_rows(kept)
+        past.length = length(self._samples, step)
+        kept = past.envelope.admits(past.length)
+        if not kept.all():
+            kept_rows = self._samples.to_rows(kept)
             end, step = end.where(kept_rows, past.end), step.where(kept_rows, past.step)
             self.state = end.view(self.state.shape)
             # With no history, the next cycle of these samples is a plain one.
             past.step_changes.mul_(kept_rows.unsqueeze(2))
-        slot = (past.cycles - 1) % self._memory
+        slot = (past.cycles - 1) % self._cycles.memory
         torch.sub(step, past.step, out=past.step_changes[:, slot])
         torch.sub(end, past.end, out=past.end_changes[:, slot])
-        past.end, past.step, past.trusted, past.cycles = end, step, ~kept, past.cycles + 1
+        past.end, past.step, past.cycles = end, step, past.cycles + 1
 
     def _extrapolate(self, past: _History) -> Tensor:
         """The mix of past cycles whose step is least. The ridge keeps a singular history harmless."""
-        used = min(past.cycles - 1, self._memory)
+        used = min(past.cycles - 1, self._cycles.memory)
         changes, eps = past.step_changes[:, :used], torch.finfo(past.step.dtype).eps
         gram = self._samples.sum_rows(changes @ changes.mT)
         gram.diagonal(dim1=1, dim2=2).mul_(1 + 16 * eps).add_((16 * eps * past.length).square())

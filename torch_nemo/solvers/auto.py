@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_nemo.operators.problem import Problem
 from torch_nemo.samples import Samples
-from torch_nemo.solvers.anderson import Accelerated
+from torch_nemo.solvers.anderson import Accelerated, Cycles
 from torch_nemo.solvers.base import Guarantee, Solver
 from torch_nemo.solvers.iteration import Forecast, Iteration
 from torch_nemo.solvers.wrapper import plain_solver
@@ -15,17 +15,17 @@ from torch_nemo.solvers.wrapper import plain_solver
 class AcceleratedWhenSlow(Iteration):
     """Plain steps, which hand over to acceleration once they are seen to be slow enough for it to pay."""
 
-    def __init__(self, plain: Iteration, samples: Samples, every: int) -> None:
+    def __init__(self, plain: Iteration, samples: Samples, cycles: Cycles) -> None:
         super().__init__(plain.state, plain.update, plain.read, plain.taken, plain.shortcut)
-        self._samples, self._every = samples, every
+        self._samples, self._cycles = samples, cycles
 
     def adapted(self, forecast: Forecast) -> Iteration:
         if self.taken >= 6 and forecast.rate > 0.7 and forecast.remaining > 24:
-            return Accelerated(self, self._samples, memory=4, every=self._every)
+            return Accelerated(self, self._samples, self._cycles)
         return self
 
     def averaged(self, theta: float) -> Iteration:
-        return AcceleratedWhenSlow(super().averaged(theta), self._samples, self._every)
+        return AcceleratedWhenSlow(super().averaged(theta), self._samples, self._cycles)
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,11 @@ class Auto(Solver):
 
     def start(self, problem: Problem, x0: Tensor, warm: bool) -> Iteration:
         plain = plain_solver(problem).start(problem, x0, warm)
+        if problem.weak:
+            return plain
         # An odd cycle: an even one would hide a slow oscillation from the extrapolation.
-        return (
-            plain
-            if problem.weak
-            else AcceleratedWhenSlow(plain, problem.F.samples, 5 if problem.proved else 1)
-        )
+        cycles = Cycles(memory=4, every=5) if problem.proved else Cycles(memory=4, every=1, eager=True)
+        return AcceleratedWhenSlow(plain, problem.independent, cycles)
 
     def guarantee_on(self, problem: Problem) -> Guarantee:
         return plain_solver(problem).guarantee_on(problem)

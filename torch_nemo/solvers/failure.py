@@ -21,6 +21,7 @@ class Circumstances(NamedTuple):
     hint: str = ""
     #: The name of the dtype that the solution is returned in, if that is not its own.
     dtype: str | None = None
+    proved: bool = True
 
 
 def announce(solver: Solver, outcome: Outcome, circumstances: Circumstances) -> None:
@@ -49,7 +50,13 @@ def _explain(solver: Solver, outcome: Outcome, failed: Tensor, circumstances: Ci
             f"{int((failed & ~finite).sum())} of {total} samples are non-finite: the input or the weights "
             f"hold NaN or inf, the iteration diverged, or the solution overflows {dtype}."
         )
-    if stalled.any():
+    if stalled.any() and not circumstances.proved:
+        sentences.append(
+            f"{int(stalled.sum())} of {total} samples stopped making progress, so it ended after "
+            f"{report.iterations} steps with their best iterates, whose residuals are up to "
+            f"{report.residual[stalled].max().item():.1e}."
+        )
+    elif stalled.any():
         sentences.append(
             f"{int(stalled.sum())} of {total} samples stalled, with residuals up to "
             f"{report.residual[stalled].max().item():.1e}: at this scale, {dtype} cannot resolve "

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_nemo.operators.problem import Evaluation, Problem
 from torch_nemo.solution import Outcome, Report
 from torch_nemo.solvers.base import Solver
+from torch_nemo.solvers.best import BestIterates
 from torch_nemo.solvers.iteration import Forecast
 from torch_nemo.solvers.stopping import StoppingRule
 
@@ -22,17 +23,22 @@ class Start(NamedTuple):
     image: Tensor | None = None
 
 
-def run(solver: Solver, problem: Problem, start: Start, tracing: bool = False) -> Outcome:
+def run(
+    solver: Solver, problem: Problem, start: Start, tracing: bool = False, kept_steps: tuple[int, ...] = ()
+) -> Outcome:
     """Solve ``problem``. A failure is in the outcome, for ``failure.announce`` to tell.
 
     A check costs about as much as a step, so checks go where the observed contraction says that the
-    tolerance will be met.
+    tolerance will be met. A cell is dear, and a step reuses the check's evaluation, so there each is checked.
     """
     at = problem.evaluate(start.x) if start.image is None else Evaluation(start.x, start.image)
     iteration = solver.start(problem, start.x, start.warm)
     rule = StoppingRule(problem, at, start.warm, solver.tol)
+    each_step = tracing or bool(kept_steps) or not problem.proved
+    best: BestIterates | None = None
     trace: list[Tensor] = []
-    steps, gap = 0, _first_gap(start, tracing)
+    kept: dict[int, Tensor] = {}
+    steps, gap = 0, _first_gap(start, each_step)
     while True:
         steps = min(steps + gap, solver.max_iter)
         if steps > 0:
@@ -44,24 +50,39 @@ def run(solver: Solver, problem: Problem, start: Start, tracing: bool = False) -
         check = rule.check(at, steps, last)
         if tracing and steps > 0:
             trace.append(check.residual)
+        if steps in kept_steps:
+            kept[steps] = at.x
+        if not (problem.proved or check.passed or solver.tol == 0):
+            best = best or BestIterates(problem, at.x, check, solver.max_iter)
+            check = best.note(at.x, check, steps)
         if last or (check.worst <= 1 and solver.tol != 0):
             break
         forecast = _forecast(previous, check.worst, gap)
         iteration = iteration.adapted(forecast)
-        gap = 1 if tracing else iteration.pace(*forecast)
+        gap = 1 if each_step else iteration.pace(*forecast)
 
+    if best is not None and not check.passed and best.x is not at.x:
+        del at
+        at = problem.evaluate(best.x)
+        check = rule.check(at, steps, last=True)._replace(stalled=check.stalled)
     x = at.x if check.passed else at.x.where(problem.F.samples.expand(check.residual.isfinite()), torch.nan)
-    report = Report(steps, check.excess <= 1, check.residual)
     return Outcome(
-        x, at.image, report, check.passed, check.stalled, _stacked(trace, check.residual) if tracing else None
+        x=x,
+        image=at.image,
+        report=Report(steps, check.excess <= 1, check.residual),
+        passed=check.passed,
+        stalled=check.stalled,
+        trace=_stacked(trace, check.residual) if tracing else None,
+        iterates=[kept.get(step, x) for step in kept_steps],
+        graph=at.graph,
     )
 
 
-def _first_gap(start: Start, tracing: bool) -> int:
+def _first_gap(start: Start, each_step: bool) -> int:
     """The steps before the first check. On a small state, a check costs more than a step or two."""
     if start.warm:
         return 0
-    if tracing:
+    if each_step:
         return 1
     return 6 if start.x.numel() <= 16_384 else 3
 

@@ -88,8 +88,8 @@ class StoppingRule:
         self._ceiling: Tensor | None = None
         if problem.weak or not problem.proved:
             # With no zero to find, x drifts for ever, and its growth must not pass for convergence.
-            first_step = self._samples.size(problem.residual(*start)) / problem.scale
-            self._ceiling = self._samples.size(x0) + 100 * first_step
+            first_step = problem.independent.size(problem.residual(start.x, start.image)) / problem.scale
+            self._ceiling = problem.independent.size(x0) + 100 * first_step
         self._progress: Progress | None = None
         self._stalled: Tensor | None = None
         self._rounding: Tensor | float = 0.0
@@ -97,10 +97,10 @@ class StoppingRule:
         self.worst = math.inf if warm else 1 / self._tol
 
     def check(self, at: Evaluation, steps: int, last: bool) -> Check:
-        entries = self._problem.residual(*at).abs()
+        entries = self._problem.residual(at.x, at.image).abs()
         residual = self._samples.largest(entries)
         excess = self._relative(at.x, entries, residual) / self._tol
-        check = _summarise(residual, excess)
+        check = summarise(residual, excess)
         if check.worst > 1 and (last or self._progress is not None or check.worst > self.worst / 2):
             check = self._allow_for_rounding(at, entries, check, steps, last)
         self.worst = check.worst
@@ -112,7 +112,8 @@ class StoppingRule:
         if self._ceiling is not None:
             # Far out, a residual is lost in the rounding of x, so it counts as that rounding at least.
             unseen = (size > self._ceiling) * size * (self._eps * self._problem.scale)
-            return torch.maximum(residual, unseen) / size.minimum(self._ceiling).clamp_min(self._floor)
+            size = size.minimum(self._ceiling).clamp_min(self._floor)
+            return torch.maximum(torch.maximum(residual, unseen) / size, self._worst_part(x, entries, size))
         weights = self._problem.F.stopping_weights
         if weights is None:
             return residual / size
@@ -120,6 +121,14 @@ class StoppingRule:
             self._floor
         )
         return torch.maximum(residual / size, weighted)
+
+    def _worst_part(self, x: Tensor, entries: Tensor, size: Tensor) -> Tensor:
+        """The same for each part of a state. A part at zero is measured against the rounding of the whole."""
+        if (parted := self._problem.parted) is None:
+            return size.new_zeros(())
+        return (parted.part_sizes(entries) / parted.part_sizes(x).maximum(self._eps * size[..., None])).amax(
+            -1
+        )
 
     def _allow_for_rounding(
         self, at: Evaluation, entries: Tensor, check: Check, steps: int, last: bool
@@ -142,9 +151,10 @@ class StoppingRule:
             distance = samples.largest(self._problem.distance(at)).maximum(unseen)
         else:
             distance = samples.largest(self._problem.distance(at))
-        close = distance <= EXCUSABLE * size
+        close = (distance <= EXCUSABLE * size) & (self._worst_part(at.x, entries, size) <= EXCUSABLE)
         excess = check.excess.masked_fill(self._stalled & rounded & close, 0)
-        return _summarise(residual, excess, self._stalled & ~close)
+        # With no guarantee, a residual may rise and fall, so `best.py` waits longer before it gives up.
+        return summarise(residual, excess, self._stalled & ~close if self._problem.proved else None)
 
     def _start_watching(self, residual: Tensor, steps: int) -> Progress:
         self._rounding = ROUNDINGS * self._eps * self._problem.magnitude
@@ -156,7 +166,8 @@ class StoppingRule:
         return Progress(residual, steps)
 
 
-def _summarise(residual: Tensor, excess: Tensor, stalled: Tensor | None = None) -> Check:
+def summarise(residual: Tensor, excess: Tensor, stalled: Tensor | None = None) -> Check:
+    """A :class:`Check` whose ``worst`` leaves out the samples that are stalled or not finite."""
     worst = excess.max().item() if excess.numel() else 0.0
     if math.isfinite(worst) and stalled is None:
         return Check(residual, excess, worst, worst <= 1)

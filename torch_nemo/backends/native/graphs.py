@@ -22,6 +22,7 @@ from torch_nemo.operators import Problem
 from torch_nemo.operators.network import Recurrence
 from torch_nemo.solution import Outcome
 from torch_nemo.solvers import Auto, Iteration
+from torch_nemo.solvers.anderson import Cycles
 from torch_nemo.solvers.auto import AcceleratedWhenSlow
 
 #: The kernel numbers nodes and edges in 32 bits.
@@ -73,7 +74,7 @@ class _Sweeping(Auto):
         assert isinstance(problem.F, Recurrence)
         c = problem.F.c
         return AcceleratedWhenSlow(
-            Iteration(x0, lambda x: self.passes.sweep(x, c)), problem.F.samples, every=3
+            Iteration(x0, lambda x: self.passes.sweep(x, c)), problem.F.samples, Cycles(memory=4, every=3)
         )
 
 

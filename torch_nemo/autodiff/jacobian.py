@@ -1,0 +1,98 @@
+"""Solve with the Jacobian ``H`` of a problem's residual at its zero, through the graph of one evaluation."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_nemo.activations.base import Activation, Map, Step
+from torch_nemo.activations.builtin import Linearised
+from torch_nemo.operators import Operator, Problem, Subdifferential
+
+
+class Constants(NamedTuple):
+    """What is known of an operator, without the operator and all that its closure holds."""
+
+    diagonal: Step
+    margins: Step
+    p: float
+    eta: Tensor | None
+
+
+class _Linearisation(Operator):
+    """``w ↦ product(w) − target``, with the constants of the operator whose Jacobian ``product`` applies."""
+
+    affine = True
+
+    def __init__(self, constants: Constants, product: Map, target: Tensor | float, transposed: bool) -> None:
+        self._product, self._target = product, target
+        self.diagonal, self.margins, self.p, self.eta = constants
+        if transposed:
+            self.p = 1 if self.p == math.inf else math.inf
+
+    def __call__(self, w: Tensor) -> Tensor:
+        return self._product(w) - self._target
+
+
+class Outline(NamedTuple):
+    """All that the linear problems take from the original one."""
+
+    terms: list[Constants]
+    activation: Activation | None
+    proved: bool
+    parts: tuple[int, ...]
+    coupled: bool
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Outline":
+        terms = [problem.F] if problem.G is None or problem.activation is not None else [problem.F, problem.G]
+        constants = [Constants(term.diagonal, term.margins, term.p, term.eta) for term in terms]
+        return cls(constants, problem.activation, problem.proved, problem.parts, problem.coupled)
+
+
+class LinearSystem(NamedTuple):
+    """``Hw = g`` or ``Hᵀw = g`` as a problem, with ``F`` at zero, and how to read ``w`` from its solution."""
+
+    problem: Problem
+    image_at_zero: Tensor
+    read: Map
+
+
+def linear_system(
+    outline: Outline, x: Tensor, values: Sequence[Tensor], g: Tensor, transposed: bool
+) -> LinearSystem:
+    """``values`` are the problem's terms at ``x``, with their graphs."""
+    first, *others = (_product(value, x, transposed) for value in values)
+    G: Operator | None = None
+    target = g
+    if outline.activation is not None:
+        # H = I − S(I − DF). Either system comes down to w = S(w − DF w + target), a splitting problem.
+        slopes = outline.activation.derivative((x - values[0]).detach())
+        G = Subdifferential.of(Linearised(outline.activation, slopes))
+        target = g if transposed else g - first(g)
+    elif others:
+        G = _Linearisation(outline.terms[1], others[0], 0.0, transposed)
+    F = _Linearisation(outline.terms[0], first, target, transposed)
+    problem = Problem(F, G, proved=outline.proved)
+    problem.parts, problem.coupled = outline.parts, outline.coupled
+    if outline.activation is None:
+        return LinearSystem(problem, -target, lambda w: w)
+    return LinearSystem(problem, -target, F.complement if transposed else g.add)
+
+
+def _product(value: Tensor, x: Tensor, transposed: bool) -> Map:
+    if not value.requires_grad:
+        return torch.zeros_like
+    if transposed:
+        return lambda w: _pull_back(value, x, w)
+    with torch.enable_grad():  # w ↦ Jᵀw is linear, and its own pull-back is J
+        probe = torch.zeros_like(value, requires_grad=True)
+        pulled = _pull_back(value, x, probe, create_graph=True)
+    return (lambda w: _pull_back(pulled, probe, w)) if pulled.requires_grad else torch.zeros_like
+
+
+def _pull_back(output: Tensor, x: Tensor, w: Tensor, create_graph: bool = False) -> Tensor:
+    options = {"retain_graph": True, "create_graph": create_graph, "materialize_grads": True}
+    return torch.autograd.grad(output, x, w, **options)[0]

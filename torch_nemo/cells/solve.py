@@ -1,0 +1,120 @@
+"""One call of a cell's equilibrium, from its start to its ``Solution``."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from torch_nemo.autodiff.zero import attach_gradient, check_eager, find_and_report
+from torch_nemo.cells.pinned import Pinned
+from torch_nemo.cells.problem import CellProblem, Method
+from torch_nemo.cells.reach import reachable_modules
+from torch_nemo.cells.state import Layout, widened
+from torch_nemo.cells.transforms import Cell, transformed_fixed_point
+from torch_nemo.errors import check_count
+from torch_nemo.modes import transformed, without_donated_buffers
+from torch_nemo.precision import full_precision
+from torch_nemo.solution import Record, Solution
+from torch_nemo.solvers import Solver
+from torch_nemo.solvers.loop import Start
+
+_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+
+
+class Request(NamedTuple):
+    """Find the ``z`` with ``z = function(z, *args, **kwargs)``."""
+
+    function: Callable[..., Any]
+    z0: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    batched: bool
+    iterates: Sequence[int] = ()
+
+
+def solve_cell(request: Request, solver: Solver, backward_solver: Solver, record: Record) -> Solution:
+    if not isinstance(request.batched, bool):
+        raise TypeError(f"batched must be True or False; got {request.batched!r}")
+    if not isinstance(request.iterates, Sequence):
+        raise TypeError(f"iterates must be step numbers, such as (5, 10); got {request.iterates!r}")
+    steps = tuple(check_count("each of iterates", step) for step in request.iterates)
+    z0, args, kwargs = widened((request.z0, request.args, request.kwargs))
+    layout, modules = Layout(z0, request.batched), reachable_modules(request.function, args, kwargs)
+    cell, start = Cell(request.function, args, kwargs, modules, layout), layout.flatten(z0).detach()
+    check_eager(start)
+    method = Method(
+        solver, backward_solver, layout.sizes, coupled=bool(layout.batch) and _uses_batch_statistics(modules)
+    )
+    if transformed():
+        if steps or record.tracing:
+            raise RuntimeError("iterates and trace=True cannot be used under torch.func or in forward mode")
+        x, converged, residual, iterations = transformed_fixed_point(cell, start, method, record)
+        return Solution(layout.unflatten(x), converged, residual, iterations, _unproved(residual), record)
+    if torch.compiler.is_compiling():  # the loop depends on the data; a cell may be compiled by itself
+        return torch.compiler.disable(_solve)(cell, start, method, record, steps)
+    return _solve(cell, start, method, record, steps)
+
+
+def _solve(cell: Cell, start: Tensor, method: Method, record: Record, steps: tuple[int, ...]) -> Solution:
+    f, tracked = Pinned(cell, cell.modules, start.device), torch.is_grad_enabled()
+    problem = CellProblem(f, method, tracked)
+    with full_precision(start), without_donated_buffers():
+        try:
+            with torch.no_grad():
+                begin = Start(start.clone(memory_format=torch.contiguous_format), warm=bool(start.any()))
+                outcome = find_and_report(method.solver, problem, begin, record, kept_steps=steps)
+            x = attach_gradient(problem, outcome, method.backward_solver, record)
+            iterates = _with_cheap_gradients(f, outcome.iterates) if tracked and steps else outcome.iterates
+        finally:
+            f.finish()
+    report = outcome.report
+    solution = Solution(
+        cell.layout.unflatten(x),
+        report.converged,
+        report.residual,
+        report.iterations,
+        _unproved(report.residual),
+        record,
+    )
+    solution.iterates = [cell.layout.unflatten(iterate) for iterate in iterates]
+    solution.penalty = partial(_jacobian_penalty, f, x, report.residual)
+    return solution
+
+
+def _uses_batch_statistics(modules: Sequence[nn.Module]) -> bool:
+    return any(isinstance(m, _BATCH_NORMS) and (m.training or m.running_mean is None) for m in modules)
+
+
+def _unproved(residual: Tensor) -> Callable[[], Tensor]:
+    return partial(torch.full_like, residual, math.inf)
+
+
+def _with_cheap_gradients(f: Pinned, iterates: Sequence[Tensor]) -> list[Tensor]:
+    """Each keeps its value, and takes the gradient of one evaluation of the cell there."""
+    with f.revisited():
+        images = [f(iterate) for iterate in iterates]
+    return [iterate + (image - image.detach()) for iterate, image in zip(iterates, images, strict=True)]
+
+
+def _jacobian_penalty(f: Pinned, x: Tensor, residual: Tensor, probes: int) -> Tensor:
+    """Hutchinson's estimate, with random signs. The fused attention kernels have no second derivative."""
+    tracking = torch.is_grad_enabled() and x.requires_grad
+    with torch.inference_mode(False), torch.enable_grad(), full_precision(x), sdpa_kernel(SDPBackend.MATH):
+        point = x.clone() if tracking else x.detach().clone().requires_grad_()
+        with f.revisited(), without_donated_buffers():
+            image = f(point)
+        if x.numel() and (image - point).abs().max() > 2 * residual.max() + 1e-3 * x.abs().max():
+            raise RuntimeError(
+                "jacobian_penalty evaluates the cell again, and the cell or its inputs have changed since the "
+                "solve. Call it straight after the solve."
+            )
+        total = x.new_zeros(())
+        for _ in range(probes if image.requires_grad else 0):
+            signs = torch.empty_like(image).bernoulli_(0.5).mul_(2).sub_(1)
+            options = {"retain_graph": True, "create_graph": tracking, "materialize_grads": True}
+            total = total + torch.autograd.grad(image, point, signs, **options)[0].square().sum()
+    return total / (probes * max(x.numel(), 1))

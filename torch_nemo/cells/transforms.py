@@ -1,0 +1,197 @@
+"""A cell's equilibrium under ``torch.func`` and forward mode, which see only the tensors that they are given.
+
+The cell is written as a pure function of its state and its tensors. Each derivative is then the fixed point
+of another such function, so one ``autograd.Function`` serves all orders.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+from torch_nemo.autodiff.hook import Result
+from torch_nemo.autodiff.vectorised import mapped_first
+from torch_nemo.autodiff.zero import find_and_report
+from torch_nemo.cells.pinned import Generators
+from torch_nemo.cells.problem import CellProblem, Method
+from torch_nemo.cells.state import Layout, leaves, map_tensors
+from torch_nemo.modes import is_wrapped, module_tensors, outer_tangents, outside_transforms, vmap_randomness
+from torch_nemo.precision import full_precision
+from torch_nemo.solution import Record
+from torch_nemo.solvers.loop import Start
+
+_HIDDEN = (
+    "Under torch.func or in forward mode, a cell must get each tensor that is differentiated or mapped as an "
+    "argument or keyword, or hold it as a module's parameter or buffer. This one takes one from its closure."
+)
+
+Pure = Callable[[Tensor, Sequence[Tensor]], Tensor]
+
+
+@dataclass
+class Cell:
+    """A user's function with its further arguments, on flat states."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    modules: list[nn.Module]
+    layout: Layout
+
+    def __call__(self, z: Tensor) -> Tensor:
+        return self.layout.flatten(self.function(self.layout.unflatten(z), *self.args, **self.kwargs))
+
+
+class _PureCell:
+    """The cell as a function of ``tensors``: those of its arguments, then its modules' weights and buffers."""
+
+    def __init__(self, cell: Cell, device: torch.device) -> None:
+        self._cell, self._device = cell, device
+        self._places = [place for module in cell.modules for place in module_tensors(module)]
+        given = [leaf for leaf in leaves((cell.args, cell.kwargs)) if isinstance(leaf, Tensor)]
+        self.tensors = given + [place.store[place.name] for place in self._places]
+        with outside_transforms():
+            self.generators = Generators.now(device)
+
+    def __call__(self, z: Tensor, tensors: Sequence[Tensor]) -> Tensor:
+        remaining = iter(tensors)
+        args, kwargs = map_tensors(lambda _: next(remaining), (self._cell.args, self._cell.kwargs))
+        with self._holding(remaining), self._first_draws():
+            return replace(self._cell, args=args, kwargs=kwargs)(z)
+
+    @contextmanager
+    def _holding(self, tensors: Iterator[Tensor]) -> Iterator[None]:
+        before = [place.store[place.name] for place in self._places]
+        for place, tensor in zip(self._places, tensors, strict=True):
+            place.store[place.name] = tensor.clone() if place.updated else tensor
+        try:
+            yield
+        finally:
+            for place, tensor in zip(self._places, before, strict=True):
+                place.store[place.name] = tensor
+
+    @contextmanager
+    def _first_draws(self) -> Iterator[None]:
+        with outside_transforms():
+            current = Generators.now(self._device)
+            self.generators.restore()
+        try:
+            yield
+        finally:
+            with outside_transforms():
+                current.restore()
+
+
+def transformed_fixed_point(cell: Cell, start: Tensor, method: Method, record: Record) -> Result:
+    f = _PureCell(cell, start.device)
+    with full_precision(start):
+        probe = f(start, [tensor.detach() for tensor in f.tensors])
+        if probe.requires_grad or forward_ad.unpack_dual(probe).tangent is not None:
+            raise RuntimeError(_HIDDEN)
+        result = Result(*_FixedPoint.apply(_Equation(f, method, record), start, *f.tensors))
+        with torch.no_grad():  # the one evaluation that advances the generators and updates the buffers
+            cell(result.x)
+    with outside_transforms():
+        drew = not Generators.now(start.device).same_as(f.generators)
+    if drew and "Different" in vmap_randomness():
+        raise RuntimeError(
+            "Under vmap, a random cell keeps one mask for all; pass randomness='same', or call eval()"
+        )
+    return result
+
+
+@dataclass
+class _Equation:
+    """``z = f(z, tensors)``."""
+
+    f: Pure
+    method: Method
+    record: Record
+    backward: bool = False
+
+    def solve_linear(self, product: Pure, constant: Tensor, tensors: Sequence[Tensor]) -> Tensor:
+        """The ``w`` with ``w = product(w, tensors) + constant``."""
+        linear = replace(self, f=lambda w, given: product(w, given[1:]) + given[0], backward=True)
+        return _FixedPoint.apply(linear, torch.zeros_like(constant), constant, *tensors)[0]
+
+    def pull_back(self, w: Tensor, at: Sequence[Tensor]) -> Tensor:
+        """``Jᵀw``, for the Jacobian in the state. ``at`` is the state, then the tensors."""
+        return torch.func.vjp(lambda z: self.f(z, at[1:]), at[0])[1](w)[0]
+
+    def push_forward(self, t: Tensor, at: Sequence[Tensor]) -> Tensor:
+        """``Jt``."""
+        return torch.func.vjp(lambda w: self.pull_back(w, at), torch.zeros_like(t))[1](t)[0]
+
+    def gradients(self, w: Tensor, at: Sequence[Tensor], places: Sequence[int]) -> tuple[Tensor, ...]:
+        """Those of ``⟨w, f⟩`` in the tensors at ``places``."""
+        z, *tensors = at
+
+        def varied(*chosen: Tensor) -> Tensor:
+            changed = dict(zip(places, chosen, strict=True))
+            return self.f(z, [changed.get(place, tensor) for place, tensor in enumerate(tensors)])
+
+        return torch.func.vjp(varied, *(tensors[place] for place in places))[1](w)
+
+
+class _FixedPoint(torch.autograd.Function):
+    @staticmethod
+    def forward(equation: _Equation, start: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
+        def f(z: Tensor) -> Tensor:
+            try:
+                image = equation.f(z, tensors)
+            except RuntimeError as error:
+                if "may have escaped" in str(error):  # vmap's words for it
+                    raise RuntimeError(_HIDDEN) from error
+                raise
+            if is_wrapped(image):
+                raise RuntimeError(_HIDDEN)
+            return image
+
+        method, incoming = equation.method, tensors[0] if equation.backward else None
+        solver = method.backward_solver if equation.backward else method.solver
+        with full_precision(start):
+            begin = Start(start.clone(memory_format=torch.contiguous_format), warm=bool(start.any()))
+            x, _, report, *_ = find_and_report(
+                solver, CellProblem(f, method), begin, equation.record, incoming
+            )
+        return x, report.converged, report.residual, x.new_full((), report.iterations, dtype=torch.int64)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
+        ctx.equation = inputs[0]
+        ctx.set_materialize_grads(False)
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.save_for_backward(output[0], *inputs[2:])
+        ctx.save_for_forward(output[0], *inputs[2:])
+
+    @staticmethod
+    def backward(ctx: Any, g: Tensor | None, *unused: None) -> tuple:
+        equation, at, needed = ctx.equation, ctx.saved_tensors, ctx.needs_input_grad[2:]
+        places, found = [place for place, need in enumerate(needed) if need], {}
+        if g is not None and places:
+            with full_precision(g):
+                w = equation.solve_linear(equation.pull_back, g, at)
+                found = dict(zip(places, equation.gradients(w, at, places), strict=True))
+        return None, None, *map(found.get, range(len(needed)))
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple:
+        equation, moves = ctx.equation, {place: t for place, t in enumerate(tangents[2:]) if t is not None}
+        with outer_tangents(ctx.saved_tensors) as at, full_precision(at[0]):
+            transpose = torch.func.vjp(
+                lambda w: equation.gradients(w, at, list(moves)), torch.zeros_like(at[0])
+            )[1]
+            (push,) = transpose(tuple(moves.values()))
+            return equation.solve_linear(equation.push_forward, push, at), None, None, None
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple, equation: _Equation, *inputs: Tensor) -> tuple:
+        size = info.batch_size
+        mapped = [mapped_first(tensor, dim, size) for tensor, dim in zip(inputs, in_dims[1:], strict=True)]
+        solves = [_FixedPoint.apply(equation, *(tensor[i] for tensor in mapped)) for i in range(size)]
+        *outputs, counts = map(torch.stack, zip(*solves, strict=True))
+        return (*outputs, counts.max()), (0, 0, 0, None)

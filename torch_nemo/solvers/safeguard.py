@@ -1,0 +1,34 @@
+"""What keeps an accelerated method convergent. ``docs/theory.md`` has the proof.
+
+A bold move is kept if the plain step from where it lands is shorter than an envelope. The envelope is at
+most ``_SLACK`` times any kept point's step, and shrinks by ``_DECAY`` with each bold move that is kept. So
+either the kept steps go to zero geometrically, or from some point on only the plain iteration moves.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_nemo.samples import Samples
+
+_SLACK = 10.0
+_DECAY = 0.99
+
+
+class Envelope:
+    """One for each sample. A point is ``trusted`` if a plain step led to it."""
+
+    def __init__(self, first_length: Tensor, trusted: bool) -> None:
+        self._limit = first_length * _SLACK
+        self.trusted = torch.full_like(first_length, trusted, dtype=torch.bool)
+
+    def admits(self, length: Tensor) -> Tensor:
+        """Which samples keep their new point, from the ``length`` of its step. The others step plainly next."""
+        kept = (length <= self._limit) | self.trusted
+        shrunk = torch.minimum(self._limit.where(self.trusted, self._limit * _DECAY), length * _SLACK)
+        self._limit, self.trusted = shrunk.where(kept, self._limit), ~kept
+        return kept
+
+
+def length(samples: Samples, rows: Tensor) -> Tensor:
+    """``(samples, 1)``: each sample's ℓ2 norm."""
+    return samples.sum_rows(torch.linalg.vector_norm(rows, dim=1, keepdim=True).square()).sqrt()
