@@ -73,3 +73,16 @@ def refusal(capsys):
         return line
 
     return refusal
+
+
+@pytest.fixture(scope="session")
+def graph_arrays():
+    """Two rings of 30 nodes, whose noisy features hint at the ring, with two splits."""
+    nodes = np.arange(60)
+    labels, parts = nodes // 30, np.stack([nodes % 3, (nodes + 1) % 3])
+    return {
+        "node_features": (labels[:, None] + 2 * np.random.default_rng(0).normal(size=(60, 3))).astype("f4"),
+        "node_labels": labels,
+        "edges": np.stack([nodes, (nodes + 1) % 30 + 30 * labels], 1),
+        **{f"{stage}_masks": parts == part for part, stage in enumerate(("train", "val", "test"))},
+    }

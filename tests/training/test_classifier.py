@@ -3,7 +3,7 @@ import torch
 from torch import nn
 
 from torch_nemo.training import Classifier
-from torch_nemo.training.classifier import one_cycle
+from torch_nemo.training.learner import one_cycle
 
 
 def network(*layers):

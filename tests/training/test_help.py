@@ -5,8 +5,8 @@ from typing import Literal
 import pytest
 
 from torch_nemo.cli import main
-from torch_nemo.training import Classifier, ImageData, architecture
-from torch_nemo.training.checkpoints import DATA_FACTS
+from torch_nemo.training import architecture
+from torch_nemo.training.tasks import NODES, SAMPLES
 
 
 def page(capsys, *args):
@@ -16,11 +16,13 @@ def page(capsys, *args):
 
 
 @pytest.mark.parametrize("command", ["fit", "test"])
-def test_all_our_options_come_before_the_trainer(capsys, command):
-    ours, trainer = page(capsys, command, "--help").split("Lightning's trainer:")
+@pytest.mark.parametrize(("task", "choice"), [(SAMPLES, []), (NODES, ["--data.name=mazes"])])
+def test_all_our_options_come_before_the_trainer(capsys, command, task, choice):
+    ours, trainer = page(capsys, command, *choice, "--help").split("Lightning's trainer:")
     flags = ["--config", "--print_config", "--ckpt_path", "--seed_everything"]
-    for prefix, owner in (("model", Classifier), ("data", ImageData)):
-        flags += [f"--{prefix}.{key}" for key in inspect.signature(owner).parameters if key not in DATA_FACTS]
+    for prefix, owner in (("model", task.model), ("data", task.data)):
+        keys = inspect.signature(owner).parameters
+        flags += [f"--{prefix}.{key}" for key in keys if key not in task.data_facts]
     for flag in flags:
         assert f"{flag} " in ours
     for name, layer in architecture.TYPES.items():

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import yaml
@@ -53,9 +54,16 @@ def test_fit_with_no_arguments_learns_the_sample(capsys):
     [path for path in sorted(ROOT.glob("configs/*.yaml")) if "model" in yaml.safe_load(path.read_bytes())],
     ids=lambda path: path.name,
 )
-def test_shipped_config_runs(run, config):
-    short = ["--trainer.max_steps=2", "--trainer.limit_test_batches=1", "--data.batch_size=16"]
-    result = run("fit", "--config", config, "--data.name=mnist_sample", "--data.val_size=16", *short)
+def test_shipped_config_runs(run, config, graph_arrays):
+    np.savez("rings.npz", **graph_arrays)
+    small = {
+        "graph": ["--data.root=rings.npz"],
+        "chains": ["--data.length=10"],
+        "mazes": ["--data.val_side=5", "--data.test_side=5"],
+    }
+    images = ["--data.name=mnist_sample", "--data.val_size=16", "--data.batch_size=16"]
+    data = small.get(yaml.safe_load(config.read_bytes())["data"]["name"], images)
+    result = run("fit", "--config", config, *data, "--trainer.max_steps=2", "--trainer.limit_test_batches=1")
     assert metrics(result.folder)[-1]["step"] == "2"
 
 

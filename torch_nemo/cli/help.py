@@ -12,11 +12,14 @@ from jsonargparse import DefaultHelpFormatter
 
 from torch_nemo.cli.dispatch import COMMANDS
 from torch_nemo.training.architecture import TYPES, Layer
+from torch_nemo.training.tasks import TASKS
 
+_DATA_NAMES = "; ".join(f"For {task.subject}: {', '.join(task.data_names)}" for task in TASKS)
 # These replace Lightning's texts, which describe uses that the command does not have.
 OPTION_TEXTS = {
     "ckpt_path": "The checkpoint to resume or test, or 'last' for the newest. Its options become the "
     "defaults.",
+    "data.name": f"{_DATA_NAMES}. The data and model options depend on which: pass it before --help.",
 }
 # A layer's key is listed whether or not it has a line here.
 KEY_TEXTS = {
@@ -29,10 +32,13 @@ KEY_TEXTS = {
     "backward_solver": "The solver for gradients; null is the same one.",
     "tol": "The tolerance of both solves; null is the solver's own.",
     "max_iter": "The most steps in either solve; null is the solver's own.",
-    "recurrent": "With false, the same layer with A = 0.",
+    "recurrent": "With false, the same layer with A = 0, and on a graph W = 0.",
     "kernel_size": "The side of the kernel, or of the pooling window.",
     "stride": "The step between the kernel's positions on the input.",
     "padding_mode": "What lies beyond the edge.",
+    "aggr": "How a node gathers its neighbours: mean, max, min, a list of those, or symmetric.",
+    "bias": "With false, a node that no signal reaches stays at exactly zero.",
+    "span": "A residual adds the input of this many entries before it to their output.",
     "p": "The probability of dropping a unit.",
 }
 LAYERS_INTRODUCTION = (

@@ -13,18 +13,21 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
+from torch_nemo.cli.choice import chosen_task
 from torch_nemo.cli.config import Parser, without_print_config
 from torch_nemo.cli.help import TrainingHelp
 from torch_nemo.cli.quiet import QuietWorkers, quiet_lightning
 from torch_nemo.cli.saved_runs import chosen_checkpoint, resuming_command
 from torch_nemo.cli.signals import KeepSignals, stoppable
-from torch_nemo.training import Classifier, ImageData, folders
+from torch_nemo.training import ImageData, folders
 from torch_nemo.training.architecture import count_parameters
-from torch_nemo.training.checkpoints import DATA_FACTS, RUN_OPTIONS, saved_options
+from torch_nemo.training.checkpoints import RUN_OPTIONS, saved_options
 from torch_nemo.training.datasets import SAMPLE_NAME, name_for
 from torch_nemo.training.finders import remove_finders, searched_options
+from torch_nemo.training.learner import Learner
 from torch_nemo.training.random_state import RandomState
 from torch_nemo.training.recorder import Recorder
+from torch_nemo.training.tasks import DataModule, Task
 
 TRAINER_DEFAULTS = {
     "default_root_dir": folders.DEFAULT_ROOT,
@@ -50,8 +53,7 @@ def _run(args: list[str]) -> None:
     try:
         with stoppable(), quiet_lightning():
             _CLI(
-                Classifier,
-                ImageData,
+                chosen_task(args[1:]),
                 args=args,
                 parser_class=Parser,
                 parser_kwargs={"prog": "torch-nemo", "formatter_class": TrainingHelp},
@@ -77,13 +79,17 @@ def _run(args: list[str]) -> None:
 
 
 class _CLI(LightningCLI):
+    def __init__(self, task: Task, **options: Any) -> None:
+        self._task = task
+        super().__init__(task.model, task.data, **options)
+
     @staticmethod
     def subcommands() -> dict[str, set[str]]:
         inherited = LightningCLI.subcommands()
         return {name: inherited[name] | {"weights_only", "verbose"} for name in ("fit", "test")}
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        for name in DATA_FACTS:
+        for name in self._task.data_facts:
             parser.link_arguments(f"data.{name}", f"model.{name}", apply_on="instantiate")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
@@ -152,7 +158,7 @@ class _CLI(LightningCLI):
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         config = self.config[self.subcommand]
         config.model.layers = self.model.hparams.layers  # With their defaults filled in.
-        if not self.datamodule.in_unit_range:
+        if isinstance(self.datamodule, ImageData) and not self.datamodule.in_unit_range:
             config.model.clip = self.model.hparams["clip"] = False
         plain = self._wants_plain_progress()
         if plain:
@@ -183,31 +189,31 @@ class _CLI(LightningCLI):
         has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
         return trainer.enable_progress_bar is None and not has_bar and not sys.stdout.isatty()
 
-    def fit(self, model: Classifier, datamodule: ImageData, ckpt_path: str | None) -> None:
+    def fit(self, model: Learner, datamodule: DataModule, ckpt_path: str | None) -> None:
         searched = searched_options(self.trainer)
         if ckpt_path and searched:  # The checkpoint holds what the search found.
             remove_finders(self.trainer)
             saved = saved_options(ckpt_path)
             if "model.lr" in searched:
                 model.hparams["lr"] = saved["model.lr"]
-            if "data.batch_size" in searched:
+            if "data.batch_size" in searched and isinstance(datamodule, ImageData):
                 datamodule.batch_size = datamodule.hparams["batch_size"] = saved["data.batch_size"]
         with self._run_folder(), stoppable(self._how_to_resume):
             self.trainer.fit(model, datamodule=datamodule, ckpt_path=ckpt_path, weights_only=True)
             if self.recorder and not self.recorder.history:
                 self.recorder.read_history()
-            found = {"model.lr": model.hparams["lr"], "data.batch_size": datamodule.batch_size}
+            found = {"model.lr": model.hparams["lr"], "data.batch_size": datamodule.hparams.get("batch_size")}
             if self.trainer.is_global_zero and self.trainer.strategy.launcher is None:
                 for key in searched:
                     print(f"The search set {key} to {found[key]:g}")
             self._test(model, datamodule, None)
 
-    def test(self, model: Classifier, datamodule: ImageData, ckpt_path: str | None) -> None:
+    def test(self, model: Learner, datamodule: DataModule, ckpt_path: str | None) -> None:
         with self._run_folder(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*callbacks used to create")  # A test needs none.
             self._test(model, datamodule, ckpt_path)
 
-    def _test(self, model: Classifier, datamodule: ImageData, ckpt_path: str | None) -> None:
+    def _test(self, model: Learner, datamodule: DataModule, ckpt_path: str | None) -> None:
         remove_finders(self.trainer)
         self.trainer.test(model, datamodule=datamodule, ckpt_path=ckpt_path, verbose=False, weights_only=True)
 

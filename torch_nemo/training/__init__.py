@@ -3,5 +3,7 @@
 from torch_nemo.training.checkpoints import load_model
 from torch_nemo.training.classifier import Classifier
 from torch_nemo.training.data import ImageData
+from torch_nemo.training.graphs.classifier import NodeClassifier
+from torch_nemo.training.graphs.data import GraphData
 
-__all__ = ["Classifier", "ImageData", "load_model"]
+__all__ = ["Classifier", "GraphData", "ImageData", "NodeClassifier", "load_model"]

@@ -1,4 +1,4 @@
-"""Turn the plain data of ``model.layers`` into a flat ``nn.Sequential``."""
+"""Turn the plain data of ``model.layers`` into modules."""
 
 import dataclasses
 import math
@@ -6,10 +6,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Literal, get_args, get_origin
+from itertools import chain
+from typing import Any, ClassVar, Literal, get_args, get_origin
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 import torch_nemo as nemo
 from torch_nemo import activations, solvers
@@ -23,7 +24,8 @@ MAX_PARAMETERS = 500_000_000
 # Keys that may differ from a checkpoint's, since the weights keep their meaning.
 ADJUSTABLE = frozenset({"solver", "backward_solver", "tol", "max_iter", "p"})
 
-LayerConfig = dict[str, bool | int | float | str | None]
+# With a list among these types, the parser's `layers+` would append to every key too.
+LayerConfig = dict[str, bool | int | float | str | tuple[str, ...] | None]
 Shape = tuple[int, ...]
 Built = tuple[list[nn.Module], Shape]
 
@@ -31,6 +33,9 @@ Built = tuple[list[nn.Module], Shape]
 @dataclass(kw_only=True)
 class Layer(ABC):
     """One entry of ``model.layers``. The fields are its keys, and their types are enforced."""
+
+    #: Whether only a network on a graph can run it.
+    needs_graph: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -56,7 +61,7 @@ class Recurrent(Layer):
     batch_norm: bool = False
 
     def options(self) -> dict[str, Any]:
-        """The arguments that the dense and the convolutional layer share."""
+        """The arguments that all equilibrium layers share."""
         budget: dict[str, Any] = {"tol": self.tol, "max_iter": self.max_iter}
         budget = {key: value for key, value in budget.items() if value is not None}
         return {
@@ -77,16 +82,23 @@ class Recurrent(Layer):
 
 @dataclass(kw_only=True)
 class Dense(Recurrent):
+    def equilibrium(self, inputs: int, bias: bool) -> ConstrainedLayer:
+        return nemo.Equilibrium(inputs, self.width, bias=bias, **self.options())
+
+    def has_bias(self) -> bool:
+        """A batch norm brings its own."""
+        return not self.batch_norm
+
     def build(self, shape: Shape) -> Built:
         sizes = math.prod(shape), self.width
         if self.recurrent and not self.batch_norm:
-            return [*_flatten(shape), nemo.Equilibrium(*sizes, **self.options())], (self.width,)
-        modules = [*_flatten(shape), nn.Linear(*sizes, bias=not self.batch_norm)]
+            return [*_flatten(shape), self.equilibrium(sizes[0], self.has_bias())], (self.width,)
+        modules = [*_flatten(shape), nn.Linear(*sizes, bias=self.has_bias())]
         if self.batch_norm:
             modules.append(nn.BatchNorm1d(self.width))
         if not self.recurrent:
             return [*modules, self.feedforward()], (self.width,)
-        layer = nemo.Equilibrium(self.width, self.width, bias=False, **self.options())
+        layer = self.equilibrium(self.width, bias=False)
         return [*modules, _with_identity_input(layer)], (self.width,)
 
 
@@ -123,6 +135,75 @@ class Conv(Recurrent):
 
 
 @dataclass(kw_only=True)
+class Graph(Dense):
+    needs_graph = True
+
+    gamma: float = 0.99
+    aggr: str | tuple[str, ...] = "mean"
+    bias: bool = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.aggr, list):
+            self.aggr = tuple(self.aggr)
+        super().__post_init__()
+
+    def equilibrium(self, inputs: int, bias: bool) -> ConstrainedLayer:
+        return nemo.EquilibriumGraphConv(inputs, self.width, self.aggr, bias=bias, **self.options())
+
+    def has_bias(self) -> bool:
+        return self.bias and super().has_bias()
+
+
+@dataclass(kw_only=True)
+class Linear(Layer):
+    width: int
+
+    def build(self, shape: Shape) -> Built:
+        return [*_flatten(shape), nn.Linear(math.prod(shape), self.width)], (self.width,)
+
+
+class Skip(nn.Module):
+    """Adds what the network held ``span`` stages ago, which the network must pass in."""
+
+    def __init__(self, span: int) -> None:
+        super().__init__()
+        self.span = span
+
+    def forward(self, x: Tensor, earlier: Tensor) -> Tensor:
+        return x + earlier
+
+    def extra_repr(self) -> str:
+        return f"span={self.span}"
+
+
+@dataclass(kw_only=True)
+class Residual(Layer):
+    needs_graph = True
+
+    span: int = 1
+
+    def build(self, shape: Shape) -> Built:
+        return [Skip(self.span)], shape
+
+    def check_fit(self, shapes: Sequence[Shape]) -> None:
+        """``shapes`` are those of the inputs of all entries up to this one."""
+        if self.span >= len(shapes):
+            raise ValueError(f"span is {self.span}, but only {len(shapes) - 1} entries come before this one")
+        (before,), (after,) = shapes[-1 - self.span], shapes[-1]
+        if before != after:
+            raise ValueError(
+                f"the entries that a residual spans must keep the width, but turn {before} into {after}; "
+                f"put {{type: linear, width: {after}}} before them"
+            )
+
+
+@dataclass(kw_only=True)
+class LayerNorm(Layer):
+    def build(self, shape: Shape) -> Built:
+        return [nn.LayerNorm(list(shape))], shape
+
+
+@dataclass(kw_only=True)
 class Dropout(Layer):
     p: float = 0.5
 
@@ -155,7 +236,11 @@ class MaxPool(Layer):
 TYPES: dict[str, type[Layer]] = {
     "dense": Dense,
     "conv": Conv,
+    "graph": Graph,
+    "linear": Linear,
+    "residual": Residual,
     "dropout": Dropout,
+    "layer_norm": LayerNorm,
     "batch_norm": BatchNorm,
     "avg_pool": AvgPool,
     "max_pool": MaxPool,
@@ -182,12 +267,19 @@ def build_network(
     std: Sequence[float],
 ) -> nn.Sequential:
     """Normalisation, then the layers, then a linear head."""
+    stages = build_stages(layers, tuple(input_shape), classes, on_graph=False)
+    return nn.Sequential(Normalize(torch.tensor(mean), torch.tensor(std)), *chain(*stages))
+
+
+def build_stages(
+    layers: Sequence[LayerConfig], shape: Shape, classes: int, on_graph: bool
+) -> list[list[nn.Module]]:
+    """The modules of each entry, and then those of a linear head. ``shape`` is a sample's, or a node's."""
     with torch.device("meta"):
-        size = count_parameters(nn.Sequential(*_stack(layers, tuple(input_shape), classes)))
+        size = count_parameters(nn.Sequential(*chain(*_stages(layers, shape, classes, on_graph))))
     if size > MAX_PARAMETERS:
         raise ValueError(f"model.layers asks for {size:,} parameters; the limit is {MAX_PARAMETERS:,}")
-    normalize = Normalize(torch.tensor(mean), torch.tensor(std))
-    return nn.Sequential(normalize, *_stack(layers, tuple(input_shape), classes))
+    return _stages(layers, shape, classes, on_graph)
 
 
 def count_parameters(module: nn.Module) -> int:
@@ -195,13 +287,21 @@ def count_parameters(module: nn.Module) -> int:
     return sum(parameter.numel() for parameter in module.parameters() if parameter.requires_grad)
 
 
-def _stack(layers: Sequence[LayerConfig], shape: Shape, classes: int) -> list[nn.Module]:
-    stack: list[nn.Module] = []
+def _stages(
+    layers: Sequence[LayerConfig], shape: Shape, classes: int, on_graph: bool
+) -> list[list[nn.Module]]:
+    stages, shapes = [], [shape]
     for index, entry in enumerate(layers):
         with _blame(index):
-            modules, shape = _parse(entry).build(shape)
-        stack += modules
-    return [*stack, *_flatten(shape), nn.Linear(math.prod(shape), classes)]
+            layer = _parse(entry)
+            if layer.needs_graph and not on_graph:
+                raise ValueError(f"{entry['type']} is for graphs: set data.name to graph, chains or mazes")
+            if isinstance(layer, Residual):
+                layer.check_fit(shapes)
+            modules, shape = layer.build(shape)
+        stages.append(modules)
+        shapes.append(shape)
+    return [*stages, [*_flatten(shape), nn.Linear(math.prod(shape), classes)]]
 
 
 @contextmanager
@@ -234,6 +334,9 @@ def _check(key: str, value: Any, annotation: Any) -> None:
     if get_origin(annotation) is Literal:
         choices = get_args(annotation)
         valid, expected = value in choices, " or ".join(choice or "null" for choice in choices)
+    elif annotation == str | tuple[str, ...]:
+        names = value if type(value) is tuple else [value]
+        valid, expected = all(type(name) is str for name in names), "a name or a list of names"
     else:
         kind, *optional = get_args(annotation) or (annotation,)
         valid, expected = {

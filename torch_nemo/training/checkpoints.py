@@ -7,15 +7,12 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
-from torch import nn
 
 from torch_nemo.training.architecture import complete
-from torch_nemo.training.classifier import FORMAT, FORMAT_KEY, Classifier
 from torch_nemo.training.data import ImageData
 from torch_nemo.training.datasets import SAMPLE_NAME, name_for
-
-# The model's arguments that come from the data module's attributes, not from the user.
-DATA_FACTS = ("input_shape", "classes", "mean", "std")
+from torch_nemo.training.learner import FORMAT, FORMAT_KEY, TASK_KEY
+from torch_nemo.training.tasks import SAMPLES, TASKS, Task
 
 # The options outside `model` and `data` that a checkpoint remembers.
 RUN_OPTIONS_KEY = "torch_nemo_options"
@@ -30,18 +27,20 @@ RUN_OPTIONS = (
 )
 
 
-def load_model(path: str | os.PathLike[str]) -> nn.Sequential:
+def load_model(path: str | os.PathLike[str]) -> Any:
     """The trained network in a checkpoint, on the CPU and in eval mode.
 
-    It maps raw inputs ``(N, *input_shape)`` to logits: an image's pixels in [0, 1], or a table's values as
-    they are. Loading runs no code from the file.
+    It is an ``nn.Sequential`` that maps raw inputs ``(N, *input_shape)`` to logits: an image's pixels in
+    [0, 1], or a table's values as they are. One trained on graphs is a module that takes the nodes' features
+    and an ``edge_index``. Loading runs no code from the file.
     """
     checkpoint = _read(path)
     try:
         with torch.random.fork_rng(devices=[]):
-            model = Classifier(**checkpoint["hyper_parameters"])
+            model = _task(checkpoint).model(**checkpoint["hyper_parameters"])
         weights = checkpoint["state_dict"]
-        model.network.to(weights[f"network.{len(model.network) - 1}.weight"].dtype)
+        *_, (head, _) = model.named_parameters()
+        model.network.to(weights[head].dtype)
         model.load_state_dict(weights)
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(f"{path} does not match the network that it describes: {error}") from error
@@ -51,7 +50,10 @@ def load_model(path: str | os.PathLike[str]) -> nn.Sequential:
 def load_data(path: str | os.PathLike[str], **overrides: Any) -> ImageData:
     """The data module that a checkpoint was trained with, except for the ``overrides`` that are not None."""
     given = {key: value for key, value in overrides.items() if value is not None}
-    saved = _data_options(_read(path))
+    checkpoint = _read(path)
+    if (task := _task(checkpoint)) is not SAMPLES:
+        raise ValueError(f"{path} was trained on {task.subject}, and this needs {SAMPLES.subject}")
+    saved = _data_options(checkpoint)
     if "root" in given and "name" not in given and saved.get("name") == SAMPLE_NAME:
         given["name"] = name_for(given["root"])
     elif given.get("name") == SAMPLE_NAME:
@@ -59,12 +61,18 @@ def load_data(path: str | os.PathLike[str], **overrides: Any) -> ImageData:
     return ImageData(**saved | given)
 
 
+def saved_task(path: str | os.PathLike[str]) -> Task:
+    """The kind of run that wrote a checkpoint."""
+    return _task(_read(path))
+
+
 def saved_options(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The command-line options that a checkpoint remembers, by their dotted names."""
     checkpoint = _read(path)
     model, run = checkpoint["hyper_parameters"], checkpoint.get(RUN_OPTIONS_KEY, {})
+    others = (*_task(checkpoint).data_facts, "layers")
     options = {
-        **{f"model.{key}": value for key, value in model.items() if key not in (*DATA_FACTS, "layers")},
+        **{f"model.{key}": value for key, value in model.items() if key not in others},
         **{f"data.{key}": value for key, value in _data_options(checkpoint).items()},
         **{key: run[key] for key in RUN_OPTIONS if key in run},
     }
@@ -84,12 +92,22 @@ def save(trainer: Trainer, path: Path) -> None:
         partial.replace(path)
 
 
+def _task(checkpoint: dict[str, Any]) -> Task:
+    name = checkpoint.get(TASK_KEY, SAMPLES.model.task_name)  # Released files name none.
+    for task in TASKS:
+        if task.model.task_name == name:
+            return task
+    raise ValueError(
+        f"the checkpoint is of a task that this release does not know, {name!r}; upgrade torch-nemo"
+    )
+
+
 def _data_options(checkpoint: dict[str, Any]) -> dict[str, Any]:
     """The data module's arguments, such that it reads the data as it did in training."""
     options, model = dict(checkpoint.get("datamodule_hyper_parameters", {})), checkpoint["hyper_parameters"]
     if options.get("name") == SAMPLE_NAME:
         options.pop("root", None)
-    if "integers" not in options:
+    if _task(checkpoint) is SAMPLES and "integers" not in options:
         # Files without this option come from a reader that took all integers for pixels, all labels for
         # classes, and the last axis for channels only if it had 1 or 3.
         shape = model.get("input_shape") or [1]
@@ -116,7 +134,8 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
             "upgrade torch-nemo"
         )
     model, data = checkpoint.get("hyper_parameters"), checkpoint.get("datamodule_hyper_parameters", {})
-    for settings, owner in ((model, Classifier), (data, ImageData)):
+    task = _task(checkpoint)
+    for settings, owner in ((model, task.model), (data, task.data)):
         if not isinstance(settings, dict) or "state_dict" not in checkpoint:
             raise ValueError(f"{path} is incomplete: it lacks its settings or its weights")
         if unknown := settings.keys() - inspect.signature(owner).parameters.keys():

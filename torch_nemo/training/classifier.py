@@ -1,12 +1,9 @@
-"""The LightningModule: loss, optimiser and logged figures."""
+"""The LightningModule that classifies images and tables: its loss and its figures."""
 
-import math
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
@@ -14,9 +11,9 @@ from torch_nemo import certify
 from torch_nemo.certify.propagation import METHODS, ball
 from torch_nemo.certify.stages import Box
 from torch_nemo.errors import check_choice, check_number
-from torch_nemo.nn import EquilibriumLayer
-from torch_nemo.training.architecture import ADJUSTABLE, LayerConfig, build_network, complete
+from torch_nemo.training.architecture import LayerConfig, build_network, complete
 from torch_nemo.training.batch_norm import has_batch_norm, run_and_fold
+from torch_nemo.training.learner import Learner, widened
 from torch_nemo.training.robustness import (
     CERTIFYING,
     attack,
@@ -24,15 +21,11 @@ from torch_nemo.training.robustness import (
     shrunk,
     worst_case_loss,
 )
-from torch_nemo.training.totals import Totals
-
-FORMAT = 1
-FORMAT_KEY = "torch_nemo_format"
 
 Batch = tuple[Tensor, Tensor]
 
 
-class Classifier(LightningModule):
+class Classifier(Learner):
     """A stack of layers under a linear head, trained with AdamW on a one-cycle schedule.
 
     Args:
@@ -61,6 +54,9 @@ class Classifier(LightningModule):
             input.
     """
 
+    task_name = "samples"
+    network: nn.Sequential
+
     def __init__(
         self,
         input_shape: Sequence[int],
@@ -84,13 +80,12 @@ class Classifier(LightningModule):
         box_share: float = 1.0,
     ) -> None:
         super().__init__()
-        if not 0 < lr < math.inf:
-            raise ValueError(f"model.lr must be positive and finite, got {lr}")
         layers = complete(layers)
         self.save_hyperparameters()
-        for key in ("weight_decay", "epsilon", "epsilon_factor", "lipschitz_weight"):
+        self.check_shared_options()
+        for key in ("epsilon", "epsilon_factor", "lipschitz_weight"):
             check_number(f"model.{key}", self.hparams[key], "finite and at least 0", lambda value: value >= 0)
-        for key in ("label_smoothing", "clean_weight", "ramp_start"):
+        for key in ("clean_weight", "ramp_start"):
             check_number(f"model.{key}", self.hparams[key], "in [0, 1)", lambda value: 0 <= value < 1)
         check_number("model.ramp_end", ramp_end, "from ramp_start to 1", lambda end: ramp_start <= end <= 1)
         check_choice("model.bounds", bounds, METHODS)
@@ -104,8 +99,13 @@ class Classifier(LightningModule):
         self.network = build_network(layers, input_shape, classes, mean, std)
         if init == "interval":
             initialise_for_intervals(self.network)
-        self._equilibria = [layer for layer in self.network if isinstance(layer, EquilibriumLayer)]
-        self._totals: defaultdict[str, Totals] = defaultdict(Totals)
+
+    @staticmethod
+    def data_structure(settings: Mapping[str, Any]) -> dict[str, Any]:
+        return {
+            "the data's shape": tuple(settings["input_shape"]),
+            "the number of classes": settings["classes"],
+        }
 
     def forward(self, inputs: Tensor) -> Tensor:
         """The logits ``(N, classes)`` of raw inputs ``(N, *input_shape)``."""
@@ -131,7 +131,7 @@ class Classifier(LightningModule):
         return loss, logits
 
     def _ordinary_loss(self, logits: Tensor, labels: Tensor) -> Tensor:
-        return cross_entropy(_widened(logits), labels, label_smoothing=self.hparams["label_smoothing"])
+        return cross_entropy(widened(logits), labels, label_smoothing=self.hparams["label_smoothing"])
 
     def _robust_loss(
         self, network: nn.Module, box: Box, labels: Tensor, logits: Tensor, weight: float
@@ -154,34 +154,8 @@ class Classifier(LightningModule):
         """How far the training radius has risen, from 0 to 1."""
         if not self.hparams["epsilon"]:
             return 0.0
-        start, end = (self._steps * self.hparams[key] for key in ("ramp_start", "ramp_end"))
+        start, end = (self.total_steps * self.hparams[key] for key in ("ramp_start", "ramp_end"))
         return min(1.0, max(0.0, (self.global_step + 1 - start) / max(end - start, 1)))
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        if any(parameter.dtype == torch.float16 for parameter in self.parameters()):
-            raise ValueError(
-                "float16 weights (trainer.precision 16-true) cannot be trained: AdamW's squared gradients "
-                "and its epsilon underflow to 0, and it divides by them. Use 16-mixed, bf16-mixed or "
-                "bf16-true."
-            )
-        return torch.optim.AdamW(self.parameters(), lr=self.hparams["lr"])
-
-    def on_train_start(self) -> None:
-        self._steps = self.trainer.estimated_stepping_batches
-        if not 0 < self._steps < math.inf:
-            raise ValueError("the one-cycle schedule needs an end: set trainer.max_epochs or max_steps")
-
-    def on_train_epoch_start(self) -> None:
-        self._totals.clear()  # A finder's trial may have been cut short.
-
-    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
-        # The schedule keeps no state, so a resumed run obeys a new rate or a new length.
-        factor, momentum = one_cycle(self.global_step / self._steps)
-        for group in self.trainer.optimizers[0].param_groups:
-            if not self.trainer.lr_scheduler_configs:  # A callback's scheduler takes the rate over.
-                group["lr"] = factor * self.hparams["lr"]
-            group["betas"] = momentum, group["betas"][1]
-            group["weight_decay"] = self.hparams["weight_decay"]
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         inputs, labels = batch
@@ -189,66 +163,23 @@ class Classifier(LightningModule):
         self._count("train", logits, labels, loss.detach() * len(labels))
         return loss
 
-    def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
-        for layer in self._equilibria:
-            sums: dict[str, Tensor | float] = {}
-            for name, report in (("forward", layer.last_forward), ("backward", layer.last_backward)):
-                if report is not None:
-                    sums[f"{name}_iterations"] = report.iterations
-                    sums[f"{name}_residual"] = report.residual.max()
-            self._totals["solver"].add(1, **sums)
-
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         self._evaluate("val", *batch)
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
         self._evaluate("test", *batch)
 
-    def on_train_epoch_end(self) -> None:
-        figures = self._means("train")
-        # A search for the learning rate, which steps its scheduler with each batch, is meant to diverge.
-        searching = any(config.interval == "step" for config in self.trainer.lr_scheduler_configs)
-        if not (searching or math.isfinite(figures["train_loss"])):
-            raise ValueError(f"the loss is {figures['train_loss']}: training diverged; lower model.lr")
-        self.log_dict(figures, prog_bar=True, sync_dist=True)
-        if self._equilibria:
-            with torch.no_grad():
-                log_norm = max(float(layer.log_norm()) for layer in self._equilibria)
-            self.log_dict({**self._means("solver"), "log_norm": log_norm}, sync_dist=True)
-
-    def on_validation_epoch_end(self) -> None:
-        self.log_dict(self._means("val"), prog_bar=True, sync_dist=True)
-
-    def on_test_epoch_end(self) -> None:
-        self.log_dict(self._means("test"), sync_dist=True)
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[FORMAT_KEY] = FORMAT
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Refuse weights that were trained for another network."""
-        saved = _structure(checkpoint["hyper_parameters"])
-        for key, value in _structure(self.hparams).items():
-            if saved.get(key) != value:
-                raise ValueError(
-                    f"{key} is {value!r}, but the checkpoint was trained with {saved.get(key)!r}"
-                )
-
     def _evaluate(self, stage: str, inputs: Tensor, labels: Tensor) -> None:
         logits = self(inputs)
-        self._count(stage, logits, labels, cross_entropy(_widened(logits), labels, reduction="sum"))
+        self._count(stage, logits, labels, cross_entropy(widened(logits), labels, reduction="sum"))
         if epsilon := self.hparams["epsilon"]:
             proved = certify.certified(self.network, inputs, labels, epsilon, self._clip, solver=CERTIFYING)
             name = "certified_accuracy" if stage == "test" else "val_certified_accuracy"
-            self._totals[stage].add(0, **{name: proved.sum()})
+            self.totals[stage].add(0, **{name: proved.sum()})
 
     def _count(self, stage: str, logits: Tensor, labels: Tensor, loss_sum: Tensor) -> None:
         correct = (logits.argmax(1) == labels).sum()
-        self._totals[stage].add(len(labels), **{f"{stage}_loss": loss_sum, f"{stage}_accuracy": correct})
-
-    def _means(self, group: str) -> dict[str, float]:
-        """End a group's totals."""
-        return self._totals.pop(group).means()
+        self.totals[stage].add(len(labels), **{f"{stage}_loss": loss_sum, f"{stage}_accuracy": correct})
 
 
 def _check_attack(steps: int, box_share: float, epsilon: float) -> None:
@@ -259,30 +190,3 @@ def _check_attack(steps: int, box_share: float, epsilon: float) -> None:
         raise ValueError("model.attack_steps needs a radius to attack in: set model.epsilon above 0")
     if box_share < 1 and not steps:
         raise ValueError("model.box_share needs an attack to place its box: set model.attack_steps above 0")
-
-
-def _widened(logits: Tensor) -> Tensor:
-    """In at least float32, since a sum in half precision keeps two or three digits."""
-    return logits.to(torch.promote_types(logits.dtype, torch.float32))
-
-
-def one_cycle(progress: float) -> tuple[float, float]:
-    """The learning rate as a share of its peak, and the momentum, at ``progress`` in [0, 1].
-
-    The rate rises on a cosine from 1/25 over the first 30% of the steps, then falls on another to zero.
-    """
-    floor, distance = (1 / 25, 1 - progress / 0.3) if progress < 0.3 else (0.0, (progress - 0.3) / 0.7)
-    height = (1 + math.cos(math.pi * min(distance, 1))) / 2
-    return floor + (1 - floor) * height, 0.95 - 0.1 * height
-
-
-def _structure(settings: Any) -> dict[str, Any]:
-    """The settings that give the weights their meaning."""
-    structure = {
-        "the data's shape": tuple(settings["input_shape"]),
-        "the number of classes": settings["classes"],
-        "the length of model.layers": len(settings["layers"]),
-    }
-    for index, layer in enumerate(complete(settings["layers"])):
-        structure |= {f"model.layers[{index}].{key}": layer[key] for key in layer if key not in ADJUSTABLE}
-    return structure

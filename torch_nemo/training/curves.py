@@ -11,6 +11,8 @@ _PANELS = {
     "Accuracy": {
         "train_accuracy": "training",
         "val_accuracy": "validation",
+        "val_balanced_accuracy": "validation, balanced",
+        "val_auc": "validation, AUC",
         "val_certified_accuracy": "validation, certified",
     },
     "Iterations per solve": {"forward_iterations": "forward", "backward_iterations": "backward"},

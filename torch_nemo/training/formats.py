@@ -6,6 +6,7 @@ import struct
 import zipfile
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from io import BufferedIOBase
 from pathlib import Path
 
@@ -59,6 +60,15 @@ def read_npz(path: Path, names: Sequence[str]) -> list[np.ndarray]:
         ) from error
     except MemoryError as error:
         raise MemoryError(f"the arrays in {path} do not fit") from error
+
+
+def npz_holds(path: Path, name: str) -> bool:
+    """Whether this is a readable ``.npz`` file with an array of that name."""
+    with suppress(OSError, *_DAMAGE):
+        if path.is_file():
+            with zipfile.ZipFile(path) as archive:
+                return f"{name}.npy" in archive.namelist()
+    return False
 
 
 def _read_member(archive: zipfile.ZipFile, name: str) -> np.ndarray:

@@ -14,8 +14,12 @@ from lightning.pytorch.callbacks import Checkpoint
 from torch_nemo.training import checkpoints
 from torch_nemo.training.architecture import count_parameters
 from torch_nemo.training.curves import plot_curves
-from torch_nemo.training.data import ImageData
 from torch_nemo.training.folders import CHECKPOINT, CONFIG, CURVES, METRICS, SUMMARY
+from torch_nemo.training.learner import Learner
+from torch_nemo.training.tasks import DataModule
+
+# The shares that a test prints if it has them, by their names after ``test_``.
+_SHARES = {"accuracy": "accuracy", "balanced_accuracy": "balanced accuracy", "auc": "AUC"}
 
 
 class Recorder(Checkpoint):
@@ -33,7 +37,7 @@ class Recorder(Checkpoint):
 
     def __init__(
         self,
-        data: ImageData,
+        data: DataModule,
         config: str,
         options: dict[str, Any],
         save_checkpoints: bool,
@@ -112,9 +116,13 @@ class Recorder(Checkpoint):
         if not trainer.is_global_zero:
             return
         last = self.history[-1] if self.history else {}
+        best = pl_module.kept_epoch if isinstance(pl_module, Learner) else None
+        kept = next((row for row in self.history if row["epoch"] == best), last)
+        figures = _figures(trainer)
         summary = {
-            **_figures(trainer),
-            "val_accuracy": last.get("val_accuracy"),
+            **figures,
+            **{f"val_{name}": kept.get(f"val_{name}") for name in _SHARES if f"test_{name}" in figures},
+            **({} if best is None else {"best_epoch": best}),
             "parameters": count_parameters(pl_module),
             "training_seconds": last.get("seconds"),
             "epochs": last.get("epoch"),
@@ -122,7 +130,11 @@ class Recorder(Checkpoint):
             "seed": self.options["seed_everything"],
         }
         (self.folder / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-        print(f"Test accuracy: {summary['test_accuracy']:.2%}")
+        if best is not None:
+            print(f"Best epoch by validation: {best}")
+        for name, title in _SHARES.items():
+            if f"test_{name}" in summary:
+                print(f"Test {title}: {summary[f'test_{name}']:.2%}")
         if "certified_accuracy" in summary:
             print(f"Certified at ε = {pl_module.hparams['epsilon']}: {summary['certified_accuracy']:.2%}")
 
@@ -158,7 +170,9 @@ def _checksum(model: LightningModule) -> int:
 
 def _epoch_line(row: dict[str, float]) -> str:
     losses = [f"{name} {value:.4f}" for name, value in row.items() if name.endswith("_loss")]
-    accuracies = [f"{name} {value:.2%}" for name, value in row.items() if name.endswith("_accuracy")]
+    accuracies = [
+        f"{name} {value:.2%}" for name, value in row.items() if name.endswith(("_accuracy", "_auc"))
+    ]
     return f"Epoch {row['epoch']}: {', '.join(losses + accuracies)}, {row['seconds']:.1f} s"
 
 

@@ -1,0 +1,1 @@
+"""Classify the nodes of a graph: the data, the network and the Lightning modules."""
