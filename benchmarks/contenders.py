@@ -4,20 +4,24 @@ import math
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import torch
 
 import torch_nemo as nemo
 from benchmarks.cases import ACCURACY, Answer, Case
 
-_TOLERANCES = (1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7)
+TOLERANCES = (1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7)
 _MOST_STEPS = 2048
 
 
 class Contender(NamedTuple):
     settings: str
     job: Callable[[], Answer]
+
+
+class Judged(Protocol):
+    def error(self, answer: Answer) -> float: ...
 
 
 def ours(case: Case, backend: Literal["auto", "torch"] = "auto") -> Contender:
@@ -27,10 +31,10 @@ def ours(case: Case, backend: Literal["auto", "torch"] = "auto") -> Contender:
         solve = partial(case.solve, solver=nemo.Auto(tol=forward), backward_solver=nemo.Auto(tol=backward))
         return nemo.backend(backend)(case.job(solve))
 
-    for forward in _TOLERANCES:
-        if case.error(build(forward, _TOLERANCES[-1])()) > ACCURACY:
+    for forward in TOLERANCES:
+        if case.error(build(forward, TOLERANCES[-1])()) > ACCURACY:
             continue
-        for backward in _TOLERANCES:
+        for backward in TOLERANCES:
             if case.error((job := build(forward, backward))()) <= ACCURACY:
                 return Contender(f"Auto, tol {forward:g} and {backward:g}", job)
     raise RuntimeError(f"no tolerance reaches the accuracy on {case.name}")
@@ -59,7 +63,7 @@ def bare(case: Case) -> Contender | None:
 
 
 def fewest_steps(
-    case: Case, build: Callable[[int, int], Callable[[], Answer]], patience: float = math.inf
+    case: Judged, build: Callable[[int, int], Callable[[], Answer]], patience: float = math.inf
 ) -> tuple[int, int] | None:
     """The fewest forward and backward steps that are accurate enough, to within 5%.
 

@@ -14,14 +14,14 @@ from benchmarks.cases import ACCURACY, Answer, Case
 from benchmarks.contenders import Contender, fewest_steps
 from benchmarks.meters import Job, medians, seconds
 
-_PLAIN = "fixed_point_iter"
+PLAIN = "fixed_point_iter"
 #: A forward loop that checks nothing. TorchDEQ cannot run it backward.
-_UNCHECKED = "simple_fixed_point_iter"
+UNCHECKED = "simple_fixed_point_iter"
 _DAMPINGS = (1.0, 0.8, 0.5, 0.35, 0.25)
 
 # Registering is the only way to give the backward Anderson solver other settings.
-_ANDERSONS = {f"anderson(m={m}, lam={lam:g})": {"m": m, "lam": lam} for m in (3, 6) for lam in (1e-4, 1e-10)}
-for _name, _options in _ANDERSONS.items():
+ANDERSONS = {f"anderson(m={m}, lam={lam:g})": {"m": m, "lam": lam} for m in (3, 6) for lam in (1e-4, 1e-10)}
+for _name, _options in ANDERSONS.items():
     register_solver(_name, partial(get_solver("anderson"), **_options))
 
 
@@ -52,18 +52,18 @@ def torchdeq(case: Case) -> tuple[Contender, Contender]:
     best = math.inf
     for damping in _DAMPINGS[:1] if case.quick_search else _DAMPINGS:
         steps = {}
-        andersons = [name for name in _ANDERSONS if not case.quick_search or _ANDERSONS[name]["lam"] < 1e-4]
-        for name in (*andersons, _PLAIN, "broyden"):
+        andersons = [name for name in ANDERSONS if not case.quick_search or ANDERSONS[name]["lam"] < 1e-4]
+        for name in (*andersons, PLAIN, "broyden"):
             if counts := fewest_steps(case, partial(_job, case, damping, (name, name)), 2.5 * best):
                 steps[name] = counts
                 best = min(best, _quick(_job(case, damping, (name, name), *counts)))
-        if _PLAIN in steps:
-            steps[_UNCHECKED] = steps[_PLAIN]
-        for pair in itertools.product(steps, steps.keys() - {_UNCHECKED}):
+        if PLAIN in steps:
+            steps[UNCHECKED] = steps[PLAIN]
+        for pair in itertools.product(steps, steps.keys() - {UNCHECKED}):
             counts = steps[pair[0]][0], steps[pair[1]][1]
             job = _job(case, damping, (pair[0], pair[1]), *counts)
             if case.error(job()) <= ACCURACY and _quick(job) < 1.5 * best:
                 settings = f"{pair[0]} × {counts[0]}, {pair[1]} × {counts[1]}, damping {damping:g}"
-                found[pair[0] == _UNCHECKED].append(Contender(settings, job))
+                found[pair[0] == UNCHECKED].append(Contender(settings, job))
     times = medians({contender: contender.job for contender in found[False] + found[True]}, 3.0, least=2)
     return min(found[False], key=times.__getitem__), min(times, key=times.__getitem__)

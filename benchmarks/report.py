@@ -12,7 +12,7 @@ from torch_nemo.backends.native import library
 from torch_nemo.cli.outputs import free_stem, print_table
 from torch_nemo.training import ImageData
 
-PARTS = ("solves", "training", "memory", "growth", "peak", "graphs", "graph-size")
+PARTS = ("solves", "training", "memory", "growth", "peak", "graphs", "graph-size", "cells")
 
 
 def solves(problems: list[Case], budget: float, plot: Path) -> None:
@@ -117,6 +117,25 @@ def graph_size() -> None:
     print_table(["aggr", "nodes", "seconds", "solver steps", "ms for each", "peak GB"], rows)
 
 
+def any_cell(budget: float) -> None:
+    from benchmarks import cells
+
+    rows = []
+    for case in cells.cell_cases():
+        field = {
+            "default": cells.ours(case, False),
+            "tuned": cells.ours(case, True),
+            "TorchDEQ": cells.torchdeq(case),
+        }
+        times = meters.medians({name: contender.job for name, (contender, _) in field.items()}, budget)
+        for name, (contender, solve) in field.items():
+            counts, megabytes = case.evaluations(solve), meters.peak_bytes(contender.job) / 1e6
+            rows.append(
+                [case.name, name, *counts, f"{1e3 * times[name]:.0f}", f"{megabytes:.1f}", contender.settings]
+            )
+    print_table(["cell", "contender", "forward", "backward", "ms", "peak MB", "settings"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs"), help="the folder for the plots")
@@ -142,3 +161,5 @@ def main() -> None:
         solves(graph_cases(), args.seconds, free_stem(args.out, "graph_speed"))
     if "graph-size" in args.parts:
         graph_size()
+    if "cells" in args.parts:
+        any_cell(args.seconds)

@@ -1,0 +1,44 @@
+"""Train the multi-scale example with this package and with TorchDEQ, on one recipe. Needs the benchmark extra."""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+
+import torch
+from torchdeq import get_deq
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from examples.multiscale_mnist import Model, accuracy, train
+from torch_nemo.cli.outputs import print_table
+from torch_nemo.training import ImageData
+
+
+class TorchDEQModel(Model):
+    """The same solver, budget and relative tolerance. TorchDEQ measures that in ℓ2, over all of the state."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        options = {"solver": "anderson", "max_iter": 30, "tol": 1e-2, "stop_mode": "rel"}
+        self.deq = get_deq(
+            ift=True, **{f"{way}_{key}": value for way in "fb" for key, value in options.items()}
+        )
+
+    def equilibrium(self, u: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        return self.deq(lambda *z: self.cell(z, u), self.start(u))[0][-1]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--root", default="data", help="the folder of MNIST")
+    parser.add_argument("--steps", type=int, default=400)
+    args = parser.parse_args()
+    data, rows = ImageData("mnist", args.root, 64), []
+    data.describe()  # reads the files before the clock starts
+    for name, kind in (("torch-nemo", Model), ("TorchDEQ", TorchDEQModel)):
+        torch.manual_seed(0)
+        model, start = kind(), time.process_time()
+        train(model, data, args.steps)
+        rows.append([name, f"{time.process_time() - start:.0f}", f"{accuracy(model, data):.2%}"])
+    print_table(["library", "CPU seconds", "test accuracy"], rows)
