@@ -9,6 +9,7 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.command.build_py import build_py
 
 SOURCES = Path("torch_nemo/backends/native/csrc")
 MODE = os.environ.get("TORCH_NEMO_BUILD", "")
@@ -53,6 +54,15 @@ class BuildKernel(build_ext):
         super().build_extension(extension)
 
 
+class BuildWithConfigs(build_py):
+    """Ships the top-level ``configs`` folder inside the package, so that there is no second copy to keep."""
+
+    def run(self) -> None:
+        super().run()
+        if not self.editable_mode:
+            self.copy_tree("configs", os.path.join(self.build_lib, "torch_nemo", "configs"))
+
+
 setup(
     ext_modules=[
         Extension(
@@ -66,6 +76,6 @@ setup(
             optional=not MODE,
         )
     ],
-    cmdclass={"build_ext": BuildKernel},
+    cmdclass={"build_ext": BuildKernel, "build_py": BuildWithConfigs},
     options={"bdist_wheel": {"py_limited_api": "cp310"}},
 )

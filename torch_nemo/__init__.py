@@ -1,6 +1,6 @@
 """Deep equilibrium layers whose equilibrium exists, is unique, and is provably reached."""
 
-from torch_nemo import activations, certify, maps, nn, operators, solvers
+from torch_nemo import activations, certify, deploy, maps, nn, operators, solvers
 from torch_nemo.activations import Activation
 from torch_nemo.backends import backend
 from torch_nemo.constraints import project
@@ -62,6 +62,7 @@ __all__ = [
     "activations",
     "backend",
     "certify",
+    "deploy",
     "find_zero",
     "fixed_point",
     "log_norm",

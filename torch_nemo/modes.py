@@ -101,6 +101,11 @@ def has_pre_hooks(module: torch.nn.Module) -> bool:
     return bool(module._forward_pre_hooks)
 
 
+def has_hooks(module: torch.nn.Module) -> bool:
+    """Whether a forward hook of its own could change what the module computes."""
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
 @contextmanager
 def outer_tangents(saved: Sequence[Any]) -> Iterator[list[Any]]:
     """Let an outer ``jvp`` see into a Function's ``jvp``, where PyTorch would silently drop its tangents.

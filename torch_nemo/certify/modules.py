@@ -18,6 +18,7 @@ from torch_nemo.activations.base import Activation, ActivationModule, Map
 from torch_nemo.activations.lookup import MODULES
 from torch_nemo.certify.equilibrium import Recurrent, input_stage
 from torch_nemo.certify.stages import Affine, Entrywise, Monotone, Stage
+from torch_nemo.modes import has_hooks
 from torch_nemo.nn import Equilibrium, EquilibriumConv1d, EquilibriumConv2d, EquilibriumConv3d, Normalize
 from torch_nemo.solvers import Solver
 
@@ -79,8 +80,11 @@ def _leaves(module: Any, path: str) -> Iterator[tuple[str, Any]]:
     name = f"{path} ({type(module).__name__})"
     if not isinstance(module, nn.Module):
         raise TypeError(f"cannot certify {name}: it is not an nn.Module")
-    hooked = module._forward_hooks or module._forward_pre_hooks
-    if hooked or nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks:
+    if (
+        has_hooks(module)
+        or nn.modules.module._global_forward_hooks
+        or nn.modules.module._global_forward_pre_hooks
+    ):
         raise ValueError(f"cannot certify {name}: it has a forward hook, which could change what it computes")
     for key in vars(module):
         if inspect.isfunction(getattr(type(module), key, None)):

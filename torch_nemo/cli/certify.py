@@ -1,7 +1,9 @@
 """``torch-nemo certify``."""
 
 import json
+import math
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -24,7 +26,7 @@ def certify(args: list[str]) -> None:
     parser = Parser(prog="torch-nemo certify", description="Prove and attack a checkpoint's robustness.")
     add = parser.add_argument
     add_checkpoint_flags(parser, "the checkpoint", required=True)
-    add("--epsilon", type=float, nargs="+", default=[0.1], help="ℓ∞ radii, in the inputs' units")
+    add("--epsilon", type=float, nargs="+", help="ℓ∞ radii, in the inputs' units; by default a wide sweep")
     add("--clip", type=bool | None, help="cut the boxes to [0, 1]; by default as trained, if the data fits")
     add("--out", help="the folder for the plot and the figures; by default the checkpoint's")
     add("--data.name", help="another data set than the checkpoint's")
@@ -34,7 +36,7 @@ def certify(args: list[str]) -> None:
     add("--attack_steps", type=int, default=40, help="the steps of PGD")
     add("--seed_everything", type=int, default=0, help="the seed of the attack's random start")
     options = parser.parse_args(args)
-    epsilons = sorted({check_number("--epsilon", e, "at least 0", lambda e: e >= 0) for e in options.epsilon})
+    given = {check_number("--epsilon", e, "at least 0", lambda e: e >= 0) for e in options.epsilon or ()}
     steps = check_count("--attack_steps", options.attack_steps)
     count = None if options.samples is None else check_count("--samples", options.samples)
 
@@ -47,6 +49,7 @@ def certify(args: list[str]) -> None:
     if options.clip is None:
         options.clip = saved_options(path).get("model.clip", True) and data.in_unit_range
     clip = (0.0, 1.0) if options.clip else None
+    epsilons = sorted(given or _sweep(1.0 if data.in_unit_range else min(data.std), saved_options(path)))
     stem = free_stem(Path(options.out or path.parent), "certify")
     with torch.no_grad():
         lipschitz = {m: lipschitz_bound(model, data.input_shape, m).item() for m in ("per_unit", "published")}
@@ -66,7 +69,19 @@ def certify(args: list[str]) -> None:
     Path(f"{stem}.json").write_text(json.dumps(figures, indent=2) + "\n", encoding="utf-8")
     plot_accuracies(results, Path(f"{stem}.png"))
     print(f"Wrote {stem}.json and .png")
+    if unproved := [r.epsilon for r in results if r.certified == 0 and r.epsilon > 0]:
+        print(
+            f"Nothing is certified at ε = {unproved[0]:g}. A network has to be trained for its radius: add "
+            f"--model.epsilon {unproved[0]:g} to 'torch-nemo fit', or start from --config mnist_certified_dense."
+        )
     if flipped := sum(r.contradictions for r in results):
         raise RuntimeError(
             f"The attack flipped {flipped} certified samples. This is a bug; please report it."
         )
+
+
+def _sweep(unit: float, saved: dict[str, Any]) -> set[float]:
+    """Radii over two and a half decades below the inputs' ``unit``, and the one that was trained for."""
+    decade = 10.0 ** round(math.log10(unit))
+    radii = {float(f"{share * decade:.1g}") for share in (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)}
+    return radii | ({saved.get("model.epsilon", 0)} - {0})

@@ -14,6 +14,7 @@ import yaml
 from jsonargparse import ActionConfigFile, Namespace, get_loader, set_dumper, set_loader
 from lightning.pytorch.cli import LightningArgumentParser
 
+from torch_nemo.cli.named_configs import find_config
 from torch_nemo.cli.outputs import is_unicode
 
 MAX_BYTES = 100_000
@@ -209,7 +210,7 @@ class Parser(LightningArgumentParser):
         """Read the base and then the rest, like two flags. jsonargparse would replace whole groups."""
         rest = {key: value for key, value in content.items() if key != "config"}
         parsed = Namespace()
-        for source in (content["config"], _dump_yaml(rest)):
+        for source in (find_config(content["config"]), _dump_yaml(rest)):
             ActionConfigFile.apply_config(self, parsed, "config", source)
         del parsed["config"]
         return parsed

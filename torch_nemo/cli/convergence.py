@@ -69,7 +69,7 @@ def _from_checkpoint(path: Path, root: str | None) -> list[Instance]:
     u = as_float(load_data(path, root=root).splits["test"].inputs[:1]).double()
     for index, module in enumerate(model):
         if isinstance(module, EquilibriumLayer):
-            instances.append(Instance(f"model[{index}], {type(module).__name__}", module, u))
+            instances.append(Instance(f"model[{index}], {type(module).__name__}", module, u, trained=True))
         u = module(u)
     if not instances:
         raise ValueError(f"{path} has no equilibrium layer")

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from torch_nemo import __version__
 from torch_nemo.backends.native import library
+from torch_nemo.cli.named_configs import with_config_paths
 from torch_nemo.cli.outputs import tolerant_streams
 from torch_nemo.errors import ConvergenceError
 
@@ -29,6 +30,7 @@ COMMANDS = {
     "test": Command("torch_nemo.cli.train", "test a checkpoint"),
     "convergence": Command("torch_nemo.cli.convergence", "plot the solvers' convergence"),
     "certify": Command("torch_nemo.cli.certify", "prove and attack a checkpoint's robustness"),
+    "export": Command("torch_nemo.cli.export", "write a checkpoint's network as ONNX"),
 }
 EXTRA_PACKAGES = {
     "jsonargparse",
@@ -57,9 +59,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(name: str, flags: list[str]) -> int:
     standard, warnings.formatwarning = warnings.formatwarning, _format_warning
     try:
-        getattr(importlib.import_module(COMMANDS[name].module), name)(flags)
+        getattr(importlib.import_module(COMMANDS[name].module), name)(with_config_paths(flags))
     except ModuleNotFoundError as error:
         package = (error.name or "").partition(".")[0]
+        if package == "onnxscript":
+            return _fail(str(error))
         if package not in EXTRA_PACKAGES:
             raise
         return _fail(

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_nemo.errors import check_count
 from torch_nemo.operators.problem import Evaluation, Problem
 from torch_nemo.samples import Samples
-from torch_nemo.solvers.base import Solver
+from torch_nemo.solvers.base import Guarantee, Solver
 from torch_nemo.solvers.iteration import Iteration
 from torch_nemo.solvers.safeguard import Envelope, length
 from torch_nemo.solvers.wrapper import plain_solver
@@ -39,6 +39,10 @@ class Broyden(Solver):
         # A cell's plain step is damped by a half, and the undamped one is the better first guess.
         plain = plain_solver(problem).start(problem, x0, warm)
         return _Secants(plain, problem.independent, self.memory, gain=1.0 if problem.proved else 2.0)
+
+    def guarantee_on(self, problem: Problem) -> Guarantee:
+        """That of the plain steps. Single moves need not keep to its factor."""
+        return plain_solver(problem).guarantee_on(problem)
 
 
 @dataclass

@@ -90,14 +90,17 @@ def measure(study: Study, instance: Instance) -> Result:
     size = layer(instance.u).abs().max().item()
     # The tolerance is relative and the study's residual is not, so aim a little lower and cut the trace.
     tol = study.residual / (2 * max(size, study.residual))
-    for method in study.methods:
-        layer.solver = replace(method.build(), tol=tol, max_iter=study.max_iter, on_failure="ignore")
+    methods = [(method.label, method.build()) for method in study.methods]
+    if instance.trained:
+        methods.append(("the layer's own solver", instance.layer.solver))
+    for label, solver in methods:
+        layer.solver = replace(solver, tol=tol, max_iter=study.max_iter, on_failure="ignore")
         trace = layer.solve(instance.u, trace=True).trace
         assert trace is not None
         residuals = trace.reshape(len(trace), -1).amax(1).tolist()
         end = next((k + 1 for k, residual in enumerate(residuals) if residual < study.residual), None)
         proved = layer.guarantee()
-        curves.append(Curve(method.label, residuals[:end], end is not None, proved.step, proved.factor))
+        curves.append(Curve(label, residuals[:end], end is not None, proved.step, proved.factor))
     layer.solver = solvers.ForwardBackward("uniform")
     facts = f"μ∞ = {layer.log_norm():.4g}, α = {layer.guarantee().max_step:.4f}"
     if isinstance(layer, Equilibrium):
@@ -106,7 +109,7 @@ def measure(study: Study, instance: Instance) -> Result:
 
 
 def table(study: Study, results: list[Result]) -> str:
-    width = max(len(method.label) for method in study.methods)
+    width = max(len(curve.label) for curve in results[0].curves)
     lines = []
     for result in results:
         lines += ["", f"{result.title}: {'; '.join(result.facts.splitlines())}"]

@@ -23,6 +23,8 @@ class Instance(NamedTuple):
     layer: EquilibriumLayer
     u: Tensor
     remark: str = ""
+    #: Whether the layer comes from a checkpoint, so that its own solver is drawn too.
+    trained: bool = False
 
 
 @dataclass

@@ -91,6 +91,8 @@ def plot_accuracies(results: Sequence[Accuracies], path: Path) -> None:
     axes = figure.add_subplot(xlabel="ε", ylabel="test accuracy (%)")
     for name, label in (("clean", "clean"), ("attacked", "attacked (PGD)"), ("certified", "certified")):
         axes.plot([r.epsilon for r in results], [100 * getattr(r, name) for r in results], "o-", label=label)
+    if 0 < 20 * results[0].epsilon < results[-1].epsilon:
+        axes.set_xscale("log")
     axes.grid(alpha=0.3)
     axes.legend()
     figure.savefig(path, dpi=110)

@@ -66,6 +66,14 @@ def saved_task(path: str | os.PathLike[str]) -> Task:
     return _task(_read(path))
 
 
+def saved_input_shape(path: str | os.PathLike[str]) -> list[int]:
+    """The shape of one sample of the network in a checkpoint."""
+    checkpoint = _read(path)
+    if (task := _task(checkpoint)) is not SAMPLES:
+        raise ValueError(f"{path} was trained on {task.subject}, and this needs {SAMPLES.subject}")
+    return list(checkpoint["hyper_parameters"]["input_shape"])
+
+
 def saved_options(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The command-line options that a checkpoint remembers, by their dotted names."""
     checkpoint = _read(path)

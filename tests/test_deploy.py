@@ -1,0 +1,82 @@
+"""Frozen models and their ONNX files, against the eager model."""
+
+import math
+import subprocess
+import sys
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from reference import ACTIVATIONS, assert_near, layer_output
+from torch import nn
+
+import torch_nemo as nemo
+from torch_nemo.deploy import export_onnx, freeze
+
+
+@pytest.mark.parametrize("activation", ACTIVATIONS)
+@pytest.mark.parametrize("options", [{}, {"constraint": "diagonal", "eta": "learn", "bias": False}])
+def test_a_frozen_layer_matches_the_reference_and_ignores_later_changes(activation, options):
+    layer, u = nemo.Equilibrium(3, 6, activation=activation, **options), torch.randn(4, 2, 3)
+    layer.raw_A.data.normal_()
+    frozen, expected = freeze(layer), layer_output(layer, u)
+    layer.raw_A.data.zero_()
+    assert_near(frozen(u), expected, 1e-3)
+    assert not list(frozen.parameters()) and frozen(u[:0]).shape == (0, 2, 6)
+
+
+def test_a_failed_sample_is_nan_and_flagged():
+    frozen, u = (
+        freeze(nn.Sequential(nemo.Equilibrium(2, 3, activation="tanh"), nn.Sigmoid())),
+        torch.ones(3, 2),
+    )
+    u[1, 0] = math.inf
+    with pytest.warns(nemo.ConvergenceWarning, match="1 of 3"):
+        assert frozen(u).isnan().all(1).tolist() == [False, True, False]
+
+
+def test_what_cannot_be_frozen_says_so():
+    for layer in (nemo.EquilibriumGraphConv(2, 2), nemo.DeepEquilibrium(torch.mul)):
+        with pytest.raises(TypeError, match=f"cannot freeze 0 .{type(layer).__name__}"):
+            freeze(nn.Sequential(layer))
+    layer = nemo.Equilibrium(2, 4)
+    layer.raw_A.data.mul_(1e6)
+    with pytest.raises(ValueError, match=r"too large for torch\.float32"):
+        freeze(layer)
+
+
+def test_the_onnx_file_takes_the_steps_that_each_input_needs_without_torch(tmp_path):
+    slow = nemo.Equilibrium(6, 5, gamma=0.99)
+    slow.raw_A.data.abs_().add_(0.1), slow.B.data.abs_(), slow.b.data.fill_(-0.1)
+    model = nn.Sequential(
+        nemo.EquilibriumConv2d(1, 2, stride=2, padding_mode="circular", activation=nn.LeakyReLU(0.1)),
+        nn.Flatten(2),
+        nemo.EquilibriumConv1d(2, 1, activation="tanh", bias=False),
+        nn.Flatten(),
+        nn.Dropout(),
+        slow,
+        nn.Linear(5, 3),
+    )
+    export_onnx(model, torch.zeros(1, 1, 4, 6), tmp_path / "model.onnx", {"note": "é"})
+    u = 5 * torch.randn(40, 1, 4, 6)
+    slow.solver = "forward_backward"
+    expected = model.eval()(u).detach()
+    assert slow.last_forward.iterations > 100
+    u[0, 0, 0, 0] = math.nan
+    np.save(tmp_path / "u.npy", u.numpy())
+    script = """
+import sys
+sys.modules["torch"] = sys.modules["torch_nemo"] = None
+import numpy, onnxruntime
+session, u = onnxruntime.InferenceSession("model.onnx"), numpy.load("u.npy")
+numpy.savez("out.npz", *session.run(None, {"input": u}), session.run(["output"], {"input": u[-1:]})[0])
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    output, converged, single = map(torch.from_numpy, np.load(tmp_path / "out.npz").values())
+    assert converged.tolist() == [False] + [True] * 39 and output[0].isnan().all()
+    assert_near([output[1:], single], [expected[1:], expected[-1:]], 0.02)
+    metadata = onnxruntime.InferenceSession(tmp_path / "model.onnx").get_modelmeta().custom_metadata_map
+    assert (
+        metadata["note"] == "é" and nemo.__file__[:-12].encode() not in (tmp_path / "model.onnx").read_bytes()
+    )
