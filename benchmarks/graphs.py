@@ -106,7 +106,10 @@ def _training_step(nodes: int, aggr: str) -> Step:
         torch.randn(nodes, 8),
         torch.randint(2, (nodes,)),
     )
-    layer, head = nemo.EquilibriumGraphConv(8, 32, aggr), torch.nn.Linear(32, 2)
+    layer, head = (
+        nemo.EquilibriumGraphConv(8, 32, aggr, solver=nemo.Auto(max_iter=24, on_failure="ignore")),
+        torch.nn.Linear(32, 2),
+    )
     optimizer = torch.optim.Adam(itertools.chain(layer.parameters(), head.parameters()))
 
     def step() -> None:
@@ -120,6 +123,9 @@ def _training_step(nodes: int, aggr: str) -> Step:
 
 
 def training_step(nodes: int, aggr: str) -> Step:
-    """One step at the defaults, with 32 channels and ten random edges a node, in a process of its own."""
+    """One step with 32 channels and ten random edges a node, in a process of its own.
+
+    Each solve is cut off at 24 steps, by when acceleration holds all the memory that it ever will.
+    """
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_training_step, nodes, aggr).result()

@@ -49,16 +49,30 @@ def without_autocast(like: Tensor) -> AbstractContextManager[object]:
     return torch.autocast(like.device.type, enabled=False) if enabled else nullcontext()
 
 
-def full_precision(like: Tensor) -> AbstractContextManager[object]:
-    """Switch off autocast, and TF32 and bfloat16 products. With them, a solve stalls above its tolerance."""
-    return without_autocast(like) if torch.compiler.is_compiling() else _FullPrecision(like)
+def full_precision(like: Tensor, convolutions: bool = True) -> AbstractContextManager[object]:
+    """Switch off autocast, and TF32 and bfloat16 products. With them, a solve stalls above its tolerance.
+
+    Only convolutions are coarse by default, so without any there is usually no flag to touch.
+    """
+    if torch.compiler.is_compiling() or (not convolutions and _exact_matrix_products()):
+        return without_autocast(like)
+    return _FullPrecision(like)
+
+
+def _exact_matrix_products() -> bool:
+    if _FullPrecision.solves:  # another thread's solve may be about to restore the flags
+        return False
+    if not _FLAGS:
+        return torch.get_float32_matmul_precision() == "highest"
+    read = torch._C._get_fp32_precision_getter
+    return read("cuda", "matmul") in ("none", "ieee") and read("mkldnn", "matmul") in ("none", "ieee")
 
 
 class _FullPrecision:
     """The product flags belong to the process, so the first solve in sets them and the last out restores."""
 
     _lock = threading.Lock()
-    _solves = 0
+    solves = 0
     _undo: list[Callable[[], object]]
 
     def __init__(self, like: Tensor) -> None:
@@ -66,16 +80,16 @@ class _FullPrecision:
 
     def __enter__(self) -> None:
         with self._lock:
-            if _FullPrecision._solves == 0:
+            if _FullPrecision.solves == 0:
                 _FullPrecision._undo = _forbid_coarse_products()
-            _FullPrecision._solves += 1
+            _FullPrecision.solves += 1
         self._autocast.__enter__()
 
     def __exit__(self, *unused: object) -> None:
         self._autocast.__exit__(None, None, None)
         with self._lock:
-            _FullPrecision._solves -= 1
-            if _FullPrecision._solves == 0:
+            _FullPrecision.solves -= 1
+            if _FullPrecision.solves == 0:
                 for undo in self._undo:
                     undo()
 

@@ -91,7 +91,7 @@ class _Hook(torch.autograd.Function):
             Saved.from_flat(setup.skeleton, ctx.saved_tensors),
             Needed(slopes_needed, tensors_needed),
         )
-        with full_precision(g):
+        with full_precision(g, convolutions=g.dim() > 2):
             found = derivatives.gradients(saved, setup.plan.activation, g, needed, setup.solve_derivative)
         return None, found.c, found.slopes, None, None, *found.tensors
 

@@ -148,7 +148,7 @@ class EquilibriumLayer(SolvingModule):
 
     def _solve(self, call: Call, x0: Tensor | None, record: Record) -> Result:
         dtype = torch.float64 if call.dtype == torch.float64 else torch.float32
-        with full_precision(call.injection.u):
+        with full_precision(call.injection.u, convolutions=self.sample_dims > 1):
             c = call.injection.value(dtype)
         if x0 is not None:
             shape = c.shape if call.batch_shape is None else (*call.batch_shape, *c.shape[1:])

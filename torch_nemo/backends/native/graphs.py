@@ -28,7 +28,7 @@ from torch_nemo.solvers.auto import AcceleratedWhenSlow
 #: The kernel numbers nodes and edges in 32 bits.
 _MOST = 2**31 - 1
 #: Above this many bytes, a state does not fit in the caches.
-_CACHE_BYTES = 4 << 20
+_CACHE_BYTES = 2 << 20
 
 
 class _Pass(IntEnum):

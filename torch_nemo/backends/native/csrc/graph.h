@@ -11,7 +11,7 @@ enum {
     LEAST_BLOCK = 1024, // nodes; blocks depend on the graph alone, so results do not depend on the threads
     MOST_BLOCKS = 64,
     SHORT_SUM = 64, // edges that are added up plainly
-    LOOK_AHEAD = 12 // edges
+    LOOK_AHEAD = 2  // nodes
 };
 
 // What a block of nodes reads: its own rows as it updates them, and all others as they were.
@@ -21,8 +21,10 @@ typedef struct {
 } View;
 
 INLINE const real *row_of(const View *view, int64_t node) {
-    bool own = node >= view->first && node < view->end;
-    return own ? view->own + (node - view->first) * view->stride : view->others + node * view->stride;
+    // With no branch, which the neighbours of a random graph would make unpredictable.
+    uintptr_t own = -(uintptr_t)((uint64_t)(node - view->first) < (uint64_t)(view->end - view->first));
+    uintptr_t to_own = (uintptr_t)view->own - (uintptr_t)(view->others + view->first * view->stride);
+    return (const real *)((uintptr_t)(view->others + node * view->stride) + (own & to_own));
 }
 
 INLINE real weight_of(const Graph *job, int64_t edge) {
@@ -105,8 +107,8 @@ static void send_back(const Graph *job, const real *state, real *sent) {
 }
 
 // A node's input without the diagonal's term, into `z`. `gathered` is scratch.
-static void node_input(const Graph *job, const View *view, int64_t node, const real *state, real *gathered,
-                       real *z) {
+static void node_input(const Graph *restrict job, const View *restrict view, int64_t node, const real *state,
+                       real *gathered, real *z) {
     const int64_t n = job->channels, width = job->aggregations * n;
     for (int k = 0; k < job->aggregations; k++)
         EACH_START (j, n)
@@ -122,13 +124,21 @@ static void node_input(const Graph *job, const View *view, int64_t node, const r
     }
 }
 
-// On a large graph, most of the time goes to waiting for the neighbours' rows.
-static inline void prefetch_neighbours(const Graph *job, const View *view, int64_t node, int direction) {
-    for (int64_t e = job->starts[node]; job->prefetch && e < job->starts[node + 1]; e++) {
-        int64_t ahead = e + direction * LOOK_AHEAD;
-        if (ahead >= 0 && ahead < job->starts[job->nodes])
-            for (int64_t j = 0; j < view->stride; j += 64 / REAL_BYTES)
-                __builtin_prefetch(row_of(view, job->neighbours[ahead]) + j);
+// On a large graph, most of the time goes to waiting for the rows of a coming node's neighbours.
+INLINE void prefetch_neighbours(const Graph *restrict job, const View *restrict view, int64_t node,
+                                int direction) {
+    int64_t ahead = node + direction * LOOK_AHEAD;
+    if (!job->prefetch || ahead < view->first || ahead >= view->end)
+        return;
+    for (int64_t e = job->starts[ahead], end = job->starts[ahead + 1]; e < end; e++) {
+        const real *row = row_of(view, job->neighbours[e]);
+        for (int64_t j = 0; j < view->stride; j += 64 / REAL_BYTES) {
+            __builtin_prefetch(row + j);
+            if (job->at && job->transposed) {
+                __builtin_prefetch((const real *)job->best + winner_place(job, job->neighbours[e], 0, j));
+                __builtin_prefetch((const real *)job->share + winner_place(job, job->neighbours[e], 0, j));
+            }
+        }
     }
 }
 
