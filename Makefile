@@ -4,13 +4,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNEL := $(wildcard torch_nemo/backends/native/csrc/*)
 
-.PHONY: demo test sanitize lint install oldest oldest-core oldest-extras
+.PHONY: demo docs test sanitize lint install oldest oldest-core oldest-extras
 
 demo: install
 	$(BIN)/torch-nemo fit
 
 test: install
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
+
+docs: install
+	$(BIN)/python -m sphinx -q -E -W --keep-going -d build/doctrees docs build/site
 
 lint: install
 	$(BIN)/ruff check .

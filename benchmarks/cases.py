@@ -34,11 +34,11 @@ class Case:
     std: float
     gamma: float
     absolute: bool = False
+    #: What ``peer.search_steps`` found, where that takes many minutes.
+    searched_steps: dict[str, tuple[int, int]] | None = None
 
     #: How many times less accurate than ``x`` the gradients may be.
     gradient_leeway: ClassVar[float] = 1.0
-    #: Whether to try fewer of TorchDEQ's settings, since a solve takes seconds.
-    quick_search: ClassVar[bool] = False
 
     @cached_property
     def data(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -26,7 +26,10 @@ Solve = Callable[[Callable[[State], State], State], State]
 
 @dataclass(eq=False)
 class CellCase:
-    """``call(cell, z, u)`` is one evaluation. The answer is the state, and the gradients in ``u`` and the weights."""
+    """``call(cell, z, u)`` is one evaluation.
+
+    The answer is the state, and the gradients in ``u`` and the weights.
+    """
 
     name: str
     cell: nn.Module
@@ -78,7 +81,10 @@ class CellCase:
 
 
 def cell_cases() -> list[CellCase]:
-    """With the weights that they start with. The transformer has no dropout here, which TorchDEQ cannot take."""
+    """With the weights that they start with.
+
+    The transformer has no dropout here, which TorchDEQ cannot take.
+    """
     torch.manual_seed(0)
     model, u = multiscale_mnist.Model(), torch.randn(64, multiscale_mnist.FINE, 14, 14, requires_grad=True)
     tokens = torch.randn(128, transformer_cell.LENGTH, transformer_cell.WIDTH, requires_grad=True)

@@ -63,11 +63,14 @@ def bare(case: Case) -> Contender | None:
 
 
 def fewest_steps(
-    case: Judged, build: Callable[[int, int], Callable[[], Answer]], patience: float = math.inf
+    case: Judged,
+    build: Callable[[int, int], Callable[[], Answer]],
+    patience: float = math.inf,
+    most: int = _MOST_STEPS,
 ) -> tuple[int, int] | None:
     """The fewest forward and backward steps that are accurate enough, to within 5%.
 
-    None if there are none, or if a run that is not yet accurate takes over ``patience`` seconds.
+    None if there are none up to about ``most``, or if an inaccurate run takes over ``patience`` seconds.
     """
 
     def accurate(forward: int, backward: int) -> bool:
@@ -88,7 +91,7 @@ def fewest_steps(
         start = time.perf_counter()
         if accurate(both, both):
             break
-        if both > _MOST_STEPS or time.perf_counter() - start > patience:
+        if both > most or time.perf_counter() - start > patience:
             return None
         both += both // 2
     forward = least(both, lambda steps: accurate(steps, both))

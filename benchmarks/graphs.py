@@ -45,7 +45,6 @@ class GraphCase(Case):
     """
 
     gradient_leeway = 100.0
-    quick_search = True
 
     aggr: str = "mean"
     graph: Callable[[int], Tensor] = king_grid

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import time
 from collections.abc import Callable
 from functools import partial
 
@@ -42,18 +43,18 @@ def _job(
 
 
 def _quick(job: Job) -> float:
-    first = seconds(job)
-    return first if first > 0.3 else min(seconds(job) for _ in range(3))
+    return min(seconds(job) for _ in range(4))
 
 
 def torchdeq(case: Case) -> tuple[Contender, Contender]:
     """Its fastest accurate setting among the solvers that measure their residual, and among all."""
+    if case.searched_steps:
+        return _fastest_of_searched(case)
     found: dict[bool, list[Contender]] = {True: [], False: []}
     best = math.inf
-    for damping in _DAMPINGS[:1] if case.quick_search else _DAMPINGS:
+    for damping in _DAMPINGS:
         steps = {}
-        andersons = [name for name in ANDERSONS if not case.quick_search or ANDERSONS[name]["lam"] < 1e-4]
-        for name in (*andersons, PLAIN, "broyden"):
+        for name in (PLAIN, *ANDERSONS, "broyden"):
             if counts := fewest_steps(case, partial(_job, case, damping, (name, name)), 2.5 * best):
                 steps[name] = counts
                 best = min(best, _quick(_job(case, damping, (name, name), *counts)))
@@ -65,5 +66,34 @@ def torchdeq(case: Case) -> tuple[Contender, Contender]:
             if case.error(job()) <= ACCURACY and _quick(job) < 1.5 * best:
                 settings = f"{pair[0]} × {counts[0]}, {pair[1]} × {counts[1]}, damping {damping:g}"
                 found[pair[0] == UNCHECKED].append(Contender(settings, job))
-    times = medians({contender: contender.job for contender in found[False] + found[True]}, 3.0, least=2)
+    times = medians({contender: contender.job for contender in found[False] + found[True]}, 3.0)
     return min(found[False], key=times.__getitem__), min(times, key=times.__getitem__)
+
+
+def search_steps(case: Case) -> dict[str, tuple[int, int]]:
+    """The fewest accurate steps of its undamped solvers, for a case on which the whole search takes too long.
+
+    It times nothing. A solver is dropped once it needs more steps than plain iteration, whose steps are the
+    cheapest. Broyden's grow dearer as they go, so it gets 100.
+    """
+    found: dict[str, tuple[int, int]] = {}
+    for name in (PLAIN, "anderson(m=6, lam=1e-10)", "anderson(m=3, lam=1e-10)", "broyden"):
+        most = 100 if name == "broyden" else max(found.get(PLAIN, (2000,))) * 2 // 3
+        if counts := fewest_steps(case, partial(_job, case, 1.0, (name, name)), most=most):
+            found[name] = counts
+    return found
+
+
+def _fastest_of_searched(case: Case) -> tuple[Contender, Contender]:
+    steps = case.searched_steps
+    assert steps and case.exact  # which is worked out before the clock starts
+    forward = {name: counts[0] for name, counts in steps.items()} | {UNCHECKED: steps[PLAIN][0]}
+    times = {}
+    for first, second in itertools.product(forward, steps):
+        job = _job(case, 1.0, (first, second), forward[first], steps[second][1])
+        start = time.perf_counter()
+        if case.error(job()) <= ACCURACY:
+            settings = f"{first} × {forward[first]}, {second} × {steps[second][1]}"
+            times[Contender(settings, job)] = time.perf_counter() - start
+    checked = [contender for contender in times if not contender.settings.startswith(UNCHECKED)]
+    return min(checked, key=times.__getitem__), min(times, key=times.__getitem__)

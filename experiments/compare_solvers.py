@@ -1,33 +1,42 @@
-"""Train the dense model with each splitting method, and plot accuracy and iterations against time.
+"""Train the dense model, and plot how many steps each splitting method needs on it, forward and backward.
 
 Takes ``--out DIR`` and any flag of ``torch-nemo fit``.
 """
 
 import argparse
-import csv
+from dataclasses import replace
 from pathlib import Path
 
+import torch
 from matplotlib.figure import Figure
 
+import torch_nemo as nemo
 from torch_nemo.cli import main
 from torch_nemo.cli.outputs import free_stem, print_table
+from torch_nemo.training.checkpoints import load_data, load_model
 
-CONFIG = Path(__file__).resolve().parents[1] / "configs" / "mnist_dense.yaml"
 SOLVERS = ("forward_step", "forward_backward", "peaceman_rachford")
-PANELS = {
-    "val_accuracy": "validation accuracy",
-    "forward_iterations": "iterations per forward solve",
-    "backward_iterations": "iterations per backward solve",
-}
+TOL, MOST_STEPS = 1e-4, 30
 
 
-def train(solver: str, folder: Path, flags: list[str]) -> dict[str, list[float]]:
-    options = [f"--model.layers.solver={solver}", f"--trainer.default_root_dir={folder / solver}"]
-    if status := main(["fit", f"--config={CONFIG}", "--data.val_size=5000", *flags, *options]):
-        raise SystemExit(status)
-    with (folder / solver / "metrics.csv").open(encoding="utf-8") as file:
-        rows = list(csv.DictReader(file))
-    return {column: [float(row[column]) for row in rows] for column in ("seconds", *PANELS)}
+def residuals(
+    model: torch.nn.Sequential, images: torch.Tensor, labels: torch.Tensor, name: str
+) -> dict[str, list[float]]:
+    """The batch's largest relative residual after each number of steps.
+
+    The other solve is exact meanwhile.
+    """
+    layer = next(module for module in model if isinstance(module, nemo.Equilibrium))
+    found: dict[str, list[float]] = {"forward": [], "backward": []}
+    for steps in range(1, MOST_STEPS + 1):
+        cut_off = replace(nemo.solvers.resolve(name), tol=0, max_iter=steps, on_failure="ignore")
+        layer.solver = cut_off
+        model(images)
+        found["forward"].append(layer.last_forward.relative_residual.max().item())
+        layer.solver, layer.backward_solver = "auto", cut_off
+        torch.nn.functional.cross_entropy(model(images), labels).backward()
+        found["backward"].append(layer.last_backward.relative_residual.max().item())
+    return found
 
 
 if __name__ == "__main__":
@@ -35,15 +44,38 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, default=Path("runs"))
     args, flags = parser.parse_known_args()
     folder = free_stem(args.out, "solvers")
-    runs = {solver: train(solver, folder, flags) for solver in SOLVERS}
+    if status := main(
+        [
+            "fit",
+            "--config=mnist_dense",
+            "--data.val_size=5000",
+            *flags,
+            f"--trainer.default_root_dir={folder}",
+        ]
+    ):
+        raise SystemExit(status)
+    model = load_model(folder / "last.ckpt").double()
+    images, labels = next(iter(load_data(folder / "last.ckpt").val_dataloader()))
+    curves = {name: residuals(model, images.double(), labels, name) for name in SOLVERS}
 
-    figure = Figure(figsize=(11, 3.4), layout="constrained")
-    for axes, (column, title) in zip(figure.subplots(1, 3), PANELS.items(), strict=True):
-        for solver, run in runs.items():
-            axes.plot(run["seconds"], run[column], marker=".", label=solver)
-        axes.set(title=title, xlabel="seconds of training")
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    for axes, way in zip(figure.subplots(1, 2, sharey=True), ("forward", "backward"), strict=True):
+        for name, found in curves.items():
+            axes.plot(range(1, MOST_STEPS + 1), found[way], marker=".", label=name)
+        axes.axhline(TOL, color="gray", linestyle=":", label="the default tol")
+        axes.set(title=f"{way} solve", xlabel="steps", yscale="log", ylim=(1e-8, 3))
         axes.grid(alpha=0.3)
+    figure.axes[0].set_ylabel("largest residual over the sample's size")
     figure.axes[0].legend()
     figure.savefig(folder / "solvers.png", dpi=110)
-    rows = [[solver, *(f"{values[-1]:.4g}" for values in run.values())] for solver, run in runs.items()]
-    print_table(["in the last epoch", "seconds", *PANELS.values()], rows)
+    rows = [
+        [
+            name,
+            *(
+                next((k for k, r in enumerate(curve, 1) if r <= TOL), f"over {MOST_STEPS}")
+                for curve in found.values()
+            ),
+        ]
+        for name, found in curves.items()
+    ]
+    print_table([f"steps to {TOL:g}", "forward", "backward"], rows)

@@ -1,4 +1,7 @@
-"""Train the multi-scale example with this package and with TorchDEQ, on one recipe. Needs the benchmark extra."""
+"""Train the multi-scale example with this package and with TorchDEQ, on one recipe.
+
+Needs the benchmark extra.
+"""
 
 import argparse
 import sys

@@ -2,12 +2,14 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 import shutil
 from pathlib import Path
 
 import pytest
+import torch
 
 import torch_nemo
 
@@ -36,7 +38,21 @@ def test_links_lead_to_files(page):
         assert (page.parent / target).exists(), target
 
 
-def test_docstring_examples():
-    names = [name for name in MODULES if not name.endswith(".__main__")]  # which runs the command
-    results = [doctest.testmod(importlib.import_module(name)) for name in names]
-    assert sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)
+@pytest.mark.parametrize("name", [name for name in MODULES if not name.endswith(".__main__")])
+def test_docstring_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert (
+        doctest.testmod(importlib.import_module(name), extraglobs={"nemo": torch_nemo, "torch": torch}).failed
+        == 0
+    )
+
+
+@pytest.mark.parametrize(
+    "section", ["", *["activations", "certify", "deploy", "maps", "nn", "operators", "solvers", "training"]]
+)
+def test_every_public_name_has_an_example(section):
+    module = importlib.import_module(f"torch_nemo.{section}".rstrip("."))
+    things = {name: getattr(module, name) for name in module.__all__}
+    assert not [
+        name for name, thing in things.items() if not inspect.ismodule(thing) and ">>>" not in thing.__doc__
+    ]

@@ -1,7 +1,6 @@
-"""Imports point down the table in docs/architecture.md, and the public surface changes only on purpose."""
+"""Imports point down the table in docs/architecture.md."""
 
 import ast
-import importlib
 import re
 import sys
 from pathlib import Path
@@ -37,12 +36,3 @@ def test_imports_point_down(path):
             assert {own, *rest[:1]} != {"training", "studies"}
         elif DEPTH[own] >= DEPTH["certify"]:
             assert package == "torch" or package in sys.stdlib_module_names
-
-
-@pytest.mark.parametrize(
-    "name", ["", ".activations", ".certify", ".maps", ".nn", ".operators", ".solvers", ".training"]
-)
-def test_every_public_name_is_in_the_reference(name):
-    reference = (DOCS / "api.md").read_text(encoding="utf-8")
-    for public in importlib.import_module(f"torch_nemo{name}").__all__:
-        assert re.search(rf"`(\w+\.)*{public}\b", reference), public

@@ -8,11 +8,26 @@ from torch import Tensor
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A solve missed its tolerance, or was given a step that has no guarantee."""
+    """A solve missed its tolerance, or was given a step that has no guarantee.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", ConvergenceWarning)
+    ...     nemo.Equilibrium(1, 2)(torch.tensor([torch.nan])).tolist()
+    [nan, nan]
+    """
 
 
 class ConvergenceError(RuntimeError):
-    """A solve missed its tolerance, and its solver has ``on_failure="raise"``."""
+    """A solve missed its tolerance, and its solver has ``on_failure="raise"``.
+
+    >>> layer = nemo.Equilibrium(1, 2, solver=nemo.Auto(on_failure="raise"))
+    >>> try:
+    ...     layer(torch.tensor([torch.nan]))
+    ... except ConvergenceError as error:
+    ...     print(str(error).split(".")[0])
+    The forward solve with Auto did not converge
+    """
 
 
 def check_choice(name: str, value: object, allowed: Collection[object]) -> None:

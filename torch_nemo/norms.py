@@ -19,6 +19,9 @@ def norm(x: Tensor, p: float = math.inf, eta: Tensor | None = None) -> Tensor:
     """The weighted norm of each vector in ``x``: ``max |x_i| / η_i``, or ``Σ η_i |x_i|`` for ``p=1``.
 
     Shape: ``(*, n) -> (*)``.
+
+    >>> norm(torch.tensor([1.0, -6.0]), eta=torch.tensor([1.0, 2.0]))
+    tensor(3.)
     """
     check_choice("p", p, (1, math.inf))
     check_floating("x", x)
@@ -34,6 +37,8 @@ def log_norm(A: Tensor, p: float = math.inf, eta: Tensor | None = None) -> Tenso
     """The logarithmic norm ``μ(A)`` for ``p`` 1, 2 or inf; ``eta`` weights the norm as in :func:`norm`.
 
     It is summed in float64, since a row's large entries nearly cancel, and returned in the dtype of ``A``.
+
+    Shape: ``(n, n) -> ()``.
 
     >>> log_norm(torch.tensor([[-2.0, 2.5], [-1.0, -1.0]]))
     tensor(0.5000)

@@ -12,13 +12,26 @@ from torch_nemo.errors import check_count
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """How a solve went: the steps that it took, and each sample's status and ℓ∞ residual."""
+    """How a solve went. A layer's leading dimensions count as one here.
+
+    Attributes:
+        iterations: The steps that it took.
+        converged: ``(batch,)``, whether each sample met the tolerance.
+        residual: ``(batch,)``, the ℓ∞ residual.
+        backend: What ran it: ``"native"`` or ``"torch"``.
+        relative_residual: ``(batch,)``, the residual over the sample's size, which is what ``tol`` limits.
+
+    >>> layer = nemo.Equilibrium(3, 4)
+    >>> layer(torch.ones(2, 3)).sum().backward()
+    >>> layer.last_backward.converged
+    tensor([True, True])
+    """
 
     iterations: int
     converged: Tensor
     residual: Tensor
-    #: What ran it: ``"native"`` or ``"torch"``.
     backend: str = "torch"
+    relative_residual: Tensor | None = None
 
 
 class Outcome(NamedTuple):
@@ -65,6 +78,10 @@ class Solution:
         trace: With ``trace=True``, ``(iterations, *)``, the residual after each step. Else None.
         iterates: For a cell, the states after the steps that ``iterates=`` named, or the last if the solve
             ended sooner. Each has the gradient of one evaluation of the cell, for a loss on it.
+
+    >>> solution = nemo.Equilibrium(3, 4).solve(torch.ones(2, 5, 3))
+    >>> solution.x.shape, solution.error_bound.shape
+    (torch.Size([2, 5, 4]), torch.Size([2, 5]))
     """
 
     def __init__(
@@ -95,7 +112,7 @@ class Solution:
 
     @property
     def backend(self) -> str | None:
-        """What ran the solve: ``"native"`` or ``"torch"``. None inside a compiled graph."""
+        """What ran the solve, ``"native"`` or ``"torch"``. None inside a compiled graph."""
         return None if self._record.forward is None else self._record.forward.backend
 
     @property
@@ -104,7 +121,7 @@ class Solution:
         return self._record.backward
 
     def jacobian_penalty(self, probes: int = 1) -> Tensor:
-        """A differentiable estimate of ``‖∂cell/∂z‖²_F`` at the equilibrium, over the state's number of entries.
+        """A differentiable estimate of ``‖∂cell/∂z‖²_F`` at the equilibrium, over the state's size.
 
         Added to a loss, it keeps a cell quick to solve. It evaluates the cell once more, so call it straight
         after the solve.

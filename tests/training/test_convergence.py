@@ -40,7 +40,7 @@ def test_the_default_is_the_papers_figure(capsys):
     counts = [len(curve) for curve in curves("my plots/paper.csv").values()]
     assert counts == pytest.approx([20, 20, 110, 14, 2400, 2400, 9800, 1200], rel=0.15)
     out = capsys.readouterr().out
-    assert "α = 0.90" in out and "μ₂ = 1.00" in out and "our inference" in out
+    assert "α = 0.90" in out and "μ₂ = 1.00" in out and "proved rate" in out
 
 
 def test_own_matrices_and_a_second_run():

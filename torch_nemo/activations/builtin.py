@@ -20,6 +20,12 @@ def _check_slope(name: str, value: float) -> None:
 
 @dataclass(frozen=True)
 class ReLU(Activation):
+    """``max(v, 0)``. Shape: ``(*) -> (*)``.
+
+    >>> ReLU()(torch.tensor([-1.0, 2.0]))
+    tensor([0., 2.])
+    """
+
     piecewise_linear = True
 
     def __call__(self, v: Tensor) -> Tensor:
@@ -40,6 +46,12 @@ class ReLU(Activation):
 
 @dataclass(frozen=True)
 class LeakyReLU(Activation):
+    """``v``, or ``negative_slope · v`` below zero. Shape: ``(*) -> (*)``.
+
+    >>> LeakyReLU(0.25)(torch.tensor([-1.0, 2.0]))
+    tensor([-0.2500,  2.0000])
+    """
+
     negative_slope: float = 0.01
     piecewise_linear = True
 
@@ -66,6 +78,12 @@ class LeakyReLU(Activation):
 
 @dataclass(frozen=True)
 class Hardtanh(Activation):
+    """``v``, clamped from ``min_val`` to ``max_val``. Shape: ``(*) -> (*)``.
+
+    >>> Hardtanh()(torch.tensor([-1.0, 2.0]))
+    tensor([-1.,  1.])
+    """
+
     min_val: float = -1.0
     max_val: float = 1.0
     piecewise_linear = True
@@ -92,6 +110,12 @@ class Hardtanh(Activation):
 
 @dataclass(frozen=True)
 class Identity(Activation):
+    """``v`` itself, which makes a layer linear. Shape: ``(*) -> (*)``.
+
+    >>> Identity()(torch.tensor([-1.0, 2.0]))
+    tensor([-1.,  2.])
+    """
+
     slope_range = (1.0, 1.0)
     piecewise_linear = True
 
@@ -113,6 +137,12 @@ class Identity(Activation):
 
 @dataclass(frozen=True)
 class Tanh(Activation):
+    """``tanh(v)``. Shape: ``(*) -> (*)``.
+
+    >>> Tanh()(torch.tensor([-1.0, 2.0]))
+    tensor([-0.7616,  0.9640])
+    """
+
     def __call__(self, v: Tensor) -> Tensor:
         return v.tanh()
 
@@ -128,6 +158,12 @@ class Tanh(Activation):
 
 @dataclass(frozen=True)
 class Sigmoid(Activation):
+    """``1 / (1 + exp(−v))``. Shape: ``(*) -> (*)``.
+
+    >>> Sigmoid()(torch.tensor([-1.0, 2.0]))
+    tensor([0.2689, 0.8808])
+    """
+
     slope_range = (0.0, 0.25)
 
     def __call__(self, v: Tensor) -> Tensor:
@@ -146,6 +182,12 @@ class Sigmoid(Activation):
 
 @dataclass(frozen=True)
 class Softplus(Activation):
+    """``log(1 + exp(beta · v)) / beta``. Shape: ``(*) -> (*)``.
+
+    >>> Softplus()(torch.tensor([-1.0, 2.0]))
+    tensor([0.3133, 2.1269])
+    """
+
     beta: float = 1.0
 
     def __post_init__(self) -> None:
@@ -167,6 +209,12 @@ class Softplus(Activation):
 
 @dataclass(frozen=True)
 class ELU(Activation):
+    """``v``, or ``alpha · (exp(v) − 1)`` below zero, for ``alpha`` up to 1. Shape: ``(*) -> (*)``.
+
+    >>> ELU()(torch.tensor([-1.0, 2.0]))
+    tensor([-0.6321,  2.0000])
+    """
+
     alpha: float = 1.0
 
     def __post_init__(self) -> None:

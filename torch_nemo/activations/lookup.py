@@ -46,7 +46,11 @@ MODULES: dict[type, Callable[[Any], Activation]] = {
 
 
 def resolve(activation: ActivationLike) -> Activation:
-    """The :class:`Activation` that an ``activation=`` argument stands for."""
+    """The :class:`Activation` that an ``activation=`` argument stands for.
+
+    >>> resolve(nn.LeakyReLU(0.1))
+    LeakyReLU(negative_slope=0.1)
+    """
     if isinstance(activation, Activation):
         if type(activation) not in _BUILT_IN:
             _check_ancestry(type(activation))

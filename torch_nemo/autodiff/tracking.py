@@ -26,7 +26,8 @@ class _Item:
             self._version is not None and self.content._version != self._version
         ):  # hooks lose autograd's check
             raise RuntimeError(
-                f"one of the variables needed for gradient computation, of shape {tuple(self.content.shape)}, "
+                f"one of the variables needed for gradient computation, of shape "
+                f"{tuple(self.content.shape)}, "
                 "has been modified by an inplace operation"
             )
         return self.content

@@ -116,7 +116,10 @@ class _Jacobian(NamedTuple):
 
 
 class _Correction(torch.autograd.Function):
-    """``x − H⁻¹ residual``, for a residual that counts as zero. The second one serves only second derivatives."""
+    """``x − H⁻¹ residual``, for a residual that counts as zero.
+
+    The second one serves only second derivatives.
+    """
 
     @staticmethod
     def forward(

@@ -39,7 +39,12 @@ def rounded_outcome(task: Task, outcome: Outcome, dtype: torch.dtype, like: Tens
     return Outcome(
         x=stored(x),
         image=None if outcome.image is None else stored(outcome.image),
-        report=replace(outcome.report, converged=stored(converged), residual=stored(residual)),
+        report=replace(
+            outcome.report,
+            converged=stored(converged),
+            residual=stored(residual),
+            relative_residual=stored(residual / size.clamp_min(torch.finfo(size.dtype).tiny)),
+        ),
         passed=bool(converged.all()),
         stalled=stored(stalled),
         trace=None if outcome.trace is None else stored(outcome.trace),

@@ -72,7 +72,7 @@ def _training_buffers(modules: Sequence[nn.Module]) -> list[_Buffer]:
 
 
 class Pinned:
-    """``function``, with each evaluation starting from the same generators and the same buffers of ``modules``."""
+    """``function``, with each evaluation starting from the same generators and buffers of ``modules``."""
 
     def __init__(
         self, function: Callable[[Tensor], Tensor], modules: Sequence[nn.Module], device: torch.device
@@ -104,7 +104,10 @@ class Pinned:
         return value
 
     def finish(self) -> None:
-        """Leave all as one evaluation would. Buffers keep the last one's update, which is at the equilibrium."""
+        """Leave all as one evaluation would.
+
+        Buffers keep the last one's update, which is at the equilibrium.
+        """
         if self._random and self._generators_after is not None:
             self._generators_after.restore()
         for before, after in zip(self._buffers, self._buffers_after, strict=False):

@@ -109,7 +109,8 @@ def _jacobian_penalty(f: Pinned, x: Tensor, residual: Tensor, probes: int) -> Te
             image = f(point)
         if x.numel() and (image - point).abs().max() > 2 * residual.max() + 1e-3 * x.abs().max():
             raise RuntimeError(
-                "jacobian_penalty evaluates the cell again, and the cell or its inputs have changed since the "
+                "jacobian_penalty evaluates the cell again, and the cell or its inputs have changed "
+                "since the "
                 "solve. Call it straight after the solve."
             )
         total = x.new_zeros(())

@@ -1,4 +1,4 @@
-"""A cell's state, which may be nested tuples, lists and dicts of real or complex tensors, as one real tensor."""
+"""A cell's state, of nested tuples, lists and dicts of real or complex tensors, as one real tensor."""
 
 import copy
 import math
@@ -21,7 +21,10 @@ def leaves(tree: Any) -> Iterator[Any]:
 
 
 def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
-    """``tree`` with ``function`` applied to its tensors. A container that has none to change is not copied."""
+    """``tree`` with ``function`` applied to its tensors.
+
+    A container that has none to change is not copied.
+    """
     if isinstance(tree, Tensor):
         return function(tree)
     if not isinstance(tree, tuple | list | dict):
@@ -40,7 +43,7 @@ def _rebuilt(like: Any, parts: list[Any]) -> Any:
 
 
 def widened(tree: Any) -> Any:
-    """Under autocast, ``tree`` with its 16-bit tensors in float32, as the cell needs them once that is off."""
+    """Under autocast, ``tree`` with its 16-bit tensors in float32, as the cell needs them with it off."""
     return map_tensors(
         lambda t: t.to(working_dtype(t)) if t.is_floating_point() and autocasting(t) else t, tree
     )

@@ -47,7 +47,7 @@ class Cell:
 
 
 class _PureCell:
-    """The cell as a function of ``tensors``: those of its arguments, then its modules' weights and buffers."""
+    """The cell as a function of ``tensors``: those of its arguments, then those of its modules."""
 
     def __init__(self, cell: Cell, device: torch.device) -> None:
         self._cell, self._device = cell, device

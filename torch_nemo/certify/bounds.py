@@ -85,6 +85,12 @@ def output_bounds(
         lower, upper: ``(batch, *)``, or one vector.
         method: ``"linear"`` is never looser than ``"interval"``, and takes two more solves for each output.
         solver: For the bounds' own solves. One that stops early gives wider bounds, never wrong ones.
+
+    Returns the lower and the upper bounds, each with the shape of the model's output.
+
+    >>> layer = nemo.Equilibrium.from_weights(torch.tensor([[0.5]]), torch.ones(1, 1))
+    >>> [round(end.item(), 3) for end in output_bounds(layer, torch.ones(1), 2 * torch.ones(1))]
+    [2.0, 4.0]
     """
     check_choice("method", method, METHODS)
     check_floating("lower", lower)
@@ -145,6 +151,12 @@ def certified(
         epsilon: The ℓ∞ radius, in the units of ``inputs``.
         clip: The range of valid inputs, or None.
         method: ``"linear"`` tries linear bounds on the samples that intervals leave open.
+
+    Returns ``(batch,)``.
+
+    >>> layer = nemo.Equilibrium.from_weights(torch.zeros(2, 2), torch.eye(2))
+    >>> certified(layer, torch.tensor([[0.9, 0.1], [0.5, 0.4]]), torch.tensor([0, 0]), epsilon=0.1)
+    tensor([ True, False])
     """
     check_choice("method", method, METHODS)
     check_floating("inputs", inputs)

@@ -32,7 +32,8 @@ def export(args: list[str]) -> None:
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     deploy.export_onnx(frozen, example, out, _metadata(path))
     print(
-        f"Checkpoint: {path}\nWrote {out}: input (batch, {', '.join(map(str, example.shape[1:]))}) -> output, converged"
+        f"Checkpoint: {path}\nWrote {out}: input (batch, {', '.join(map(str, example.shape[1:]))}) "
+        "-> output, converged"
     )
 
 

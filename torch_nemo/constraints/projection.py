@@ -16,6 +16,8 @@ def project(A: Tensor, gamma: float, eta: Tensor | None = None) -> Tensor:
 
     It is differentiable in ``A`` and ``eta``, and the rounded result is feasible when checked in float64.
 
+    Shape: ``(n, n) -> (n, n)``, with ``eta`` of shape ``(n,)``.
+
     >>> project(torch.tensor([[1.0, 2.0], [0.0, 0.25]]), 0.5)
     tensor([[-0.2500,  0.7500],
             [ 0.0000,  0.2500]])

@@ -88,7 +88,8 @@ def _frozen_layer(module: nn.Module, tol: float, name: str) -> FrozenLayer:
         or type(module).forward is not EquilibriumLayer.forward
     ):
         raise TypeError(
-            f"cannot freeze {name} ({type(module).__name__}): only Equilibrium and EquilibriumConv1d, 2d and 3d "
+            f"cannot freeze {name} ({type(module).__name__}): only Equilibrium and "
+            "EquilibriumConv1d, 2d and 3d "
             "can be, with their own forward"
         )
     if has_hooks(module):

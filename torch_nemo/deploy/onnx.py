@@ -25,10 +25,11 @@ class _WithStatus(nn.Module):
 def export_onnx(
     model: nn.Module, example: Tensor, path: str | os.PathLike[str], metadata: Mapping[str, str] | None = None
 ) -> None:
-    """Write ``model`` as one ONNX file that needs neither torch nor this package. It needs the ``onnx`` extra.
+    """Write ``model`` as one ONNX file that needs neither torch nor this package.
 
-    The file takes ``input``, at any batch size. It gives ``output``, and ``converged`` of shape ``(batch,)``.
-    Its loops stop on their tolerance, and a sample that has not converged is NaN.
+    Writing needs the ``onnx`` extra. The file takes ``input``, at any batch size. It gives ``output``, and
+    ``converged`` of shape ``(batch,)``. Its loops stop on their tolerance, and a sample that has not
+    converged is NaN.
 
     Args:
         model: A model that :func:`freeze` takes, or its result.

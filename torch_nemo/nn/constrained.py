@@ -86,7 +86,7 @@ class ConstrainedLayer(EquilibriumLayer):
 
     @property
     def A(self) -> Tensor:
-        """The recurrent weights in use: ``raw_A`` after the constraint.
+        """The recurrent weights in use, which are ``raw_A`` after the constraint.
 
         Each read makes a new tensor, so changing it in place, as ``nn.init`` does, has no effect.
         Initialise ``raw_A``, or assign a feasible matrix: ``layer.A = matrix``.

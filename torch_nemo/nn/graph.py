@@ -98,7 +98,7 @@ class EquilibriumGraphConv(ConstrainedLayer):
 
     @property
     def A(self) -> Tensor:
-        """``(n, n)``: the weights on a node's own state, after the constraint. It can be assigned."""
+        """The weights ``(n, n)`` on a node's own state, after the constraint. It can be assigned."""
         return split(self._constrain(join(self.raw_A, self.raw_W)).weight)[0]
 
     @A.setter
@@ -107,7 +107,7 @@ class EquilibriumGraphConv(ConstrainedLayer):
 
     @property
     def W(self) -> Tensor:
-        """``(n, k · n)``: the weights on the ``k`` aggregates, after the constraint. It can be assigned."""
+        """The weights ``(n, k · n)`` on the ``k`` aggregates, after the constraint. It can be assigned."""
         return split(self._constrain(join(self.raw_A, self.raw_W)).weight)[1]
 
     @W.setter

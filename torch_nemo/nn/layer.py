@@ -56,6 +56,8 @@ class EquilibriumLayer(SolvingModule):
     gives ``A``. It gets every solver, all derivatives, the error bound, ``torch.compile`` and
     ``torch.export``. ``examples/custom_layer.py`` is a whole one.
 
+    Shape: ``(*, sample) -> (*, state)``, where a sample is the last ``sample_dims`` dimensions.
+
     Args:
         gamma: The bound on ``μ∞(A)`` that :meth:`bind` must keep. A call refuses a map with ``μ∞(A) ≥ 1``.
         activation: A name, the matching ``torch.nn`` module, or an :class:`Activation`.

@@ -24,6 +24,12 @@ class Operator:
     """A map ``F`` on vectors, with its constants in the weighted ℓ1 or ℓ∞ norm given by ``p`` and ``eta``.
 
     ``F + G`` is the sum of two operators that share a norm.
+
+    Shape: ``(*, n) -> (*, n)``.
+
+    >>> F = nemo.operators.Affine(torch.eye(2)) + nemo.operators.Affine(2 * torch.eye(2))
+    >>> F.monotonicity, F.resolvent(torch.ones(2), alpha=1.0)
+    (3.0, tensor([0.2500, 0.2500]))
     """
 
     p: float = math.inf

@@ -14,6 +14,9 @@ class Estimate:
     """The constants seen at some points. The true ones can only be worse, so this refutes but never proves.
 
     ``consistent`` says whether the operator's stated constants held at every point.
+
+    >>> estimate_constants(nemo.operators.Affine(torch.eye(2)), torch.zeros(2)).monotonicity
+    1.0
     """
 
     monotonicity: float
@@ -23,7 +26,12 @@ class Estimate:
 
 
 def estimate_constants(F: Operator, points: Tensor) -> Estimate:
-    """Estimate the constants of ``F`` from its Jacobians at ``points``, of shape ``(*, n)``."""
+    """Estimate the constants of ``F`` from its Jacobians at ``points``, of shape ``(*, n)``.
+
+    >>> F = nemo.operators.Function(torch.tanh, monotonicity=0.5, diag_lipschitz=1.0)
+    >>> estimate_constants(F, torch.tensor([[0.0], [3.0]])).consistent  # it is too flat at 3
+    False
+    """
     F.check_point("points", points)
     if points.numel() == 0:
         raise ValueError("points must hold at least one point; got none")

@@ -18,6 +18,10 @@ class Function(Operator):
     Args:
         monotonicity: A ``c`` with ``−μ(−Df(x)) ≥ c`` everywhere.
         diag_lipschitz: An upper bound on the diagonal entries of ``Df(x)``.
+
+    >>> F = Function(lambda x: x + x.tanh() - 1, monotonicity=1.0, diag_lipschitz=2.0)
+    >>> nemo.find_zero(F, x0=torch.zeros(1)).x.round(decimals=2)
+    tensor([0.5200])
     """
 
     def __init__(

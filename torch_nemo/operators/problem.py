@@ -27,6 +27,9 @@ class Problem:
     """Find ``x`` with ``0 ∈ F(x) + G(x)``. ``G`` may be None.
 
     For a layer, ``F(x) = x − (Ax + c)`` and ``G`` is the subdifferential behind its activation.
+
+    >>> Problem(nemo.operators.Affine(torch.eye(2), -torch.ones(2))).residual(torch.ones(2))
+    tensor([0., 0.])
     """
 
     #: The lengths of the parts of a sample, if each must converge against its own size.

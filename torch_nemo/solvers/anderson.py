@@ -21,12 +21,18 @@ class Anderson(Wrapper):
     """Anderson acceleration of ``solver``, for each sample apart.
 
     An extrapolation that does harm is undone, so it converges wherever the wrapped solver does. Its
-    :meth:`guarantee` is that of the plain steps; single accelerated steps need not keep to that factor.
+    guarantee is that of the plain steps; single accelerated steps need not keep to that factor.
 
     Args:
         solver: The solver to accelerate; by default the one that :class:`Auto` starts with.
         memory: How many past cycles it mixes.
         every: How many steps of ``solver`` make a cycle. More is faster where steps are cheap.
+
+    See :class:`Solver` for ``tol``, ``max_iter`` and ``on_failure``.
+
+    >>> layer = nemo.Equilibrium(3, 4, solver=Anderson(memory=3))
+    >>> layer.solve(torch.ones(2, 3)).converged
+    tensor([True, True])
     """
 
     memory: int = 5

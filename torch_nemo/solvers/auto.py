@@ -34,6 +34,12 @@ class Auto(Solver):
     and switches to :class:`Anderson` if the observed contraction is slow.
 
     It does not accelerate a weakly monotone problem, where that could change which zero is reached.
+
+    See :class:`Solver` for ``tol``, ``max_iter`` and ``on_failure``.
+
+    >>> layer = nemo.Equilibrium(3, 4, solver=Auto(tol=1e-6))
+    >>> layer.solve(torch.ones(2, 3)).converged
+    tensor([True, True])
     """
 
     def start(self, problem: Problem, x0: Tensor, warm: bool) -> Iteration:

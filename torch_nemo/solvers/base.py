@@ -25,6 +25,9 @@ class Guarantee:
             For the forward step on a weakly monotone problem, the end is left out.
         factor: Each step shrinks the distance to the solution by this factor at least. It is 1 where
             the method converges with no linear rate, and inf where the step is outside the proved range.
+
+    >>> nemo.Equilibrium(3, 4).guarantee().factor < 1
+    True
     """
 
     step: Step
@@ -43,6 +46,12 @@ class Solver(Registered):
             The error can be ``1 / (1 − γ)`` times the residual. With 0, all ``max_iter`` steps are run.
         max_iter: The most steps to take.
         on_failure: ``"warn"``, ``"raise"`` or ``"ignore"``: what to do if a sample has not converged.
+
+    >>> class Damped(Solver):
+    ...     def update(self, problem, x):  # (batch, *) -> (batch, *)
+    ...         return x - 0.5 * problem.residual(x)
+    >>> nemo.Equilibrium(3, 4, solver=Damped(tol=1e-5)).solve(torch.ones(3)).converged
+    tensor(True)
     """
 
     tol: float | None = None

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch_nemo.operators.problem import Problem
 from torch_nemo.solvers.stopping import Check, summarise
 
-#: A sample has stopped making progress if it has made none for this many steps, and for half of all its steps.
+#: A sample has stopped making progress if it has made none for this many steps, and for half of all its
+#: steps.
 _PATIENCE = 40
 
 
@@ -38,7 +39,9 @@ class BestIterates:
         if steps < _PATIENCE and math.isfinite(check.residual.max().item()):
             return check
         stuck = (self._marked <= steps - max(_PATIENCE, steps / 2)) | ~check.residual.isfinite()
-        return summarise(check.residual, check.excess, stuck & ~(check.excess <= 1))
+        return summarise(check.residual, check.excess, stuck & ~(check.excess <= 1))._replace(
+            relative=check.relative
+        )
 
     def _measure(self, check: Check) -> Tensor:
         return check.excess if self._by_excess else check.residual

@@ -12,7 +12,14 @@ from torch_nemo.solvers.unsplit import UnsplitSolver
 
 @dataclass(frozen=True)
 class Cayley(UnsplitSolver):
-    """``x ← 2 (Id + αF)⁻¹(x) − x``, for strongly monotone problems."""
+    """``x ← 2 (Id + αF)⁻¹(x) − x``, for strongly monotone problems.
+
+    ``step`` is ``"per_unit"``, ``"uniform"`` (the paper's) or a number. See :class:`Solver` for the rest.
+
+    >>> layer = nemo.Equilibrium(3, 4, solver=Cayley())
+    >>> layer.solve(torch.ones(2, 3)).converged
+    tensor([True, True])
+    """
 
     def _averaging(self, problem: Problem) -> float:
         if problem.weak:

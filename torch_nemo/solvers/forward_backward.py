@@ -16,6 +16,12 @@ class ForwardBackward(SteppedSolver):
     """``x ← J_{αG}(x − αF(x))``; on a layer, one product and one prox.
 
     On a weakly monotone problem it takes its averaged form.
+
+    ``step`` is ``"per_unit"``, ``"uniform"`` (the paper's) or a number. See :class:`Solver` for the rest.
+
+    >>> layer = nemo.Equilibrium(3, 4, solver=ForwardBackward(step="uniform"))
+    >>> layer.solve(torch.ones(2, 3)).converged
+    tensor([True, True])
     """
 
     def _diagonal(self, problem: Problem) -> Step:
@@ -39,7 +45,14 @@ class ForwardBackward(SteppedSolver):
 
 @dataclass(frozen=True)
 class AveragedForwardBackward(ForwardBackward):
-    """``x ← (x + J_{αG}(x − αF(x))) / 2``."""
+    """``x ← (x + J_{αG}(x − αF(x))) / 2``.
+
+    ``step`` is ``"per_unit"``, ``"uniform"`` (the paper's) or a number. See :class:`Solver` for the rest.
+
+    >>> layer = nemo.Equilibrium(3, 4, solver=AveragedForwardBackward())
+    >>> layer.solve(torch.ones(2, 3)).converged
+    tensor([True, True])
+    """
 
     def _averaging(self, problem: Problem) -> float:
         return 0.5

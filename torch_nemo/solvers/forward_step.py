@@ -15,6 +15,12 @@ class ForwardStep(UnsplitSolver):
     """``x ← x − αF(x)``; on a layer, ``x ← (1 − α)x + αφ(Ax + c)``. It needs no prox.
 
     On a weakly monotone problem it takes half of the largest step.
+
+    ``step`` is ``"per_unit"``, ``"uniform"`` (the paper's) or a number. See :class:`Solver` for the rest.
+
+    >>> layer = nemo.Equilibrium(3, 4, solver=ForwardStep(step=0.5))
+    >>> layer.solve(torch.ones(2, 3)).converged
+    tensor([True, True])
     """
 
     def _alpha(self, problem: Problem) -> Step:

@@ -63,7 +63,7 @@ class Iteration:
         return self
 
     def pace(self, rate: float, remaining: float) -> int:
-        """Steps to take before the next check, given a :class:`Forecast`."""
+        """Steps to take before the next check, given a ``Forecast``."""
         return math.ceil(min(remaining, max(2, min(2 * self.taken, 32), self.taken / 8)))
 
     def averaged(self, theta: float) -> "Iteration":

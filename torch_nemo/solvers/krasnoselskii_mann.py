@@ -18,6 +18,12 @@ class KrasnoselskiiMann(Wrapper):
 
     It converges wherever ``T`` is nonexpansive, with residuals that fall as ``1/√k`` or faster. Around an
     accelerated solver, it is the averaged map that gets accelerated.
+
+    See :class:`Solver` for ``tol``, ``max_iter`` and ``on_failure``.
+
+    >>> layer = nemo.Equilibrium(3, 4, solver=KrasnoselskiiMann("forward_step", theta=0.8))
+    >>> layer.solve(torch.ones(2, 3)).converged
+    tensor([True, True])
     """
 
     theta: float = 0.5

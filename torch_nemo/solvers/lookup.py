@@ -10,7 +10,11 @@ NAMED: dict[str, Solver] = {}
 
 
 def resolve(solver: SolverLike, name: str = "solver") -> Solver:
-    """The :class:`Solver` that a ``solver=`` argument stands for."""
+    """The :class:`Solver` that a ``solver=`` argument stands for.
+
+    >>> resolve("forward_step")
+    ForwardStep(tol=None, max_iter=5000, on_failure='warn', step='per_unit')
+    """
     if isinstance(solver, Solver):
         if solver.backward_only and name != "backward_solver":
             raise ValueError(

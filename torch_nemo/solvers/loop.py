@@ -69,7 +69,7 @@ def run(
     return Outcome(
         x=x,
         image=at.image,
-        report=Report(steps, check.excess <= 1, check.residual),
+        report=Report(steps, check.excess <= 1, check.residual, relative_residual=check.relative),
         passed=check.passed,
         stalled=check.stalled,
         trace=_stacked(trace, check.residual) if tracing else None,

@@ -17,6 +17,12 @@ class PeacemanRachford(SteppedSolver):
 
     Its factor holds for ``z``; ``x`` follows through a nonexpansive map. An activation puts no limit on
     the step. A dense layer inverts one matrix a call, and the backward solve reuses it.
+
+    ``step`` is ``"per_unit"``, ``"uniform"`` (the paper's) or a number. See :class:`Solver` for the rest.
+
+    >>> layer = nemo.Equilibrium(3, 4, solver=PeacemanRachford())
+    >>> layer.solve(torch.ones(2, 3)).converged
+    tensor([True, True])
     """
 
     def _diagonal(self, problem: Problem) -> Step:
@@ -54,7 +60,14 @@ class PeacemanRachford(SteppedSolver):
 
 @dataclass(frozen=True)
 class DouglasRachford(PeacemanRachford):
-    """``z ← (z + R_{αG} R_{αF} z) / 2``. It also solves weakly monotone problems."""
+    """``z ← (z + R_{αG} R_{αF} z) / 2``. It also solves weakly monotone problems.
+
+    ``step`` is ``"per_unit"``, ``"uniform"`` (the paper's) or a number. See :class:`Solver` for the rest.
+
+    >>> layer = nemo.Equilibrium(3, 4, solver=DouglasRachford())
+    >>> layer.solve(torch.ones(2, 3)).converged
+    tensor([True, True])
+    """
 
     def _averaging(self, problem: Problem) -> float:
         return 0.5

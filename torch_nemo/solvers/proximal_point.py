@@ -16,6 +16,12 @@ class ProximalPoint(UnsplitSolver):
     """``x ← (Id + αF)⁻¹(x)``. Any step is proved; the default is ``10 / diagL``.
 
     A longer step means fewer steps and, unless ``F`` is affine, a longer inner solve in each.
+
+    ``step`` is ``"per_unit"``, ``"uniform"`` (the paper's) or a number. See :class:`Solver` for the rest.
+
+    >>> layer = nemo.Equilibrium(3, 4, solver=ProximalPoint())
+    >>> layer.solve(torch.ones(2, 3)).converged
+    tensor([True, True])
     """
 
     _default_step = 10.0

@@ -22,7 +22,10 @@ class Envelope:
         self.trusted = torch.full_like(first_length, trusted, dtype=torch.bool)
 
     def admits(self, length: Tensor) -> Tensor:
-        """Which samples keep their new point, from the ``length`` of its step. The others step plainly next."""
+        """Which samples keep their new point, from the ``length`` of its step.
+
+        The others step plainly next.
+        """
         kept = (length <= self._limit) | self.trusted
         shrunk = torch.minimum(self._limit.where(self.trusted, self._limit * _DECAY), length * _SLACK)
         self._limit, self.trusted = shrunk.where(kept, self._limit), ~kept

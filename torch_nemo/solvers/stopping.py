@@ -59,6 +59,8 @@ class Check(NamedTuple):
     passed: bool
     #: Which samples have stopped improving at the level of rounding; None before any has.
     stalled: Tensor | None = None
+    #: The residual over the sample's size.
+    relative: Tensor | None = None
 
 
 class Progress:
@@ -99,12 +101,12 @@ class StoppingRule:
     def check(self, at: Evaluation, steps: int, last: bool) -> Check:
         entries = self._problem.residual(at.x, at.image).abs()
         residual = self._samples.largest(entries)
-        excess = self._relative(at.x, entries, residual) / self._tol
-        check = summarise(residual, excess)
+        relative = self._relative(at.x, entries, residual)
+        check = summarise(residual, relative / self._tol)
         if check.worst > 1 and (last or self._progress is not None or check.worst > self.worst / 2):
             check = self._allow_for_rounding(at, entries, check, steps, last)
         self.worst = check.worst
-        return check
+        return check._replace(relative=relative)
 
     def _relative(self, x: Tensor, entries: Tensor, residual: Tensor) -> Tensor:
         """Each sample's residual over its size, in the plain norm and in the weighted one."""

@@ -16,6 +16,11 @@ class Truncated(Solver):
     """A cheap and **inexact** ``backward_solver``: ``steps`` adjoint steps from the Jacobian-free gradient.
 
     With 0 steps, the gradient is that of ``φ(Ax + c)`` with ``x`` held fixed. It never reports failure.
+
+    >>> layer = nemo.Equilibrium(3, 4, backward_solver=Truncated(2))
+    >>> layer(torch.ones(3)).sum().backward()
+    >>> layer.last_backward.iterations
+    3
     """
 
     steps: int = 0

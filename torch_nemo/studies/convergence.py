@@ -47,7 +47,7 @@ class Study:
 
     Args:
         name: The stem of the files that it writes.
-        caption: Text that goes under the figure and the table.
+        caption: Text that heads the figure, and goes under the table.
         residual: Each curve ends where its residual first falls below this.
         max_iter: The most steps to take.
         methods: The solvers to compare.

@@ -30,7 +30,7 @@ def draw(study: Study, results: list[Result]) -> Figure:
         axes.set_ylim(bottom=study.residual)
         axes.grid(alpha=0.3)
     handles.append(Line2D([], [], color="gray", linestyle=":", label="proved rate, from the first residual"))
-    figure.legend(handles=handles, loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
     if study.caption:
-        figure.supxlabel(textwrap.fill(study.caption, 160), fontsize=9, parse_math=False)
+        figure.suptitle(textwrap.fill(study.caption, 125), fontsize=11, parse_math=False)
     return figure

@@ -161,6 +161,8 @@ class Classifier(Learner):
         inputs, labels = batch
         loss, logits = self.loss(inputs, labels)
         self._count("train", logits, labels, loss.detach() * len(labels))
+        plain = cross_entropy(widened(logits.detach()), labels, reduction="sum")
+        self.totals["train"].add(0, train_plain_loss=plain)
         return loss
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:

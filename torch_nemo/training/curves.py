@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 # Each panel's title, and the label of each column that it draws.
 _PANELS = {
-    "Loss": {"train_loss": "training", "val_loss": "validation"},
+    "Loss, as in validation": {"train_loss": "training", "val_loss": "validation"},
     "Accuracy": {
         "train_accuracy": "training",
         "val_accuracy": "validation",
@@ -16,13 +16,21 @@ _PANELS = {
         "val_certified_accuracy": "validation, certified",
     },
     "Iterations per solve": {"forward_iterations": "forward", "backward_iterations": "backward"},
-    "Largest residual in a batch": {"forward_residual": "forward", "backward_residual": "backward"},
+    "Largest residual, as tol measures it": {
+        "forward_relative_residual": "forward",
+        "backward_relative_residual": "backward",
+    },
     "μ(A)": {"log_norm": "largest over the layers"},
 }
 
 
 def plot_curves(history: list[dict[str, float]], title: str, path: Path) -> None:
     """Draw the figures of each epoch, leaving out the panels that have none."""
+    # The loss that training minimises has smoothing and penalties in it, which would look like a fault here.
+    history = [
+        {**row, "train_loss": row["train_plain_loss"]} if "train_plain_loss" in row else row
+        for row in history
+    ]
     logged = {column for row in history for column in row}
     panels = {name: columns for name, columns in _PANELS.items() if logged & columns.keys()}
     figure = Figure(figsize=(max(3.2 * len(panels), 9), 3.4), layout="constrained")

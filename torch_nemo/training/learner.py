@@ -85,6 +85,8 @@ class Learner(LightningModule):
                 if report is not None:
                     sums[f"{name}_iterations"] = report.iterations
                     sums[f"{name}_residual"] = report.residual.max()
+                    if report.relative_residual is not None:
+                        sums[f"{name}_relative_residual"] = report.relative_residual.max()
             self.totals["solver"].add(1, **sums)
 
     def on_train_epoch_end(self) -> None:

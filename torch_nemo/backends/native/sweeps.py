@@ -112,6 +112,7 @@ class NativeSweeps(Backend):
         eta = None if eta is None else readable(eta.to(c))
         x, image = torch.empty_like(c), torch.empty_like(c) if task.keeps_image else None
         residual, converged = c.new_empty(batch), c.new_empty(batch, dtype=torch.bool)
+        relative = torch.empty_like(residual)
         steps, too_coarse, stalls, _ = library.kernel.solve(
             library.machine.settings(c),
             weight=address(weight),
@@ -131,12 +132,13 @@ class NativeSweeps(Backend):
             x=address(x),
             image=address(image),
             residual=address(residual),
+            relative=address(relative),
             converged=address(converged),
         )
         if too_coarse:
             raise TooCoarse
         stalled = None if stalls is None else converged.new_tensor(list(stalls))
-        report = Report(steps, converged, residual, self.name)
+        report = Report(steps, converged, residual, self.name, relative)
         return Outcome(
             form.restored(x), None if image is None else form.restored(image), report, stalls is None, stalled
         )

@@ -88,7 +88,8 @@ class NodeClassifier(Learner):
         logits, labels = widened(logits[graph.mask]), graph.labels[graph.mask]
         loss = cross_entropy(logits, labels, label_smoothing=self.hparams["label_smoothing"])
         accuracy = (logits.argmax(1) == labels).float().mean()
-        self.totals["train"].add(1, train_loss=loss.detach(), train_accuracy=accuracy)
+        plain = cross_entropy(logits.detach(), labels)
+        self.totals["train"].add(1, train_loss=loss.detach(), train_plain_loss=plain, train_accuracy=accuracy)
         return loss
 
     def validation_step(self, graph: LabelledGraph, batch_idx: int) -> None:

@@ -30,8 +30,8 @@ typedef struct {
     int transposed, circular;
     Activation activation;
     Rule rule;
-    // Results. `image` may be NULL. The last four have one entry for each sample.
-    void *x, *image, *residual;
+    // Results. `image` may be NULL. The last five have one entry for each sample.
+    void *x, *image, *residual, *relative;
     bool *converged, *stalled;
     int64_t *steps;
 } Solve;

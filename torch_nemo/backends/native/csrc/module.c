@@ -92,17 +92,18 @@ static bool end(Call *call) {
 }
 
 static PyObject *solve(PyObject *self, PyObject *args, PyObject *keywords) {
-    static char *names[] = {"",         "weight", "eta",   "c",        "slopes",     "x0",       "batch",
-                            "channels", "halves", "sides", "taps",     "transposed", "circular", "activation",
-                            "rule",     "x",      "image", "residual", "converged",  NULL};
+    static char *names[] = {"",         "weight",     "eta",    "c",     "slopes", "x0",
+                            "batch",    "channels",   "halves", "sides", "taps",   "transposed",
+                            "circular", "activation", "rule",   "x",     "image",  "residual",
+                            "relative", "converged",  NULL};
     Call call = {0};
     Solve job = {0};
-    if (!PyArg_ParseTupleAndKeywords(args, keywords, "O&O&O&O&O&O&LLLO&O&ppO&O&O&O&O&O&", names, machine,
-                                     &call, address, &job.weight, address, &job.eta, address, &job.c, address,
-                                     &job.slopes, address, &job.x0, &job.batch, &job.channels, &job.halves,
-                                     triple, job.sides, triple, job.taps, &job.transposed, &job.circular,
-                                     activation, &job.activation, rule, &job.rule, address, &job.x, address,
-                                     &job.image, address, &job.residual, address, &job.converged))
+    if (!PyArg_ParseTupleAndKeywords(
+            args, keywords, "O&O&O&O&O&O&LLLO&O&ppO&O&O&O&O&O&O&", names, machine, &call, address,
+            &job.weight, address, &job.eta, address, &job.c, address, &job.slopes, address, &job.x0,
+            &job.batch, &job.channels, &job.halves, triple, job.sides, triple, job.taps, &job.transposed,
+            &job.circular, activation, &job.activation, rule, &job.rule, address, &job.x, address, &job.image,
+            address, &job.residual, address, &job.relative, address, &job.converged))
         return NULL;
     const Variant *variant = begin(&call);
     job.steps = team_allocate(&call.team, (size_t)job.batch * sizeof(int64_t));

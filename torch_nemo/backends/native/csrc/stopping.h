@@ -50,6 +50,7 @@ static double judge(const Tile *tile, const Measurement *m, Progress *progress, 
             worst = at_least(worst, excess);
         int64_t sample = tile->first_sample + lane;
         ((real *)job->residual)[sample] = residual;
+        ((real *)job->relative)[sample] = isfinite(residual) ? (real)(excess * rule->tol) : residual;
         job->converged[sample] = converged, job->stalled[sample] = stalled, job->steps[sample] = steps;
     }
     return worst;
