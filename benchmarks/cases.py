@@ -39,6 +39,8 @@ class Case:
 
     #: How many times less accurate than ``x`` the gradients may be.
     gradient_leeway: ClassVar[float] = 1.0
+    #: Whether the rows of the state are the nodes of one graph.
+    one_sample: ClassVar[bool] = False
 
     @cached_property
     def data(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -45,6 +45,7 @@ class GraphCase(Case):
     """
 
     gradient_leeway = 100.0
+    one_sample = True
 
     aggr: str = "mean"
     graph: Callable[[int], Tensor] = king_grid

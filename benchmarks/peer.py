@@ -37,6 +37,8 @@ def _job(
             new = case.affine(A, x, c).relu()
             return new if damping == 1 else torch.lerp(x, new, damping)
 
+        if case.one_sample:  # TorchDEQ would accelerate and judge each node apart
+            return deq(lambda x: cell(x[0])[None], torch.zeros_like(c)[None])[0][-1][0]
         return deq(cell, torch.zeros_like(c))[0][-1]
 
     return case.job(solve)
@@ -74,11 +76,11 @@ def search_steps(case: Case) -> dict[str, tuple[int, int]]:
     """The fewest accurate steps of its undamped solvers, for a case on which the whole search takes too long.
 
     It times nothing. A solver is dropped once it needs more steps than plain iteration, whose steps are the
-    cheapest. Broyden's grow dearer as they go, so it gets 100.
+    cheapest. Broyden's grow dearer as they go, so it gets about 60.
     """
     found: dict[str, tuple[int, int]] = {}
-    for name in (PLAIN, "anderson(m=6, lam=1e-10)", "anderson(m=3, lam=1e-10)", "broyden"):
-        most = 100 if name == "broyden" else max(found.get(PLAIN, (2000,))) * 2 // 3
+    for name in (PLAIN, "anderson(m=6, lam=1e-10)", "broyden"):
+        most = 60 if name == "broyden" else max(found.get(PLAIN, (2000,))) * 2 // 3
         if counts := fewest_steps(case, partial(_job, case, 1.0, (name, name)), most=most):
             found[name] = counts
     return found
