@@ -54,7 +54,7 @@ def test_a_checkpoint_without_reading_options_keeps_its_meaning(run, x, then):
     saved = torch.load(result.checkpoint, weights_only=True)
     for key in ("integers", "channels", "num_classes"):
         del saved["datamodule_hyper_parameters"][key]
-    torch.save(saved, "old.ckpt")
+    torch.save(saved | {"torch_nemo_format": 1}, "old.ckpt")
     assert torch.equal(load_data("old.ckpt").splits["test"].inputs, inputs.byte())
     assert run("test", "--ckpt_path=old.ckpt").summary == result.summary
 

@@ -128,7 +128,7 @@ def test_flags_win_over_a_checkpoint_or_are_refused(run, refusal, tiny):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda saved: saved.update(torch_nemo_format=2), "format 2"),
+        (lambda saved: saved.update(torch_nemo_format=3), "format 3"),
         (lambda saved: saved.pop("torch_nemo_format"), "not a torch-nemo checkpoint"),
         (lambda saved: saved.update(extra=subprocess.CompletedProcess([], 0)), "plain values"),
         (lambda saved: saved["hyper_parameters"].update(_instantiator="builtins.print"), "_instantiator"),

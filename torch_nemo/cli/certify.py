@@ -11,13 +11,14 @@ from torch_nemo.certify import lipschitz_bound
 from torch_nemo.certify.propagation import METHODS
 from torch_nemo.cli.config import Parser
 from torch_nemo.cli.outputs import free_stem, print_table
+from torch_nemo.cli.own_module import survey_from_config
 from torch_nemo.cli.saved_runs import add_checkpoint_flags, chosen_checkpoint
 from torch_nemo.cli.signals import stoppable
 from torch_nemo.errors import check_count, check_number
 from torch_nemo.training.attack import evaluate, plot_accuracies
 from torch_nemo.training.batches import Batches
-from torch_nemo.training.checkpoints import load_data, load_model, saved_options
-from torch_nemo.training.datasets import Split
+from torch_nemo.training.checkpoints import check_classifies, load_data, load_model, saved_options
+from torch_nemo.training.splits import Split
 
 
 @stoppable()
@@ -31,6 +32,8 @@ def certify(args: list[str]) -> None:
     add("--out", help="the folder for the plot and the figures; by default the checkpoint's")
     add("--data.name", help="another data set than the checkpoint's")
     add("--data.root", help="where the data is, if it has moved")
+    add("--data.test_root", help="other test data, for csv and image_folder")
+    add("--config", help="for a data module of your own, a config that names it")
     add("--samples", type=int, help="use only the first test samples")
     add("--method", choices=METHODS, default="linear", help="the bounds")
     add("--attack_steps", type=int, default=40, help="the steps of PGD")
@@ -41,7 +44,9 @@ def certify(args: list[str]) -> None:
     count = None if options.samples is None else check_count("--samples", options.samples)
 
     path = chosen_checkpoint(options)
-    model, data = load_model(path), load_data(path, name=options.data.name, root=options.data.root)
+    check_classifies(path, "certify")
+    model = load_model(path)
+    data = survey_from_config(options.config) if options.config else load_data(path, **options.data.as_dict())
     test = Split(*(part[:count] for part in data.splits["test"]))
     model.to(torch.promote_types(next(model.parameters()).dtype, torch.float32))
     if options.clip and not data.in_unit_range:

@@ -1,5 +1,6 @@
 """Choose the task before the options are parsed, since it decides which options there are."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -9,16 +10,26 @@ import yaml
 
 from torch_nemo.cli.config import MAX_DEPTH, load_yaml, read_text
 from torch_nemo.training import checkpoints, folders
-from torch_nemo.training.formats import npz_holds
+from torch_nemo.training.formats import npz_names
 from torch_nemo.training.tasks import NODES, SAMPLES, Task, task_for_data
 
 #: The options that stand for others, as a file or as YAML, with the prefix of those.
 _GROUPS = {"config": "", "data": "data.", "trainer": "trainer."}
+_CLASS_PATH = re.compile(r"(\w+\.)+(?!(yaml|yml|json)$)\w+")
 
 
-def chosen_task(flags: Sequence[str]) -> Task:
+def given_options(flags: Sequence[str]) -> dict[str, Any]:
+    """The options that flags and their configs set, unchecked, by their dotted names."""
+    return {key: value for flag in _pairs(flags) for key, value in _expand(*flag, Path(), MAX_DEPTH)}
+
+
+def names_own_module(given: dict[str, Any]) -> bool:
+    """Whether the data is a user's own ``LightningDataModule``."""
+    return "data.class_path" in given
+
+
+def chosen_task(given: dict[str, Any]) -> Task:
     """That of the checkpoint, or else of ``data.name``, or else of the file at ``data.root``."""
-    given = {key: value for flag in _pairs(flags) for key, value in _expand(*flag, Path(), MAX_DEPTH)}
     named = None if given.get("data.name") in (None, "", "null") else task_for_data(given["data.name"])
     if given.get("ckpt_path") not in (None, "", "null"):
         root = Path(str(given.get("trainer.default_root_dir", folders.DEFAULT_ROOT) or "."))
@@ -29,7 +40,7 @@ def chosen_task(flags: Sequence[str]) -> Task:
         return saved
     if named is not None:
         return named
-    return NODES if npz_holds(Path(str(given.get("data.root"))).expanduser(), "node_features") else SAMPLES
+    return NODES if "node_features" in npz_names(Path(str(given.get("data.root"))).expanduser()) else SAMPLES
 
 
 def _pairs(flags: Sequence[str]) -> Iterator[tuple[str, str]]:
@@ -48,6 +59,8 @@ def _expand(key: str, value: Any, folder: Path, depth: int) -> Iterator[tuple[st
     if isinstance(value, str) and depth > 0:
         with suppress(OSError, ValueError, RuntimeError, yaml.YAMLError):
             value, folder = _load(value, folder)
+    if key == "data" and isinstance(value, str) and _CLASS_PATH.fullmatch(value):
+        yield "data.class_path", value
     if isinstance(value, dict):
         for inner in sorted(value, key=lambda inner: inner != "config"):  # A config wins over its base.
             yield from _expand(f"{_GROUPS[key]}{inner}", value[inner], folder, depth - 1)

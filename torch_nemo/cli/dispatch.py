@@ -26,13 +26,15 @@ class Command(NamedTuple):
 
 
 COMMANDS = {
-    "fit": Command("torch_nemo.cli.train", "train a classifier, then test it"),
+    "fit": Command("torch_nemo.cli.train", "train a network, then test it"),
     "test": Command("torch_nemo.cli.train", "test a checkpoint"),
+    "predict": Command("torch_nemo.cli.predict", "label new inputs with a checkpoint"),
     "convergence": Command("torch_nemo.cli.convergence", "plot the solvers' convergence"),
     "certify": Command("torch_nemo.cli.certify", "prove and attack a checkpoint's robustness"),
     "export": Command("torch_nemo.cli.export", "write a checkpoint's network as ONNX"),
 }
 EXTRA_PACKAGES = {
+    "PIL",
     "jsonargparse",
     "lightning",
     "matplotlib",

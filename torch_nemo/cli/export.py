@@ -1,5 +1,6 @@
 """``torch-nemo export``."""
 
+import json
 import logging
 from pathlib import Path
 
@@ -10,7 +11,8 @@ from torch_nemo.cli.config import Parser
 from torch_nemo.cli.outputs import free_stem
 from torch_nemo.cli.saved_runs import add_checkpoint_flags, chosen_checkpoint
 from torch_nemo.cli.signals import stoppable
-from torch_nemo.training.checkpoints import load_model, saved_input_shape
+from torch_nemo.training.checkpoints import load_model, saved_input_shape, saved_schema
+from torch_nemo.training.tables.cells import MISSING
 
 
 @stoppable()
@@ -38,5 +40,7 @@ def export(args: list[str]) -> None:
 
 
 def _metadata(checkpoint: Path) -> dict[str, str]:
-    """What a program without this package needs to know of the data."""
-    return {}
+    """What a program without this package needs to know of the data, each entry as JSON."""
+    schema = saved_schema(checkpoint)
+    facts = schema.to_plain() | {"missing": sorted(MISSING) if schema.columns else None}
+    return {name: json.dumps(value) for name, value in facts.items() if value}

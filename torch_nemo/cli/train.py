@@ -2,32 +2,34 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
-from torch_nemo.cli.choice import chosen_task
+from torch_nemo.cli.choice import chosen_task, given_options, names_own_module
 from torch_nemo.cli.config import Parser, without_print_config
 from torch_nemo.cli.help import TrainingHelp
+from torch_nemo.cli.own_module import importable_working_folder
 from torch_nemo.cli.quiet import QuietWorkers, quiet_lightning
 from torch_nemo.cli.saved_runs import chosen_checkpoint, resuming_command
 from torch_nemo.cli.signals import KeepSignals, stoppable
 from torch_nemo.training import ImageData, folders
 from torch_nemo.training.architecture import count_parameters
-from torch_nemo.training.checkpoints import RUN_OPTIONS, saved_options
+from torch_nemo.training.checkpoints import RUN_OPTIONS, own_module_needed, saved_options, saved_schema
 from torch_nemo.training.datasets import SAMPLE_NAME, name_for
 from torch_nemo.training.finders import remove_finders, searched_options
 from torch_nemo.training.learner import Learner
 from torch_nemo.training.random_state import RandomState
 from torch_nemo.training.recorder import Recorder
-from torch_nemo.training.tasks import DataModule, Task
+from torch_nemo.training.survey import Survey
+from torch_nemo.training.tasks import SAMPLES, DataModule, Task
 
 TRAINER_DEFAULTS = {
     "default_root_dir": folders.DEFAULT_ROOT,
@@ -40,7 +42,7 @@ TRAINER_DEFAULTS = {
 
 
 def fit(args: list[str]) -> None:
-    """Train a classifier, then test it."""
+    """Train a network, then test it."""
     _run(["fit", *args])
 
 
@@ -50,10 +52,13 @@ def test(args: list[str]) -> None:
 
 
 def _run(args: list[str]) -> None:
+    given = given_options(args[1:])
+    own_module = names_own_module(given)
     try:
-        with stoppable(), quiet_lightning():
+        with stoppable(), quiet_lightning(), importable_working_folder() if own_module else nullcontext():
             _CLI(
-                chosen_task(args[1:]),
+                chosen_task(given),
+                own_module,
                 args=args,
                 parser_class=Parser,
                 parser_kwargs={"prog": "torch-nemo", "formatter_class": TrainingHelp},
@@ -79,9 +84,13 @@ def _run(args: list[str]) -> None:
 
 
 class _CLI(LightningCLI):
-    def __init__(self, task: Task, **options: Any) -> None:
-        self._task = task
-        super().__init__(task.model, task.data, **options)
+    def __init__(self, task: Task, own_module: bool, **options: Any) -> None:
+        if own_module and task is not SAMPLES:
+            raise ValueError(f"data.class_path is for {SAMPLES.subject}, and this run is on {task.subject}")
+        self._task, self._own_module = task, own_module
+        self._source: DataModule | Survey | None = None
+        data = LightningDataModule if own_module else task.data
+        super().__init__(task.model, data, subclass_mode_data=own_module, **options)
 
     @staticmethod
     def subcommands() -> dict[str, set[str]]:
@@ -90,7 +99,18 @@ class _CLI(LightningCLI):
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         for name in self._task.data_facts:
-            parser.link_arguments(f"data.{name}", f"model.{name}", apply_on="instantiate")
+            parser.link_arguments("data", f"model.{name}", self._fact(name), apply_on="instantiate")
+
+    def _fact(self, name: str) -> Callable[[Any], Any]:
+        return lambda data: getattr(self._opened(data), name)
+
+    def _opened(self, data: Any) -> DataModule | Survey:
+        """What knows the facts of the run's data. With a checkpoint, files are read by its schema."""
+        if self._source is None:
+            self._source = Survey(data) if self._own_module else data
+            if isinstance(data, ImageData) and (path := self.config[self.subcommand].ckpt_path):
+                data.saved_schema = saved_schema(path)
+        return self._source
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         """Take a checkpoint's options as the defaults, so that flags and configs win over them."""
@@ -100,7 +120,7 @@ class _CLI(LightningCLI):
         self._own_folder: Path | None = None
         if self.config[command].ckpt_path:
             path = chosen_checkpoint(self.config[command])
-            self._parser(command).set_defaults(saved_options(path))
+            self._parser(command).set_defaults(self._defaults_from(path))
             self.config = parser.parse_args(args)
             if command == "fit":
                 self._own_folder = self._folder_to_resume_in(path)
@@ -109,7 +129,17 @@ class _CLI(LightningCLI):
             parser.parse_args(args)  # Prints the config, and exits.
         elif command == "test":
             raise ValueError("'test' needs a checkpoint: pass --ckpt_path FILE, or --ckpt_path last")
-        self._settle_data_source()
+        if not self._own_module:
+            self._settle_data_source()
+
+    def _defaults_from(self, checkpoint: Path) -> dict[str, Any]:
+        saved = saved_options(checkpoint)
+        if self._own_module:
+            return {key: value for key, value in saved.items() if not key.startswith("data.")}
+        has_data = any(key.startswith("data.") for key in saved)
+        if not (has_data or given_options(self._args).keys() & {"data.name", "data.root"}):
+            raise ValueError(own_module_needed(checkpoint))
+        return saved
 
     def _is_given(self, key: str) -> bool:
         """Whether a flag or a config sets this text option, be it to its default."""
@@ -158,7 +188,10 @@ class _CLI(LightningCLI):
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         config = self.config[self.subcommand]
         config.model.layers = self.model.hparams.layers  # With their defaults filled in.
-        if isinstance(self.datamodule, ImageData) and not self.datamodule.in_unit_range:
+        source = self._opened(self.datamodule)
+        if isinstance(source, Survey) and not source.has("val"):
+            kwargs["limit_val_batches"] = 0
+        if isinstance(source, ImageData | Survey) and not source.in_unit_range:
             config.model.clip = self.model.hparams["clip"] = False
         plain = self._wants_plain_progress()
         if plain:
@@ -170,7 +203,7 @@ class _CLI(LightningCLI):
             if self._own_folder:  # The folder's config repeats the run from its start.
                 recorded.ckpt_path = None
             self.recorder = Recorder(
-                self.datamodule,
+                source,
                 config=self._parser(self.subcommand).dump(recorded, skip_unset=False),
                 options={name: config[name] for name in RUN_OPTIONS},
                 save_checkpoints=config.trainer.enable_checkpointing is not False,
@@ -206,7 +239,8 @@ class _CLI(LightningCLI):
             if self.trainer.is_global_zero and self.trainer.strategy.launcher is None:
                 for key in searched:
                     print(f"The search set {key} to {found[key]:g}")
-            self._test(model, datamodule, None)
+            if not isinstance(self._source, Survey) or self._source.has("test"):
+                self._test(model, datamodule, None)
 
     def test(self, model: Learner, datamodule: DataModule, ckpt_path: str | None) -> None:
         with self._run_folder(), warnings.catch_warnings():
@@ -228,7 +262,9 @@ class _CLI(LightningCLI):
         try:
             if checkpoint := self.config[self.subcommand].ckpt_path:
                 print(f"Checkpoint: {checkpoint}")
-            print(f"Data: {self.datamodule.describe()}\nModel: {count_parameters(self.model):,} parameters")
+            print(
+                f"Data: {self._opened(self.datamodule).describe()}\nModel: {count_parameters(self.model):,} parameters"
+            )
             print(f"Outputs: {folder}", flush=True)
             yield
         finally:

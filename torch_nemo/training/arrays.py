@@ -85,7 +85,7 @@ def class_labels(name: str, y: np.ndarray, samples: int) -> Tensor:
     if not ((y >= 0) & (y < MAX_CLASSES) & (y == y.round())).all():
         raise ValueError(
             f"{name} labels must be whole numbers from 0 to {MAX_CLASSES - 1:,}: "
-            "they name classes, and regression is not supported"
+            "they name classes, and regression needs a CSV file"
         )
     return torch.from_numpy(y).long()
 
@@ -98,7 +98,7 @@ def check_not_a_quantity(labels: Tensor, classes: int) -> None:
         return
     message = (
         f"the labels look like a quantity: they make {classes:,} classes, of which {rare:,} have fewer than "
-        f"two training samples. Regression is not supported; if they are classes, pass --data.num_classes "
+        f"two training samples. Regression needs a CSV file; if they are classes, pass --data.num_classes "
         f"{classes}"
     )
     if sizes.count_nonzero() > FEW_CLASSES and rare > classes / 2:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_nemo.training.datasets import Split
+from torch_nemo.training.splits import Split
 
 
 @dataclass(eq=False)

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,8 @@ from lightning.pytorch import Trainer
 from torch_nemo.training.architecture import complete
 from torch_nemo.training.data import ImageData
 from torch_nemo.training.datasets import SAMPLE_NAME, name_for
-from torch_nemo.training.learner import FORMAT, FORMAT_KEY, TASK_KEY
+from torch_nemo.training.learner import FORMAT, FORMAT_KEY, SCHEMA_KEY, TASK_KEY
+from torch_nemo.training.schema import Schema
 from torch_nemo.training.tasks import SAMPLES, TASKS, Task
 
 # The options outside `model` and `data` that a checkpoint remembers.
@@ -30,8 +32,9 @@ RUN_OPTIONS = (
 def load_model(path: str | os.PathLike[str]) -> Any:
     """The trained network in a checkpoint, on the CPU and in eval mode.
 
-    It is an ``nn.Sequential`` that maps raw inputs ``(N, *input_shape)`` to logits: an image's pixels in
-    [0, 1], or a table's values as they are. One trained on graphs is a module that takes the nodes' features
+    It is an ``nn.Sequential`` that maps raw inputs ``(N, *input_shape)`` to logits, or to a quantity: an
+    image's pixels in [0, 1], or a table's values, encoded as its schema says.
+    One trained on graphs is a module that takes the nodes' features
     and an ``edge_index``. Loading runs no code from the file.
     """
     checkpoint = _read(path)
@@ -54,11 +57,45 @@ def load_data(path: str | os.PathLike[str], **overrides: Any) -> ImageData:
     if (task := _task(checkpoint)) is not SAMPLES:
         raise ValueError(f"{path} was trained on {task.subject}, and this needs {SAMPLES.subject}")
     saved = _data_options(checkpoint)
+    if not saved and "name" not in given:
+        if "root" not in given:
+            raise ValueError(own_module_needed(path))
+        given["name"] = name_for(given["root"])
     if "root" in given and "name" not in given and saved.get("name") == SAMPLE_NAME:
         given["name"] = name_for(given["root"])
     elif given.get("name") == SAMPLE_NAME:
         saved.pop("root", None)
-    return ImageData(**saved | given)
+    data = ImageData(**saved | given)
+    data.saved_schema = _schema(checkpoint)
+    return data
+
+
+def own_module_needed(path: str | os.PathLike[str]) -> str:
+    """The message for a checkpoint that holds no options of its data."""
+    return (
+        f"{path} was trained on a data module of your own, and a checkpoint builds no class. "
+        "Name the module again: pass the run's config.yaml to --config"
+    )
+
+
+def saved_schema(path: str | os.PathLike[str]) -> Schema:
+    """What a checkpoint knows of the columns, the classes and the preprocessing."""
+    return _schema(_read(path))
+
+
+def saved_facts(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The arguments that a checkpoint's model took from its data."""
+    checkpoint = _read(path)
+    return {name: checkpoint["hyper_parameters"].get(name) for name in _task(checkpoint).data_facts}
+
+
+def check_classifies(path: str | os.PathLike[str], asker: str) -> None:
+    """Refuse a checkpoint of a regression."""
+    if saved_schema(path).target_scale:
+        raise ValueError(
+            f"{asker} proves that a class stays the same, and {path} predicts a quantity; "
+            "torch_nemo.certify has bounds on a network's outputs"
+        )
 
 
 def saved_task(path: str | os.PathLike[str]) -> Task:
@@ -101,7 +138,7 @@ def save(trainer: Trainer, path: Path) -> None:
 
 
 def _task(checkpoint: dict[str, Any]) -> Task:
-    name = checkpoint.get(TASK_KEY, SAMPLES.model.task_name)  # Released files name none.
+    name = checkpoint.get(TASK_KEY)
     for task in TASKS:
         if task.model.task_name == name:
             return task
@@ -111,17 +148,39 @@ def _task(checkpoint: dict[str, Any]) -> Task:
 
 
 def _data_options(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """The data module's arguments, such that it reads the data as it did in training."""
-    options, model = dict(checkpoint.get("datamodule_hyper_parameters", {})), checkpoint["hyper_parameters"]
+    """The data module's arguments. There are none if it was a user's own."""
+    options = dict(checkpoint.get("datamodule_hyper_parameters", {}))
     if options.get("name") == SAMPLE_NAME:
         options.pop("root", None)
-    if _task(checkpoint) is SAMPLES and "integers" not in options:
-        # Files without this option come from a reader that took all integers for pixels, all labels for
-        # classes, and the last axis for channels only if it had 1 or 3.
-        shape = model.get("input_shape") or [1]
-        channels = "auto" if shape[0] in (1, 3) else "first"
-        options |= {"integers": "pixels", "channels": channels, "num_classes": model.get("classes")}
     return options
+
+
+def _schema(checkpoint: dict[str, Any]) -> Schema:
+    model = checkpoint["hyper_parameters"]
+    try:
+        schema = Schema.from_plain(checkpoint.get(SCHEMA_KEY, {}))
+    except (TypeError, AttributeError) as error:
+        raise ValueError(f"the checkpoint's description of its data is damaged: {error}") from error
+    # A user's own data module leaves no schema, but the model knows this much.
+    return replace(schema, target_scale=model.get("target_scale"))
+
+
+def _from_format_1(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 has no schema, and its earlier files have no task and no options for reading arrays."""
+    upgraded = {TASK_KEY: SAMPLES.model.task_name, **checkpoint, FORMAT_KEY: 2}
+    model, data = checkpoint.get("hyper_parameters"), checkpoint.get("datamodule_hyper_parameters", {})
+    if (
+        _task(upgraded) is SAMPLES
+        and isinstance(model, dict)
+        and isinstance(data, dict)
+        and "integers" not in data
+    ):
+        # Their reader took all integers for pixels, all labels for classes, and the last axis for channels
+        # only if it had 1 or 3.
+        channels = "auto" if (model.get("input_shape") or [1])[0] in (1, 3) else "first"
+        reading = {"integers": "pixels", "channels": channels, "num_classes": model.get("classes")}
+        upgraded["datamodule_hyper_parameters"] = data | reading
+    return upgraded
 
 
 def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -136,10 +195,12 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
             ) from error
     if not isinstance(checkpoint, dict) or FORMAT_KEY not in checkpoint:
         raise ValueError(f"{path} is not a torch-nemo checkpoint")
+    if checkpoint[FORMAT_KEY] == 1:
+        checkpoint = _from_format_1(checkpoint)
     if checkpoint[FORMAT_KEY] != FORMAT:
         raise ValueError(
-            f"{path} has checkpoint format {checkpoint[FORMAT_KEY]}, and this release reads format {FORMAT}; "
-            "upgrade torch-nemo"
+            f"{path} has checkpoint format {checkpoint[FORMAT_KEY]}, and this release reads up to "
+            f"{FORMAT}; upgrade torch-nemo"
         )
     model, data = checkpoint.get("hyper_parameters"), checkpoint.get("datamodule_hyper_parameters", {})
     task = _task(checkpoint)

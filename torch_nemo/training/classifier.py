@@ -1,19 +1,22 @@
-"""The LightningModule that classifies images and tables: its loss and its figures."""
+"""The LightningModule for images and tables: its loss and its figures."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy
+from torch.nn.functional import cross_entropy, mse_loss
 
 from torch_nemo import certify
 from torch_nemo.certify.propagation import METHODS, ball
 from torch_nemo.certify.stages import Box
 from torch_nemo.errors import check_choice, check_number
+from torch_nemo.nn import Normalize
 from torch_nemo.training.architecture import LayerConfig, build_network, complete
 from torch_nemo.training.batch_norm import has_batch_norm, run_and_fold
-from torch_nemo.training.learner import Learner, widened
+from torch_nemo.training.data import ImageData
+from torch_nemo.training.learner import SCHEMA_KEY, Learner, widened
 from torch_nemo.training.robustness import (
     CERTIFYING,
     attack,
@@ -52,6 +55,8 @@ class Classifier(Learner):
         attack_steps: Above 0, the ordinary loss is taken on inputs attacked by this many steps of PGD.
         box_share: Below 1, the worst-case loss covers only this share of the radius, around the attacked
             input.
+        target_scale: For regression, the mean and the standard deviation of the training targets. The
+            network then has one output, in the targets' units, and is trained on the squared error.
     """
 
     task_name = "samples"
@@ -78,6 +83,7 @@ class Classifier(Learner):
         init: Literal["torch", "interval"] = "torch",
         attack_steps: int = 0,
         box_share: float = 1.0,
+        target_scale: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
         layers = complete(layers)
@@ -96,15 +102,21 @@ class Classifier(Learner):
                 "model.epsilon and model.lipschitz_weight cannot train dropout layers, "
                 "which have no bounds in training mode"
             )
+        if target_scale and epsilon:
+            raise ValueError("model.epsilon certifies classes, and this target is a quantity")
         self.network = build_network(layers, input_shape, classes, mean, std)
         if init == "interval":
             initialise_for_intervals(self.network)
+        if target_scale:
+            centre, spread = target_scale
+            self.network.append(Normalize(-centre / spread, 1 / spread))  # back into the targets' units
 
     @staticmethod
     def data_structure(settings: Mapping[str, Any]) -> dict[str, Any]:
         return {
             "the data's shape": tuple(settings["input_shape"]),
             "the number of classes": settings["classes"],
+            "the task": "regression" if settings.get("target_scale") else "classification",
         }
 
     def forward(self, inputs: Tensor) -> Tensor:
@@ -131,6 +143,9 @@ class Classifier(Learner):
         return loss, logits
 
     def _ordinary_loss(self, logits: Tensor, labels: Tensor) -> Tensor:
+        if scale := self.hparams["target_scale"]:
+            outputs = widened(logits[:, 0])
+            return mse_loss(outputs, labels.to(outputs)) / scale[1] ** 2
         return cross_entropy(widened(logits), labels, label_smoothing=self.hparams["label_smoothing"])
 
     def _robust_loss(
@@ -158,7 +173,7 @@ class Classifier(Learner):
         return min(1.0, max(0.0, (self.global_step + 1 - start) / max(end - start, 1)))
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        inputs, labels = batch
+        inputs, labels = self._typed(batch)
         loss, logits = self.loss(inputs, labels)
         self._count("train", logits, labels, loss.detach() * len(labels))
         plain = cross_entropy(widened(logits.detach()), labels, reduction="sum")
@@ -166,13 +181,43 @@ class Classifier(Learner):
         return loss
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        self._evaluate("val", *batch)
+        self._evaluate("val", *self._typed(batch))
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
-        self._evaluate("test", *batch)
+        self._evaluate("test", *self._typed(batch))
+
+    def end_totals(self, group: str) -> dict[str, float]:
+        figures = super().end_totals(group)
+        if f"{group}_mae" in figures:
+            figures[f"{group}_rmse"] = math.sqrt(figures[f"{group}_loss"]) * self.hparams["target_scale"][1]
+        return figures
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        data = getattr(self._trainer, "datamodule", None)
+        if isinstance(data, ImageData):
+            checkpoint[SCHEMA_KEY] = data.schema.to_plain()
+        elif data is not None:  # A user's own, whose arguments may be any objects.
+            for key in [key for key in checkpoint if key.startswith("datamodule_")]:
+                del checkpoint[key]
+
+    def _typed(self, batch: Batch) -> Batch:
+        """A user's own loader may give float64 inputs, narrow integers, or a column of labels."""
+        inputs, labels = batch
+        if inputs.dtype == torch.float64:
+            inputs = inputs.to(self.dtype)
+        return inputs, labels.flatten() if self.hparams["target_scale"] else labels.flatten().long()
 
     def _evaluate(self, stage: str, inputs: Tensor, labels: Tensor) -> None:
         logits = self(inputs)
+        if self.hparams["target_scale"]:  # A process's last batch may be empty, and its mean NaN.
+            self._count(
+                stage,
+                logits,
+                labels,
+                self._ordinary_loss(logits, labels) * len(labels) if len(labels) else logits.sum(),
+            )
+            return
         self._count(stage, logits, labels, cross_entropy(widened(logits), labels, reduction="sum"))
         if epsilon := self.hparams["epsilon"]:
             proved = certify.certified(self.network, inputs, labels, epsilon, self._clip, solver=CERTIFYING)
@@ -180,6 +225,10 @@ class Classifier(Learner):
             self.totals[stage].add(0, **{name: proved.sum()})
 
     def _count(self, stage: str, logits: Tensor, labels: Tensor, loss_sum: Tensor) -> None:
+        if self.hparams["target_scale"]:
+            error = (widened(logits.detach()[:, 0]) - labels).abs().sum()
+            self.totals[stage].add(len(labels), **{f"{stage}_loss": loss_sum, f"{stage}_mae": error})
+            return
         correct = (logits.argmax(1) == labels).sum()
         self.totals[stage].add(len(labels), **{f"{stage}_loss": loss_sum, f"{stage}_accuracy": correct})
 

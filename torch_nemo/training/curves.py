@@ -15,6 +15,7 @@ _PANELS = {
         "val_auc": "validation, AUC",
         "val_certified_accuracy": "validation, certified",
     },
+    "Root mean squared error": {"train_rmse": "training", "val_rmse": "validation"},
     "Iterations per solve": {"forward_iterations": "forward", "backward_iterations": "backward"},
     "Largest residual, as tol measures it": {
         "forward_relative_residual": "forward",
@@ -34,7 +35,7 @@ def plot_curves(history: list[dict[str, float]], title: str, path: Path) -> None
     logged = {column for row in history for column in row}
     panels = {name: columns for name, columns in _PANELS.items() if logged & columns.keys()}
     figure = Figure(figsize=(max(3.2 * len(panels), 9), 3.4), layout="constrained")
-    figure.suptitle(f"Trained on {title}")
+    figure.suptitle(f"Trained on {title}", parse_math=False)
     for index, (name, columns) in enumerate(panels.items(), start=1):
         axes = figure.add_subplot(1, len(panels), index, title=name, xlabel="epoch")
         drawn = []

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from torch_nemo.training.arrays import Reading, class_labels
 from torch_nemo.training.formats import read_idx, read_npz
+from torch_nemo.training.splits import Split
 
 SAMPLE_NAME = "mnist_sample"
 SAMPLE = Path(__file__).with_name("mnist_sample.npz")
@@ -22,23 +22,16 @@ DOWNLOAD_TIMEOUT = 15
 _IDX_FILES = (("train-images", 3), ("train-labels", 1), ("t10k-images", 3), ("t10k-labels", 1))
 
 
-class Split(NamedTuple):
-    """Inputs ``(N, C, H, W)`` or ``(N, features)``, as bytes or floats, and their labels ``(N,)``."""
-
-    inputs: Tensor
-    labels: Tensor
-
-
 class Source(NamedTuple):
-    """A data set. Given ``data.root``, ``read`` returns the arrays named in ``ARRAYS``."""
+    """A data set. Given ``data.root`` and ``data.download``, ``read`` returns the arrays named in ``ARRAYS``."""
 
     title: str
-    read: Callable[[Path], list[np.ndarray]]
+    read: Callable[[Path, bool], list[np.ndarray]]
 
 
-def load(name: str, root: Path, reading: Reading | None = None) -> tuple[Split, Split]:
-    """The training and the test split of a data set."""
-    x_train, y_train, x_test, y_test = SOURCES[name].read(root)
+def load(name: str, root: Path, reading: Reading | None = None, download: bool = True) -> tuple[Split, Split]:
+    """The training and the test split of a data set of arrays."""
+    x_train, y_train, x_test, y_test = SOURCES[name].read(root, download)
     reading = reading or Reading()
     try:
         train, test = _split("training", x_train, y_train, reading), _split("test", x_test, y_test, reading)
@@ -54,9 +47,11 @@ def load(name: str, root: Path, reading: Reading | None = None) -> tuple[Split, 
 def name_for(root: str) -> str:
     """The data set that a ``data.root`` stands for when no ``data.name`` comes with it."""
     path = Path(root).expanduser()
+    if path.suffix.lower() in (".csv", ".tsv", ".txt"):
+        return "csv"
     if path.suffix.lower() == ".npz" or path.is_file():
         return "npz"
-    names = ", ".join(name for name in SOURCES if name != SAMPLE_NAME)
+    names = ", ".join(name for name in NAMES if name != SAMPLE_NAME)
     raise ValueError(f"data.root is {root}, but data.name does not say what is there; pass one of {names}")
 
 
@@ -64,19 +59,19 @@ def _split(name: str, x: np.ndarray, y: np.ndarray, reading: Reading) -> Split:
     return Split(reading.inputs(name, x), class_labels(name, y, len(x)))
 
 
-def _read_own(root: Path) -> list[np.ndarray]:
+def _read_own(root: Path, download: bool) -> list[np.ndarray]:
     if not root.is_file():
         raise FileNotFoundError(f"{root} is not a file; with data.name npz, data.root is the .npz file")
     return read_npz(root, ARRAYS)
 
 
-def _read_mnist_like(dataset: str, root: Path) -> list[np.ndarray]:
+def _read_mnist_like(dataset: str, root: Path, download: bool) -> list[np.ndarray]:
     for folder in (root / dataset / "raw", root / dataset, root / "raw", root):
         if any(_find_idx(folder, *file) for file in _IDX_FILES):
             break
     else:
         folder = root / dataset / "raw"
-        _download(dataset, root, folder)
+        _download(dataset, root, folder, download)
     arrays = []
     for stem, dimensions in _IDX_FILES:
         path = _find_idx(folder, stem, dimensions)
@@ -93,12 +88,12 @@ def _find_idx(folder: Path, stem: str, dimensions: int) -> Path | None:
     return next((path for path in paths if path.is_file()), None)
 
 
-def _read_cifar10(root: Path) -> list[np.ndarray]:
+def _read_cifar10(root: Path, download: bool) -> list[np.ndarray]:
     from torchvision.datasets import CIFAR10
 
     folder = root / CIFAR10.base_folder
     if not folder.exists():
-        _download("CIFAR10", root, folder)
+        _download("CIFAR10", root, folder, download)
     try:
         # These files are pickles. torchvision opens them only if they match the official checksums.
         splits = [CIFAR10(root, train=train) for train in (True, False)]
@@ -107,8 +102,13 @@ def _read_cifar10(root: Path) -> list[np.ndarray]:
     return [np.asarray(array) for split in splits for array in (split.data, split.targets)]
 
 
-def _download(dataset: str, root: Path, folder: Path) -> None:
+def _download(dataset: str, root: Path, folder: Path, allowed: bool) -> None:
     """Have torchvision fetch ``folder``, which appears only once it is complete."""
+    if not allowed:
+        raise FileNotFoundError(
+            f"{dataset} is not in {root}, and data.download is false. Put its files in {folder}, "
+            "or point data.root at them."
+        )
     import torchvision.datasets
 
     root.mkdir(parents=True, exist_ok=True)
@@ -130,10 +130,12 @@ def _download(dataset: str, root: Path, folder: Path) -> None:
 
 
 SOURCES = {
-    SAMPLE_NAME: Source("the bundled sample of MNIST, not the full set", lambda _: read_npz(SAMPLE, ARRAYS)),
+    SAMPLE_NAME: Source("the bundled sample of MNIST, not the full set", lambda *_: read_npz(SAMPLE, ARRAYS)),
     "mnist": Source("MNIST", partial(_read_mnist_like, "MNIST")),
     "fashion_mnist": Source("Fashion-MNIST", partial(_read_mnist_like, "FashionMNIST")),
     "kmnist": Source("Kuzushiji-MNIST", partial(_read_mnist_like, "KMNIST")),
     "cifar10": Source("CIFAR-10", _read_cifar10),
     "npz": Source("your own arrays", _read_own),
 }
+#: Every ``data.name`` for images or tables. The last two have readers of their own.
+NAMES = (*SOURCES, "csv", "image_folder")

@@ -62,13 +62,13 @@ def read_npz(path: Path, names: Sequence[str]) -> list[np.ndarray]:
         raise MemoryError(f"the arrays in {path} do not fit") from error
 
 
-def npz_holds(path: Path, name: str) -> bool:
-    """Whether this is a readable ``.npz`` file with an array of that name."""
+def npz_names(path: Path) -> list[str]:
+    """The names of the arrays, if this is a readable ``.npz`` file."""
     with suppress(OSError, *_DAMAGE):
         if path.is_file():
             with zipfile.ZipFile(path) as archive:
-                return f"{name}.npy" in archive.namelist()
-    return False
+                return [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+    return []
 
 
 def _read_member(archive: zipfile.ZipFile, name: str) -> np.ndarray:

@@ -14,9 +14,10 @@ from torch_nemo.nn import EquilibriumLayer
 from torch_nemo.training.architecture import ADJUSTABLE, complete
 from torch_nemo.training.totals import Totals
 
-FORMAT = 1
+FORMAT = 2
 FORMAT_KEY = "torch_nemo_format"
 TASK_KEY = "torch_nemo_task"
+SCHEMA_KEY = "torch_nemo_schema"
 
 
 class Learner(LightningModule):
@@ -90,7 +91,7 @@ class Learner(LightningModule):
             self.totals["solver"].add(1, **sums)
 
     def on_train_epoch_end(self) -> None:
-        figures = self._means("train")
+        figures = self.end_totals("train")
         # A search for the learning rate, which steps its scheduler with each batch, is meant to diverge.
         searching = any(config.interval == "step" for config in self.trainer.lr_scheduler_configs)
         if not (searching or math.isfinite(figures["train_loss"])):
@@ -99,13 +100,13 @@ class Learner(LightningModule):
         if self._equilibria:
             with torch.no_grad():
                 log_norm = max(float(layer.log_norm()) for layer in self._equilibria)
-            self.log_dict({**self._means("solver"), "log_norm": log_norm}, sync_dist=True)
+            self.log_dict({**self.end_totals("solver"), "log_norm": log_norm}, sync_dist=True)
 
     def on_validation_epoch_end(self) -> None:
-        self.log_dict(self._means("val"), prog_bar=True, sync_dist=True)
+        self.log_dict(self.end_totals("val"), prog_bar=True, sync_dist=True)
 
     def on_test_epoch_end(self) -> None:
-        self.log_dict(self._means("test"), sync_dist=True)
+        self.log_dict(self.end_totals("test"), sync_dist=True)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[FORMAT_KEY] = FORMAT
@@ -120,8 +121,8 @@ class Learner(LightningModule):
                     f"{key} is {value!r}, but the checkpoint was trained with {saved.get(key)!r}"
                 )
 
-    def _means(self, group: str) -> dict[str, float]:
-        """End a group's totals."""
+    def end_totals(self, group: str) -> dict[str, float]:
+        """End a group's totals, and give its figures."""
         return self.totals.pop(group).means()
 
     @property

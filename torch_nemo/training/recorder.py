@@ -16,10 +16,13 @@ from torch_nemo.training.architecture import count_parameters
 from torch_nemo.training.curves import plot_curves
 from torch_nemo.training.folders import CHECKPOINT, CONFIG, CURVES, METRICS, SUMMARY
 from torch_nemo.training.learner import Learner
+from torch_nemo.training.survey import Survey
 from torch_nemo.training.tasks import DataModule
 
 # The shares that a test prints if it has them, by their names after ``test_``.
 _SHARES = {"accuracy": "accuracy", "balanced_accuracy": "balanced accuracy", "auc": "AUC"}
+# Likewise the errors of a regression, which are in the target's units.
+_ERRORS = {"rmse": "root mean squared error", "mae": "mean absolute error"}
 
 
 class Recorder(Checkpoint):
@@ -37,7 +40,7 @@ class Recorder(Checkpoint):
 
     def __init__(
         self,
-        data: DataModule,
+        data: DataModule | Survey,
         config: str,
         options: dict[str, Any],
         save_checkpoints: bool,
@@ -121,7 +124,11 @@ class Recorder(Checkpoint):
         figures = _figures(trainer)
         summary = {
             **figures,
-            **{f"val_{name}": kept.get(f"val_{name}") for name in _SHARES if f"test_{name}" in figures},
+            **{
+                f"val_{name}": kept.get(f"val_{name}")
+                for name in _SHARES | _ERRORS
+                if f"test_{name}" in figures
+            },
             **({} if best is None else {"best_epoch": best}),
             "parameters": count_parameters(pl_module),
             "training_seconds": last.get("seconds"),
@@ -135,6 +142,9 @@ class Recorder(Checkpoint):
         for name, title in _SHARES.items():
             if f"test_{name}" in summary:
                 print(f"Test {title}: {summary[f'test_{name}']:.2%}")
+        for name, title in _ERRORS.items():
+            if f"test_{name}" in summary:
+                print(f"Test {title}: {summary[f'test_{name}']:.6g}")
         if "certified_accuracy" in summary:
             print(f"Certified at ε = {pl_module.hparams['epsilon']}: {summary['certified_accuracy']:.2%}")
 

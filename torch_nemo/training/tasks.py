@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from torch_nemo.training.classifier import Classifier
 from torch_nemo.training.data import ImageData
-from torch_nemo.training.datasets import SOURCES
+from torch_nemo.training.datasets import NAMES
 from torch_nemo.training.graphs.classifier import NodeClassifier
 from torch_nemo.training.graphs.data import OWN_OPTIONS, GraphData
 from torch_nemo.training.learner import Learner
@@ -25,7 +25,13 @@ class Task(NamedTuple):
     data_facts: tuple[str, ...]
 
 
-SAMPLES = Task("images or tables", Classifier, ImageData, SOURCES, ("input_shape", "classes", "mean", "std"))
+SAMPLES = Task(
+    "images or tables",
+    Classifier,
+    ImageData,
+    NAMES,
+    ("input_shape", "classes", "mean", "std", "target_scale"),
+)
 NODES = Task("graphs", NodeClassifier, GraphData, OWN_OPTIONS, ("features", "classes"))
 TASKS = (SAMPLES, NODES)
 

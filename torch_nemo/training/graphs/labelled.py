@@ -51,6 +51,15 @@ def read_graph(path: Path, split: int, directed: bool) -> dict[str, LabelledGrap
     }
 
 
+def read_unlabelled(path: Path, directed: bool) -> tuple[Tensor, Tensor]:
+    """The nodes' features and the ``edge_index`` of a file that needs neither labels nor masks."""
+    x, edges = read_npz(path, ("node_features", "edges"))
+    try:
+        return _features(x), _edge_index(edges, len(x), directed)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
 def _features(x: np.ndarray) -> Tensor:
     if x.ndim not in (1, 2) or x.size == 0:
         raise ValueError(f"node_features must have the shape (nodes, features), got {x.shape}")

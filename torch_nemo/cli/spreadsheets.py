@@ -1,0 +1,39 @@
+"""Write CSV files that a spreadsheet opens as they were meant."""
+
+import csv
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
+_SIGNED_NUMBER = re.compile(r"[+-]\d+(\.\d+)?")
+
+
+def write_csv(path: Path, columns: Mapping[str, Sequence[object]]) -> None:
+    """Replace ``path`` in one step. Text beyond ASCII brings a byte-order mark, without which Excel garbles it."""
+    is_ascii = all(cell.isascii() for column in columns.values() for cell in column if isinstance(cell, str))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    is_stream = path.is_symlink() or (path.exists() and not path.is_file())  # such as /dev/stdout
+    partial = path if is_stream else path.with_name(f"{path.name}.partial")
+    try:
+        with partial.open(
+            "w", encoding="ascii" if is_ascii else "utf-8-sig", errors="replace", newline=""
+        ) as file:
+            writer = csv.writer(file)
+            writer.writerow(columns)
+            writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
+        if not is_stream:
+            partial.replace(path)
+    finally:
+        if not is_stream:
+            partial.unlink(missing_ok=True)
+
+
+def _cell(value: object) -> str:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return f"{value:.8g}"
+    text = str(value)
+    return f"'{text}" if _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text) else text

@@ -1,0 +1,1 @@
+"""Tables in CSV files: their text, their cells, and the inputs that are made of them."""
