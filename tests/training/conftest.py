@@ -1,3 +1,4 @@
+import csv
 import json
 import os
 from pathlib import Path
@@ -73,6 +74,36 @@ def refusal(capsys):
         return line
 
     return refusal
+
+
+@pytest.fixture
+def pets():
+    """The rows of ``pets.csv``, which this writes. Dogs are larger, and the weight follows the size."""
+    rng, rows = np.random.default_rng(0), [["size", "weight", "city", "kind"]]
+    for index in range(100):
+        size = 3 + 3 * (index % 2) + rng.uniform(-1, 1)
+        cells = [
+            f"{size:.2f}",
+            f"{1000 * size + rng.normal(0, 50):.1f}",
+            ("Zürich", "Lima", "New York")[index % 3],
+        ]
+        rows.append([*cells, ("cat", "dog")[index % 2]])
+    rows[8][0] = rows[9][2] = ""
+    Path("pets.csv").write_text("".join(",".join(row) + "\n" for row in rows), encoding="utf-8")
+    return rows
+
+
+@pytest.fixture
+def predict(capsys):
+    """Run ``predict`` on the newest checkpoint, and return the rows that it wrote."""
+
+    def predict(source, *args):
+        assert main(["predict", "--ckpt_path=last", f"--input={source}", "--out=out.csv", *args]) == 0
+        capsys.readouterr()
+        with open("out.csv", encoding="utf-8-sig", newline="") as file:
+            return list(csv.DictReader(file))
+
+    return predict
 
 
 @pytest.fixture(scope="session")

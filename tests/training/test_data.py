@@ -13,7 +13,7 @@ import torchvision
 
 from torch_nemo.training import ImageData, datasets
 from torch_nemo.training.batches import Batches, TrainingBatches, random_shift
-from torch_nemo.training.datasets import Split
+from torch_nemo.training.splits import Split
 
 STEMS = {
     "x_train": "train-images",

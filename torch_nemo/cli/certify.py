@@ -77,8 +77,8 @@ def certify(args: list[str]) -> None:
     if unproved := [r.epsilon for r in results if r.certified == 0 and r.epsilon > 0]:
         print(
             f"Nothing is certified at ε = {unproved[0]:g}. A network has to be trained for its radius: add "
-            f"--model.epsilon {unproved[0]:g} to 'torch-nemo fit', or start from --config "
-            "mnist_certified_dense."
+            f"--model.epsilon {unproved[0]:g} to 'torch-nemo fit', or start from "
+            "--config mnist_certified_dense."
         )
     if flipped := sum(r.contradictions for r in results):
         raise RuntimeError(

@@ -33,10 +33,8 @@ def export(args: list[str]) -> None:
     out.parent.mkdir(parents=True, exist_ok=True)
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     deploy.export_onnx(frozen, example, out, _metadata(path))
-    print(
-        f"Checkpoint: {path}\nWrote {out}: input (batch, {', '.join(map(str, example.shape[1:]))}) "
-        "-> output, converged"
-    )
+    sizes = ", ".join(map(str, example.shape[1:]))
+    print(f"Checkpoint: {path}\nWrote {out}: input (batch, {sizes}) -> output, converged")
 
 
 def _metadata(checkpoint: Path) -> dict[str, str]:

@@ -58,7 +58,7 @@ def _for_samples(model: torch.nn.Module, path: Path, source: Path, options: Name
     schema, saved = checkpoints.saved_schema(path), checkpoints.saved_options(path)
     if options.epsilon is not None:
         checkpoints.check_classifies(path, "--epsilon")
-    reading = Reading(saved.get("data.channels", "auto"), saved.get("data.integers", "auto"))
+    reading = Reading(saved.get("data.channels", "first"), saved.get("data.integers", "auto"))
     dialect = Dialect(options.data.encoding, options.data.decimal)
     inputs, files = prediction.read_samples(
         source, schema, checkpoints.saved_input_shape(path), reading, dialect

@@ -10,7 +10,7 @@ _SIGNED_NUMBER = re.compile(r"[+-]\d+(\.\d+)?")
 
 
 def write_csv(path: Path, columns: Mapping[str, Sequence[object]]) -> None:
-    """Replace ``path`` in one step. Text beyond ASCII brings a byte-order mark, without which Excel garbles it."""
+    """Replace ``path`` in one step. Excel needs a byte-order mark to read text beyond ASCII."""
     is_ascii = all(cell.isascii() for column in columns.values() for cell in column if isinstance(cell, str))
     path.parent.mkdir(parents=True, exist_ok=True)
     is_stream = path.is_symlink() or (path.exists() and not path.is_file())  # such as /dev/stdout

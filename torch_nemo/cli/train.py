@@ -107,9 +107,9 @@ class _CLI(LightningCLI):
     def _opened(self, data: Any) -> DataModule | Survey:
         """What knows the facts of the run's data. With a checkpoint, files are read by its schema."""
         if self._source is None:
-            self._source = Survey(data) if self._own_module else data
             if isinstance(data, ImageData) and (path := self.config[self.subcommand].ckpt_path):
                 data.saved_schema = saved_schema(path)
+            self._source = Survey(data) if self._own_module else data
         return self._source
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
@@ -189,8 +189,6 @@ class _CLI(LightningCLI):
         config = self.config[self.subcommand]
         config.model.layers = self.model.hparams.layers  # With their defaults filled in.
         source = self._opened(self.datamodule)
-        if isinstance(source, Survey) and not source.has("val"):
-            kwargs["limit_val_batches"] = 0
         if isinstance(source, ImageData | Survey) and not source.in_unit_range:
             config.model.clip = self.model.hparams["clip"] = False
         plain = self._wants_plain_progress()
@@ -231,7 +229,8 @@ class _CLI(LightningCLI):
                 model.hparams["lr"] = saved["model.lr"]
             if "data.batch_size" in searched and isinstance(datamodule, ImageData):
                 datamodule.batch_size = datamodule.hparams["batch_size"] = saved["data.batch_size"]
-        with self._run_folder(), stoppable(self._how_to_resume):
+        with self._run_folder(), stoppable(self._how_to_resume), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*have no `val_dataloader`")  # It is optional.
             self.trainer.fit(model, datamodule=datamodule, ckpt_path=ckpt_path, weights_only=True)
             if self.recorder and not self.recorder.history:
                 self.recorder.read_history()
@@ -262,9 +261,8 @@ class _CLI(LightningCLI):
         try:
             if checkpoint := self.config[self.subcommand].ckpt_path:
                 print(f"Checkpoint: {checkpoint}")
-            print(
-                f"Data: {self._opened(self.datamodule).describe()}\nModel: {count_parameters(self.model):,} parameters"
-            )
+            print(f"Data: {self._opened(self.datamodule).describe()}")
+            print(f"Model: {count_parameters(self.model):,} parameters")
             print(f"Outputs: {folder}", flush=True)
             yield
         finally:

@@ -74,7 +74,7 @@ def own_module_needed(path: str | os.PathLike[str]) -> str:
     """The message for a checkpoint that holds no options of its data."""
     return (
         f"{path} was trained on a data module of your own, and a checkpoint builds no class. "
-        "Name the module again: pass the run's config.yaml to --config"
+        "Name the module again: pass the run's config.yaml to --config, before --ckpt_path"
     )
 
 

@@ -197,7 +197,9 @@ class Classifier(Learner):
         data = getattr(self._trainer, "datamodule", None)
         if isinstance(data, ImageData):
             checkpoint[SCHEMA_KEY] = data.schema.to_plain()
-        elif data is not None:  # A user's own, whose arguments may be any objects.
+        if (
+            data is not None and type(data) is not ImageData
+        ):  # A user's own, whose arguments may be any objects.
             for key in [key for key in checkpoint if key.startswith("datamodule_")]:
                 del checkpoint[key]
 
@@ -210,13 +212,9 @@ class Classifier(Learner):
 
     def _evaluate(self, stage: str, inputs: Tensor, labels: Tensor) -> None:
         logits = self(inputs)
-        if self.hparams["target_scale"]:  # A process's last batch may be empty, and its mean NaN.
-            self._count(
-                stage,
-                logits,
-                labels,
-                self._ordinary_loss(logits, labels) * len(labels) if len(labels) else logits.sum(),
-            )
+        if self.hparams["target_scale"]:
+            loss = self._ordinary_loss(logits, labels) if len(labels) else logits.new_zeros(())
+            self._count(stage, logits, labels, loss * len(labels))
             return
         self._count(stage, logits, labels, cross_entropy(widened(logits), labels, reduction="sum"))
         if epsilon := self.hparams["epsilon"]:

@@ -23,7 +23,7 @@ _IDX_FILES = (("train-images", 3), ("train-labels", 1), ("t10k-images", 3), ("t1
 
 
 class Source(NamedTuple):
-    """A data set. Given ``data.root`` and ``data.download``, ``read`` returns the arrays named in ``ARRAYS``."""
+    """A data set. ``read`` takes ``data.root`` and ``data.download``, and returns the ``ARRAYS``."""
 
     title: str
     read: Callable[[Path, bool], list[np.ndarray]]

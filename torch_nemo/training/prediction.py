@@ -54,11 +54,13 @@ def read_samples(path: Path, schema: Schema, shape: list[int], reading: Reading,
         )
         if name is None:
             raise ValueError(
-                f"the checkpoint was not trained on a CSV file, and {path} is not an image, a folder of images, "
-                "or an .npz file with the array x, x_test or only one"
+                f"the checkpoint was not trained on a CSV file, and {path} is not an image, "
+                "a folder of images, or an .npz file with the array x, x_test or only one"
             )
         (array,) = read_npz(path, [name])
     inputs = reading.inputs(f"{path}: the", array)
+    if len(shape) == 2:  # A user's own samples of two axes, which have gained one for channels.
+        inputs = inputs.squeeze(1)
     if list(inputs.shape[1:]) != shape:
         raise ValueError(
             f"{path} has samples of the shape {list(inputs.shape[1:])}, and the network takes {shape}"

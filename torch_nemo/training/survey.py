@@ -43,7 +43,7 @@ class Survey:
 
     @property
     def classes(self) -> int:
-        """The module's ``num_classes``, or else one more than the largest training label; 1 for a quantity."""
+        """The module's ``num_classes``, or else the largest training label + 1; 1 for a quantity."""
         if self._labels.is_floating_point():
             return 1
         return int(getattr(self.module, "num_classes", None) or self._labels.max() + 1)

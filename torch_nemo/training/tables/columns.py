@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_nemo.training.tables.cells import MISSING, NO_NUMBER, fitting_marks, key, number, tidy
+from torch_nemo.training.tables.cells import MISSING, NO_NUMBER, fitting_marks, key, numbers, tidy
 from torch_nemo.training.tables.table import Table
 
 _SAMPLE = 1000  # The cells by which a column is judged.
@@ -47,16 +47,14 @@ def holds_numbers(table: Table, name: str) -> bool:
 
 def read_numbers(table: Table, name: str, remedy: str = "") -> np.ndarray:
     """The column in float64, with NaN where a value is missing. ``remedy`` ends the message for a word."""
-    mark, values = _decimal_mark(table, name), np.empty(len(table))
-    largest = float(np.finfo(np.float32).max)
-    for row, text in enumerate(table.cells(name)):
-        value = number(text, mark)
-        if value is None or abs(value) > largest:
-            raise ValueError(
-                f"{table.place(name, row)}: {text!r} is not a finite float32 number with the decimal mark "
-                f"{mark!r}. Correct or empty the cell{remedy}"
-            )
-        values[row] = value
+    mark = _decimal_mark(table, name)
+    values = np.concatenate([numbers(chunk, mark) for chunk in table.chunks[key(name)]])
+    if len(wrong := np.flatnonzero(np.abs(values) > np.finfo(np.float32).max)):
+        text = next(itertools.islice(table.cells(name), wrong[0], None))
+        raise ValueError(
+            f"{table.place(name, wrong[0])}: {text!r} is not a finite float32 number with the decimal mark "
+            f"{mark!r}. Correct or empty the cell{remedy}"
+        )
     return values
 
 
@@ -64,7 +62,9 @@ def _decimal_mark(table: Table, name: str) -> str:
     """The mark that the user names, or that the column shows, or that the other columns show."""
     if table.dialect.decimal != "auto":
         return "." if table.dialect.decimal == "point" else ","
-    if own := _shown_mark(table.cells(name)):
+    if not any("." in chunk or "," in chunk for chunk in table.chunks[key(name)]):
+        return "."
+    if own := _shown_mark(itertools.islice(filter(_has_mark, table.cells(name)), _SAMPLE)):
         return own
     doubts = (
         (row, text) for row, text in enumerate(table.cells(name)) if _has_mark(text) and fitting_marks(text)

@@ -26,14 +26,15 @@ def learn_column(table: Table, name: str, rows: np.ndarray, categorical: bool) -
     if not categorical and holds_numbers(table, name):
         values = read_numbers(table, name, f", or pass --data.categorical {name!r}")[rows]
         known = values[~np.isnan(values)]
-        if len(known):
+        if _varies(np.where(np.isnan(values), np.inf, values)):
             return Column(name, fill=float(np.median(known)), flag_missing=len(known) < len(values))
         categories = []
     else:
         words = read_words(table, name)
-        categories = [words.names[code] for code in np.unique(words.codes[rows]) if code >= 0]
+        codes = words.codes[rows]
+        categories = [words.names[code] for code in np.unique(codes) if code >= 0] if _varies(codes) else []
     if not categories:
-        reason = "it has no value in the training rows"
+        reason = "it is empty or constant in the training rows"
     elif not categorical and are_mostly_distinct(len(categories), len(rows)):
         reason = f"its texts, such as {categories[0]!r}, are neither numbers nor repeated"
     elif len(categories) > MAX_CATEGORIES:
@@ -44,30 +45,44 @@ def learn_column(table: Table, name: str, rows: np.ndarray, categorical: bool) -
     return None
 
 
-def encode(table: Table, columns: Sequence[Column], warn_of_new: bool = True) -> Tensor:
+def _varies(values: np.ndarray) -> bool:
+    return bool((values != values[0]).any())
+
+
+def encode(table: Table, columns: Sequence[Column], warn: bool = True) -> Tensor:
     """The inputs ``(rows, features)``. A missing or new category sets none of its column's inputs."""
     width = sum(column.width for column in columns)
     if 4 * len(table) * width > MAX_ARRAY_BYTES:
+        widest = max(columns, key=lambda column: column.width)
         raise ValueError(
-            f"{table.path}: {len(table):,} rows of {width:,} inputs are over the limit of {MAX_ARRAY_BYTES:,} "
-            f"bytes; the column with the most is {max(columns, key=lambda column: column.width).name!r}"
+            f"{table.path}: {len(table):,} rows of {width:,} inputs are over the limit of "
+            f"{MAX_ARRAY_BYTES:,} bytes; the column with the most is {widest.name!r}"
         )
     inputs, start = np.zeros((len(table), width), np.float32), 0
+    empty = np.ones(len(table), bool)
     for column in columns:
         if column.categories is None:
             values = read_numbers(table, column.name)
             inputs[:, start] = np.nan_to_num(values, nan=column.fill)
+            empty &= np.isnan(values)
             if column.flag_missing:
                 inputs[:, start + 1] = np.isnan(values)
         else:
             words = read_words(table, column.name)
+            empty &= words.codes < 0
             codes = words.among(column.categories)
             inputs[codes >= 0, start + codes[codes >= 0]] = 1
-            if warn_of_new and len(new := np.flatnonzero((codes < 0) & (words.codes >= 0))):
+            if warn and len(new := np.flatnonzero((codes < 0) & (words.codes >= 0))):
                 warnings.warn(
-                    f"{table.place(column.name, new[0])}: {words.names[words.codes[new[0]]]!r} was not seen in "
-                    f"training, and counts as missing (rows like it: {len(new):,})",
+                    f"{table.place(column.name, new[0])}: {words.names[words.codes[new[0]]]!r} was not "
+                    f"seen in training, and counts as missing (rows like it: {len(new):,})",
                     stacklevel=1,
                 )
         start += column.width
+    if warn and empty.any():
+        warnings.warn(
+            f"{table.path}, line {table.lines[int(empty.argmax())]}: every input is missing, but it counts as "
+            f"a row (rows like it: {empty.sum():,})",
+            stacklevel=1,
+        )
     return torch.from_numpy(inputs)

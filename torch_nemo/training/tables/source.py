@@ -47,7 +47,7 @@ def load_table(
         scale = [float(targets[train].mean()), float(targets[train].std()) or 1.0]
         columns = _learn_columns(table, roles, train)
         schema = replace(schema, columns=columns, target_scale=None if schema.class_names else scale)
-    inputs = encode(table, schema.columns, warn_of_new=saved is not None)
+    inputs = encode(table, schema.columns, warn=saved is not None)
     training = _split(inputs, targets, train, schema)
     if test_root is not None:
         table = read_table(test_root, [roles.target, *_column_names(schema)], dialect)

@@ -37,7 +37,7 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """A file's cells. A column is kept as a few long texts, since an object for each cell is ten times larger."""
+    """A file's cells. A column is kept as a few long texts, which take far less memory than many short."""
 
     path: Path
     dialect: Dialect
@@ -61,7 +61,7 @@ class Table:
 
 
 def read_table(path: Path, wanted: Collection[str], dialect: Dialect) -> Table:
-    """The table under the header that has the ``wanted`` columns. Columns without a name are left out."""
+    """The table under the header that has the ``wanted`` columns. A first column needs no name."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no CSV file at {path}")
     if (size := path.stat().st_size) > MAX_BYTES:
@@ -136,13 +136,18 @@ def _columns(
 ) -> tuple[dict[str, list[str]], "array[int]"]:
     chunks: dict[str, list[str]] = {name: [] for name in places}
     lines, width, least = array("q"), len(header.cells), max(places.values()) + 1
+    unnamed = set(range(min(places.values()), least)) - set(places.values())
     while chunk := list(itertools.islice(rows, _CHUNK_CELLS // width)):
         for line, cells in chunk:
-            if len(cells) < least or any(map(str.strip, cells[least:])):
+            if (
+                len(cells) < least
+                or any(map(str.strip, cells[least:]))
+                or (unnamed and any(cells[place].strip() for place in unnamed))
+            ):
                 raise ValueError(
-                    f"line {line} does not fit the header on line {header.line}: it has {len(cells)} cells for "
-                    f"{least} columns. Name every column, quote a cell that holds the separator, "
-                    "and remove notes from the table"
+                    f"line {line} does not fit the header on line {header.line}: it has {len(cells)} cells "
+                    f"for {len(places)} named columns. Name every column, quote a cell that holds the "
+                    "separator, and remove notes from the table"
                 )
             lines.append(line)
         if len(lines) > MAX_ROWS:
