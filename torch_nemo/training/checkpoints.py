@@ -36,6 +36,12 @@ def load_model(path: str | os.PathLike[str]) -> Any:
     image's pixels in [0, 1], or a table's values, encoded as its schema says.
     One trained on graphs is a module that takes the nodes' features
     and an ``edge_index``. Loading runs no code from the file.
+
+    >>> import subprocess, sys
+    >>> command = [sys.executable, "-m", "torch_nemo", "fit", "--trainer.max_steps=1"]
+    >>> _ = subprocess.run(command, check=True, capture_output=True)
+    >>> load_model("runs/last.ckpt")(torch.rand(2, 1, 28, 28)).shape
+    torch.Size([2, 10])
     """
     checkpoint = _read(path)
     try:

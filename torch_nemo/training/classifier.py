@@ -31,6 +31,9 @@ Batch = tuple[Tensor, Tensor]
 class Classifier(Learner):
     """A stack of layers under a linear head, trained with AdamW on a one-cycle schedule.
 
+    >>> Classifier([5], classes=3, mean=[0.0], std=[1.0])(torch.ones(2, 5)).shape
+    torch.Size([2, 3])
+
     Args:
         input_shape: The shape of one sample, channels first.
         classes: The number of classes.

@@ -33,6 +33,10 @@ _USED_BY = {
 class ImageData(LightningDataModule):
     """A labelled data set, held in memory and read on first use.
 
+    >>> images, labels = next(iter(ImageData(batch_size=4).train_dataloader()))
+    >>> images.shape, labels.shape
+    (torch.Size([4, 1, 28, 28]), torch.Size([4]))
+
     Args:
         name: mnist_sample, mnist, fashion_mnist, kmnist, cifar10, or csv, image_folder or npz for your own.
         root: The data set's folder, into which it is downloaded if missing. For csv and npz, the file.

@@ -32,6 +32,9 @@ class Best(NamedTuple):
 class NodeClassifier(Learner):
     """A stack of layers under a linear head, trained on a whole graph with AdamW on a one-cycle schedule.
 
+    >>> NodeClassifier(5, classes=3).network(torch.ones(4, 5), torch.tensor([[0, 1], [1, 2]])).shape
+    torch.Size([4, 3])
+
     Args:
         features: The number of a node's features.
         classes: The number of classes.

@@ -42,6 +42,10 @@ class Repeated:
 class GraphData(LightningDataModule):
     """Graphs with labelled nodes, held in memory and read or generated on first use.
 
+    >>> graph = next(iter(GraphData("chains", length=10).train_dataloader()))
+    >>> graph.edge_index.shape, graph.labels.shape
+    (torch.Size([2, 360]), torch.Size([400]))
+
     Args:
         name: graph for an .npz file of one graph, or chains or mazes, which are generated.
         root: For graph, the file.
