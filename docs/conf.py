@@ -68,7 +68,12 @@ def reference() -> str:
         lines += [f"\n## {title}\n", "```{eval-rst}", f".. currentmodule:: {module_name}"]
         things = {name: getattr(module, name) for name in module.__all__}
         for name in sorted(
-            things, key=lambda name: ("Equilibrium" not in name, inspect.isclass(things[name]))
+            things,
+            key=lambda name: (
+                not name.startswith("Equilibrium"),
+                "Deep" not in name,
+                inspect.isclass(things[name]),
+            ),
         ):
             thing = things[name]
             if inspect.ismodule(thing) or thing in listed:

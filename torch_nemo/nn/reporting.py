@@ -46,7 +46,7 @@ class SolvingModule(nn.Module):
 
     @property
     def last_backward(self) -> Report | None:
-        """How the backward solve of that call went; None until there has been one."""
+        """How the backward solve of the last uncompiled call went; None until there has been one."""
         return self._record.backward
 
     def new_record(self, trace: bool = False) -> Record:
