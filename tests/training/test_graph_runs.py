@@ -129,7 +129,7 @@ def test_every_way_to_name_the_data_chooses_the_task(rings):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--data.name=maze"], "npz, graph, chains, mazes, got 'maze'"),
+        (["--data.name=maze"], "image_folder, graph, chains, mazes, got 'maze'"),
         (["--data.name=graph"], "needs data.root"),
         (["--data.name=graph", "--data.root=nothing.npz"], "nothing.npz is not a file"),
         (["--data.name=chains", "--data.length=0"], "data.length must be at least 1"),

@@ -28,8 +28,9 @@ def names_own_module(given: dict[str, Any]) -> bool:
     return "data.class_path" in given
 
 
-def chosen_task(given: dict[str, Any]) -> Task:
+def chosen_task(flags: Sequence[str]) -> Task:
     """That of the checkpoint, or else of ``data.name``, or else of the file at ``data.root``."""
+    given = given_options(flags)
     named = None if given.get("data.name") in (None, "", "null") else task_for_data(given["data.name"])
     if given.get("ckpt_path") not in (None, "", "null"):
         root = Path(str(given.get("trainer.default_root_dir", folders.DEFAULT_ROOT) or "."))

@@ -52,12 +52,11 @@ def test(args: list[str]) -> None:
 
 
 def _run(args: list[str]) -> None:
-    given = given_options(args[1:])
-    own_module = names_own_module(given)
+    own_module = names_own_module(given_options(args[1:]))
     try:
         with stoppable(), quiet_lightning(), importable_working_folder() if own_module else nullcontext():
             _CLI(
-                chosen_task(given),
+                chosen_task(args[1:]),
                 own_module,
                 args=args,
                 parser_class=Parser,

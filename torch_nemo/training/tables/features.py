@@ -73,8 +73,9 @@ def encode(table: Table, columns: Sequence[Column], warn: bool = True) -> Tensor
             codes = words.among(column.categories)
             inputs[codes >= 0, start + codes[codes >= 0]] = 1
             if warn and len(new := np.flatnonzero((codes < 0) & (words.codes >= 0))):
+                first = words.names[words.codes[new[0]]]
                 warnings.warn(
-                    f"{table.place(column.name, new[0])}: {words.names[words.codes[new[0]]]!r} was not "
+                    f"{table.place(column.name, new[0])}: {first!r} was not "
                     f"seen in training, and counts as missing (rows like it: {len(new):,})",
                     stacklevel=1,
                 )
