@@ -148,6 +148,8 @@ def test_config_from_a_pipe(printed):
 def test_print_config_shows_the_options_of_a_checkpoint(printed, command):
     saved = yaml.safe_load(CHECKPOINT.with_name("config.yaml").read_text(encoding="utf-8"))
     config = printed(command, "--ckpt_path", CHECKPOINT, "--model.weight_decay=0.25")
-    assert config["model"]["layers"] == saved["model"]["layers"] != printed(command)["model"]["layers"]
+    for layer, released in zip(config["model"]["layers"], saved["model"]["layers"], strict=True):
+        assert layer.items() >= released.items()  # Later keys come with their defaults.
+    assert config["model"]["layers"] != printed(command)["model"]["layers"]
     assert config["trainer"]["max_epochs"] == saved["trainer"]["max_epochs"]
     assert config["model"]["weight_decay"] == 0.25
