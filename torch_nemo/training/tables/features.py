@@ -75,8 +75,8 @@ def encode(table: Table, columns: Sequence[Column], warn: bool = True) -> Tensor
             if warn and len(new := np.flatnonzero((codes < 0) & (words.codes >= 0))):
                 first = words.names[words.codes[new[0]]]
                 warnings.warn(
-                    f"{table.place(column.name, new[0])}: {first!r} was not "
-                    f"seen in training, and counts as missing (rows like it: {len(new):,})",
+                    f"{table.place(column.name, new[0])}: {first!r} was not seen in training, "
+                    f"and counts as missing (rows like it: {len(new):,})",
                     stacklevel=1,
                 )
         start += column.width
