@@ -146,10 +146,16 @@ class Classifier(Learner):
         return loss, logits
 
     def _ordinary_loss(self, logits: Tensor, labels: Tensor) -> Tensor:
+        if self.hparams["target_scale"]:
+            return self._plain_loss_sum(logits, labels) / len(labels)
+        return cross_entropy(widened(logits), labels, label_smoothing=self.hparams["label_smoothing"])
+
+    def _plain_loss_sum(self, logits: Tensor, labels: Tensor) -> Tensor:
+        """With no smoothing and no penalty, summed over the batch."""
         if scale := self.hparams["target_scale"]:
             outputs = widened(logits[:, 0])
-            return mse_loss(outputs, labels.to(outputs)) / scale[1] ** 2
-        return cross_entropy(widened(logits), labels, label_smoothing=self.hparams["label_smoothing"])
+            return mse_loss(outputs, labels.to(outputs), reduction="sum") / scale[1] ** 2
+        return cross_entropy(widened(logits), labels, reduction="sum")
 
     def _robust_loss(
         self, network: nn.Module, box: Box, labels: Tensor, logits: Tensor, weight: float
@@ -179,8 +185,7 @@ class Classifier(Learner):
         inputs, labels = self._typed(batch)
         loss, logits = self.loss(inputs, labels)
         self._count("train", logits, labels, loss.detach() * len(labels))
-        plain = cross_entropy(widened(logits.detach()), labels, reduction="sum")
-        self.totals["train"].add(0, train_plain_loss=plain)
+        self.totals["train"].add(0, train_plain_loss=self._plain_loss_sum(logits.detach(), labels))
         return loss
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
@@ -192,7 +197,8 @@ class Classifier(Learner):
     def end_totals(self, group: str) -> dict[str, float]:
         figures = super().end_totals(group)
         if f"{group}_mae" in figures:
-            figures[f"{group}_rmse"] = math.sqrt(figures[f"{group}_loss"]) * self.hparams["target_scale"][1]
+            plain = figures["train_plain_loss" if group == "train" else f"{group}_loss"]
+            figures[f"{group}_rmse"] = math.sqrt(plain) * self.hparams["target_scale"][1]
         return figures
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -215,11 +221,7 @@ class Classifier(Learner):
 
     def _evaluate(self, stage: str, inputs: Tensor, labels: Tensor) -> None:
         logits = self(inputs)
-        if self.hparams["target_scale"]:
-            loss = self._ordinary_loss(logits, labels) if len(labels) else logits.new_zeros(())
-            self._count(stage, logits, labels, loss * len(labels))
-            return
-        self._count(stage, logits, labels, cross_entropy(widened(logits), labels, reduction="sum"))
+        self._count(stage, logits, labels, self._plain_loss_sum(logits, labels))
         if epsilon := self.hparams["epsilon"]:
             proved = certify.certified(self.network, inputs, labels, epsilon, self._clip, solver=CERTIFYING)
             name = "certified_accuracy" if stage == "test" else "val_certified_accuracy"

@@ -82,8 +82,8 @@ def encode(table: Table, columns: Sequence[Column], warn: bool = True) -> Tensor
         start += column.width
     if warn and empty.any():
         warnings.warn(
-            f"{table.path}, line {table.lines[int(empty.argmax())]}: every input is missing, but it counts as "
-            f"a row (rows like it: {empty.sum():,})",
+            f"{table.path}, line {table.lines[int(empty.argmax())]}: every input is missing, but it counts "
+            f"as a row (rows like it: {empty.sum():,})",
             stacklevel=1,
         )
     return torch.from_numpy(inputs)
