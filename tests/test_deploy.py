@@ -80,3 +80,19 @@ numpy.savez("out.npz", *session.run(None, {"input": u}), session.run(["output"],
     assert (
         metadata["note"] == "é" and nemo.__file__[:-12].encode() not in (tmp_path / "model.onnx").read_bytes()
     )
+
+
+def test_a_frozen_layer_solves_units_that_eta_marks_as_small():
+    A, B = torch.tensor([[0, 0, 0], [0, 0, 0.9], [0, 0.9, 0]]), torch.tensor([[1e6], [1], [1]])
+    layer = nemo.Equilibrium.from_weights(A, B, eta=B[:, 0])
+    assert torch.allclose(freeze(layer)(torch.ones(1, 1)), torch.tensor([1e6, 10, 10]), rtol=2e-3)
+
+
+def test_a_frozen_layer_refuses_integers():
+    with pytest.raises(TypeError, match="floating"):
+        freeze(nemo.Equilibrium(3, 4))(torch.tensor([[1, 2, 3]]))
+
+
+def test_a_frozen_layer_flags_an_output_that_overflows():
+    frozen = freeze(nemo.Equilibrium.from_weights(torch.tensor([[0.9]]), torch.ones(1, 1)).half())
+    assert frozen.with_status(torch.tensor([[1e4], [1]]).half())[1].tolist() == [False, True]

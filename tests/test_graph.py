@@ -276,3 +276,10 @@ def test_at_its_defaults_it_learns_long_chains(seed, backend):
         nn.functional.cross_entropy(logits, labels).backward()
         optimizer.step()
     raise AssertionError(f"the accuracy is {(logits.argmax(1) == labels).float().mean():.1%}")
+
+
+def test_weights_whose_sum_overflows_are_refused():
+    with pytest.raises(ValueError, match="too large to add up"):
+        nemo.EquilibriumGraphConv(2, 3)(
+            torch.rand(3, 2), torch.tensor([[0, 1], [2, 2]]), torch.full((2,), 3e38)
+        )

@@ -41,7 +41,9 @@ def test_copies_are_equal_and_independent(kind, solver, clone):
 def test_a_state_dict_opens_in_a_new_process_with_torch_alone(kind, tmp_path):
     layer, u = kind.layer(eta="learn", gamma=0.5), kind.input(2)
     list(layer.parameters())[-1].data.normal_()
-    torch.save({"state": layer.state_dict(), "u": u, "x": layer(u)}, tmp_path / "saved.pt")
+    solution = layer.solve(u)
+    saved = {"state": layer.state_dict(), "u": u, "x": solution.x, "backend": solution.backend}
+    torch.save(saved, tmp_path / "saved.pt")
     torch.save(kind.layer(eta="learn", gamma=0.5), tmp_path / "fresh.pt")
     script = """
 import os, sys, torch, torch_nemo
@@ -49,7 +51,8 @@ sys.path.append("tests")
 saved = torch.load(os.path.join(sys.argv[1], "saved.pt"), weights_only=True)
 layer = torch.load(os.path.join(sys.argv[1], "fresh.pt"), weights_only=False)
 layer.load_state_dict(saved["state"])
-assert torch.allclose(layer(saved["u"]), saved["x"], rtol=0, atol=1e-12)
+with torch_nemo.backend(saved["backend"]):
+    assert torch.allclose(layer(saved["u"]), saved["x"], rtol=0, atol=1e-12)
 assert not {"lightning", "torchvision", "matplotlib", "torch._dynamo"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script, tmp_path], check=True, cwd=Path(__file__).parents[2])

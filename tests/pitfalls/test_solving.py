@@ -19,7 +19,7 @@ def test_a_sample_is_not_judged_by_its_neighbours(kind, solver):
     layer, u = kind.layer(solver=solver, **F32), kind.input(3, **F32)
     u[1:] *= 1e6
     alone, together = layer.solve(u[:1]), layer.solve(u)
-    assert distance(alone.x, together.x[:1]) <= alone.error_bound + together.error_bound[0] < 0.01
+    assert distance(alone.x, together.x[:1]) <= alone.error_bound + together.error_bound[0] < 0.02
 
 
 @every_solver

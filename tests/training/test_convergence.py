@@ -54,7 +54,8 @@ def test_own_matrices_and_a_second_run():
 def test_a_checkpoint(run, tiny):
     assert main(["convergence", "--out=plots", f"--ckpt_path={run('fit', *tiny).checkpoint}"]) == 0
     found = curves("plots/convergence.csv")
-    assert len(found) == 4 and all(curve[-1] < 1e-10 for curve in found.values())
+    assert ("model[2], Equilibrium", "the layer's own solver") in found
+    assert len(found) == 5 and all(curve[-1] < 1e-10 for curve in found.values())
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ Each evaluation starts from the generators and buffers that the call found. So d
 batch norm and spectral norm take one update.
 """
 
+import copy
 import random
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -58,7 +59,10 @@ class _Buffer(NamedTuple):
     def restore(self) -> None:
         if self.module.get_buffer(self.name) is not self.tensor:
             setattr(self.module, self.name, self.tensor)
-        self.tensor.data.copy_(self.value)  # as batch norm itself does, behind the back of earlier graphs
+        if self.tensor.shape != self.value.shape:
+            self.tensor.data = self.value.clone()
+        elif not torch.equal(self.tensor, self.value):
+            self.tensor.data.copy_(self.value)  # as batch norm itself does, behind the back of earlier graphs
 
 
 def _training_buffers(modules: Sequence[nn.Module]) -> list[_Buffer]:
@@ -79,9 +83,11 @@ class Pinned:
     ) -> None:
         self._function, self._device = function, device
         self._generators, self._buffers = Generators.now(device), _training_buffers(modules)
+        self._lazy = [m for m in modules if any(map(nn.parameter.is_lazy, m.buffers(recurse=False)))]
         #: As the first evaluation left them; None before it.
         self._generators_after: Generators | None = None
-        self._buffers_after: list[_Buffer] = []
+        #: Those that the first evaluation changed, before and after it.
+        self._first_updates: list[tuple[_Buffer, _Buffer]] = []
         self._random = False
 
     def __call__(self, z: Tensor) -> Tensor:
@@ -94,14 +100,30 @@ class Pinned:
         return self._function(z)
 
     def _first_evaluation(self, z: Tensor) -> Tensor:
-        """It shows what the cell changes, and so what has to be put back before the others."""
-        value = self._function(z)
+        """It shows whether the cell draws numbers, and gives lazy modules their buffers."""
+        hooks = [module.register_forward_pre_hook(self._adopt_lazy_buffers) for module in self._lazy]
+        try:
+            value = self._function(z)
+        finally:
+            for hook in hooks:
+                hook.remove()
         self._generators_after = Generators.now(self._device)
         self._random = not self._generators_after.same_as(self._generators)
-        changing = {id(buffer.module) for buffer in self._buffers if buffer.changed()}
-        self._buffers = [buffer for buffer in self._buffers if id(buffer.module) in changing]
-        self._buffers_after = [buffer.now() for buffer in self._buffers]
+        self._first_updates = [(buffer, buffer.now()) for buffer in self._buffers if buffer.changed()]
         return value
+
+    def _adopt_lazy_buffers(self, module: nn.Module, inputs: object) -> None:
+        """It runs after the module's own hook has made them, and before they are first updated."""
+        if module in self._lazy:
+            self._lazy.remove(module)
+            others = [buffer for buffer in self._buffers if buffer.module is not module]
+            self._buffers = others + _training_buffers([module])
+
+    def with_function(self, function: Callable[[Tensor], Tensor]) -> "Pinned":
+        """The same pins on an equivalent function."""
+        twin = copy.copy(self)
+        twin._function = function
+        return twin
 
     def finish(self) -> None:
         """Leave all as one evaluation would.
@@ -110,7 +132,7 @@ class Pinned:
         """
         if self._random and self._generators_after is not None:
             self._generators_after.restore()
-        for before, after in zip(self._buffers, self._buffers_after, strict=False):
+        for before, after in self._first_updates:
             if not before.changed():  # a cache has spared all but the first evaluation from updating it
                 after.restore()
 

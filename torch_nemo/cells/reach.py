@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 #: How many references to follow, and the longest container to look into.
 _DEPTH, _LONGEST = 5, 256
+_MODULE_STATE = frozenset(vars(nn.Module()))
 
 
 def reachable_modules(*roots: Any) -> list[nn.Module]:
@@ -21,12 +22,24 @@ def reachable_modules(*roots: Any) -> list[nn.Module]:
         following: list[Any] = []
         for thing in level:
             if isinstance(thing, nn.Module):
-                modules.update((id(module), module) for module in thing.modules())
+                for module in thing.modules():
+                    if id(module) not in modules:
+                        modules[id(module)] = module
+                        following += _called_by(module)
             elif id(thing) not in seen:
                 seen.add(id(thing))
                 following += _references(thing)
         level = following
     return list(modules.values())
+
+
+def _called_by(module: nn.Module) -> Iterator[Any]:
+    """The ways by which a user's module may reach modules that it has not registered."""
+    if not type(module).__module__.startswith("torch."):
+        yield type(module).forward
+        for name, value in vars(module).items():
+            if name not in _MODULE_STATE and (callable(value) or isinstance(value, tuple | list | dict)):
+                yield value
 
 
 def _references(thing: Any) -> Iterator[Any]:

@@ -1,7 +1,9 @@
 """One call of a cell's equilibrium, from its start to its ``Solution``."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,14 +15,15 @@ from torch_nemo.autodiff.zero import attach_gradient, check_eager, find_and_repo
 from torch_nemo.cells.pinned import Pinned
 from torch_nemo.cells.problem import CellProblem, Method
 from torch_nemo.cells.reach import reachable_modules
-from torch_nemo.cells.state import Layout, widened
+from torch_nemo.cells.state import Layout, map_tensors, widened
 from torch_nemo.cells.transforms import Cell, transformed_fixed_point
 from torch_nemo.errors import check_count
 from torch_nemo.modes import transformed, without_donated_buffers
-from torch_nemo.precision import full_precision
+from torch_nemo.precision import autocasting, full_precision
 from torch_nemo.solution import Record, Solution
 from torch_nemo.solvers import Solver
 from torch_nemo.solvers.loop import Start
+from torch_nemo.solvers.stopping import with_tolerance
 
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 
@@ -46,6 +49,7 @@ def solve_cell(request: Request, solver: Solver, backward_solver: Solver, record
     layout, modules = Layout(z0, request.batched), reachable_modules(request.function, args, kwargs)
     cell, start = Cell(request.function, args, kwargs, modules, layout), layout.flatten(z0).detach()
     check_eager(start)
+    solver, backward_solver = (_within_reach(each, layout.precision) for each in (solver, backward_solver))
     method = Method(
         solver, backward_solver, layout.sizes, coupled=bool(layout.batch) and _uses_batch_statistics(modules)
     )
@@ -59,10 +63,31 @@ def solve_cell(request: Request, solver: Solver, backward_solver: Solver, record
     return _solve(cell, start, method, record, steps)
 
 
+def _within_reach(solver: Solver, dtype: torch.dtype) -> Solver:
+    """A 16-bit state is solved in float32, but the cell rounds it, so a default ``tol`` allows for that."""
+    if solver.tol is None and dtype.itemsize < 4:
+        return with_tolerance(solver, 2 * torch.finfo(dtype).eps)
+    return solver
+
+
+@contextmanager
+def _explaining_autocast(start: Tensor) -> Iterator[None]:
+    was_on = autocasting(start)
+    try:
+        yield
+    except RuntimeError as error:
+        if was_on and any(name in str(error) for name in ("BFloat16", "Half")):
+            raise RuntimeError(
+                "under autocast the cell runs in float32, and it uses a 16-bit tensor that is not one of its "
+                f"arguments. Pass that tensor as an argument, or call .float() on it. ({error})"
+            ) from error
+        raise
+
+
 def _solve(cell: Cell, start: Tensor, method: Method, record: Record, steps: tuple[int, ...]) -> Solution:
     f, tracked = Pinned(cell, cell.modules, start.device), torch.is_grad_enabled()
     problem = CellProblem(f, method, tracked)
-    with full_precision(start), without_donated_buffers():
+    with _explaining_autocast(start), full_precision(start), without_donated_buffers():
         try:
             with torch.no_grad():
                 begin = Start(start.clone(memory_format=torch.contiguous_format), warm=bool(start.any()))
@@ -81,7 +106,7 @@ def _solve(cell: Cell, start: Tensor, method: Method, record: Record, steps: tup
         record,
     )
     solution.iterates = [cell.layout.unflatten(iterate) for iterate in iterates]
-    solution.penalty = partial(_jacobian_penalty, f, x, report.residual)
+    solution.penalty = partial(_jacobian_penalty, f, cell, x, report.residual)
     return solution
 
 
@@ -100,11 +125,13 @@ def _with_cheap_gradients(f: Pinned, iterates: Sequence[Tensor]) -> list[Tensor]
     return [iterate + (image - image.detach()) for iterate, image in zip(iterates, images, strict=True)]
 
 
-def _jacobian_penalty(f: Pinned, x: Tensor, residual: Tensor, probes: int) -> Tensor:
+def _jacobian_penalty(f: Pinned, cell: Cell, x: Tensor, residual: Tensor, probes: int) -> Tensor:
     """Hutchinson's estimate, with random signs. The fused attention kernels have no second derivative."""
     tracking = torch.is_grad_enabled() and x.requires_grad
     with torch.inference_mode(False), torch.enable_grad(), full_precision(x), sdpa_kernel(SDPBackend.MATH):
         point = x.clone() if tracking else x.detach().clone().requires_grad_()
+        args, kwargs = map_tensors(lambda t: t.clone() if t.is_inference() else t, (cell.args, cell.kwargs))
+        f = f.with_function(replace(cell, args=args, kwargs=kwargs))
         with f.revisited(), without_donated_buffers():
             image = f(point)
         if x.numel() and (image - point).abs().max() > 2 * residual.max() + 1e-3 * x.abs().max():

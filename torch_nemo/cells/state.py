@@ -69,7 +69,8 @@ class Layout:
             )
         self._shapes, self._dtypes = [part.shape for part in parts], [part.dtype for part in parts]
         self._skeleton = map_tensors(lambda part: torch.empty(0, device="meta"), z0)
-        self._work = torch.float64 if parts[0].dtype.to_real() == torch.float64 else torch.float32
+        self.precision = parts[0].dtype.to_real()
+        self._work = torch.float64 if self.precision == torch.float64 else torch.float32
         shared = len({shape[:1] for shape in self._shapes}) == 1 and any(
             len(shape) > 1 for shape in self._shapes
         )

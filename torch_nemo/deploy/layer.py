@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_nemo.errors import check_floating
 from torch_nemo.maps.dense import Dense
 from torch_nemo.nn import Equilibrium
 from torch_nemo.nn.conv import EquilibriumConvNd
@@ -33,6 +34,7 @@ class FrozenLayer(nn.Module):
     B: Tensor
     b: Tensor | None
     step_size: Tensor
+    eta: Tensor
 
     def __init__(self, layer: Equilibrium | EquilibriumConvNd, tol: float, name: str) -> None:
         super().__init__()
@@ -47,6 +49,7 @@ class FrozenLayer(nn.Module):
         self.register_buffer("B", layer.B.detach().to(dtype, copy=True))
         self.register_buffer("b", None if layer.b is None else layer.b.detach().to(dtype, copy=True))
         self.register_buffer("step_size", 1 / (1 - torch.minimum(low * d, high * d)))
+        self.register_buffer("eta", layer.eta.detach().to(dtype, copy=True).view(-1, *[1] * (self._dims - 1)))
 
         rounding = stopping.ROUNDINGS * torch.finfo(dtype).eps * (1 + A.magnitude(d).max().item())
         if not rounding <= max(tol, stopping.EXCUSABLE):
@@ -62,6 +65,7 @@ class FrozenLayer(nn.Module):
         self._max_iter = min(math.ceil((10 - math.log(self._tol * progress)) / progress), _MOST_STEPS)
 
     def forward(self, u: Tensor) -> Tensor:
+        check_floating("the input", u)
         batch = u.reshape(-1, *u.shape[-self._dims :]).to(self.B.dtype)
         c, A = self._inject(batch, self.B, self.b), self._skeleton.with_tensors([self.A])
 
@@ -83,10 +87,17 @@ class FrozenLayer(nn.Module):
                 state = _State(*advance(*state))
         # Entry by entry, since a runtime's maximum may overlook NaN.
         sound = (self._excess(state.x, state.image) <= 0) & (c.abs() <= torch.finfo(c.dtype).max)
+        x = state.x.to(u.dtype)
+        if x.dtype != c.dtype:  # it may have overflowed or underflowed
+            allowed = stopping.ROUNDINGS * torch.finfo(x.dtype).eps * self._size(state.x)
+            sound = sound & ((x.to(c.dtype) - state.x).abs() <= allowed)
         STATUSES.get([]).append(sound.flatten(1).all(1))
-        return state.x.reshape(*u.shape[: -self._dims], *c.shape[1:]).to(u.dtype)
+        return x.reshape(*u.shape[: -self._dims], *c.shape[1:])
+
+    def _size(self, x: Tensor) -> Tensor:
+        return x.abs().amax(tuple(range(-self._dims, 0)), keepdim=True)
 
     def _excess(self, x: Tensor, image: Tensor) -> Tensor:
-        """How far each entry of the residual is above its sample's limit."""
-        size = x.abs().amax(tuple(range(-self._dims, 0)), keepdim=True)
+        """How far each entry of the residual is above its limit, in the plain norm or the weighted one."""
+        size = torch.minimum(self._size(x), self.eta * self._size(x / self.eta))
         return (x - self._phi(image)).abs() - self._tol * size

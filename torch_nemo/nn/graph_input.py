@@ -117,10 +117,15 @@ def _check_values(
     for name, values in (("edge_weight", weight), ("edge_attr", attr)):
         if values is not None and not unwrapped(values).isfinite().all():
             raise ValueError(f"{name} must be finite; it holds NaN or inf")
+    if weight is not None and not unwrapped(weight).abs().sum().isfinite():
+        raise ValueError(
+            f"edge_weight is too large to add up in {weight.dtype}. Divide it by its largest entry."
+        )
     if bounded and weight is not None and (unwrapped(weight).abs() > 1).any():
         raise ValueError(
             "edge_weight must lie in [-1, 1] under 'max' and 'min', or the equilibrium need not exist; got "
-            f"one of size {unwrapped(weight).abs().max().item():.6g}. Divide the weights by the largest."
+            f"one of size {unwrapped(weight).abs().max().item():.6g}. Divide the weights by the largest. "
+            "(A sparse COO matrix adds up its repeated entries.)"
         )
     if batch is not None and nodes:
         _check_batch(batch, edge_index)

@@ -1,0 +1,90 @@
+"""Cells whose buffers are hard to find or to put back, and cells in 16 bits."""
+
+import pytest
+import torch
+from torch import nn
+
+import torch_nemo as nemo
+
+
+def solved(cell, u):
+    return nemo.DeepEquilibrium(cell)(u, torch.zeros_like(u))
+
+
+def test_a_norm_behind_a_modules_function_is_updated_once():
+    first, second = nn.BatchNorm1d(4), nn.BatchNorm1d(4)
+
+    class Cell(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.helper = lambda z: second(z)
+
+        def forward(self, z, u):
+            return 0.1 * first(z + u) + 0.1 * self.helper(z + u) + u
+
+    solved(Cell(), torch.randn(16, 4))
+    assert first.num_batches_tracked == second.num_batches_tracked == 1
+
+
+def test_a_lazy_norm_is_updated_as_an_ordinary_one():
+    lazy, ordinary, u = nn.LazyBatchNorm1d(), nn.BatchNorm1d(4), torch.randn(16, 4) + 5
+    solved(lambda z, u: 0.1 * lazy(z + u) + u, u)
+    solved(lambda z, u: 0.1 * ordinary(z + u) + u, u)
+    assert torch.allclose(lazy.running_mean, ordinary.running_mean)
+
+
+def test_a_buffer_that_the_first_evaluation_leaves_alone_is_updated_once():
+    class Cell(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("mean", torch.zeros(4))
+            self.register_buffer("constant", torch.ones(4).expand(8, 4))
+
+        def forward(self, z, u):
+            self.mean.lerp_(z.detach().mean(0), 0.1)
+            return 0.5 * z * self.constant + u
+
+    cell = Cell()
+    z = solved(cell, torch.rand(8, 4))
+    assert torch.allclose(cell.mean, 0.1 * z.mean(0), rtol=1e-3)
+
+
+def test_a_buffer_may_change_its_size():
+    class Cell(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("seen", torch.zeros(0))
+
+        def forward(self, z, u):
+            self.seen.resize_(len(self.seen) + 1).fill_(1)
+            return 0.5 * z + u
+
+    cell = Cell()
+    solved(cell, torch.rand(8, 4))
+    assert cell.seen.tolist() == [1]
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_a_16_bit_cell_converges_to_its_precision(dtype):
+    linear, found = nn.Linear(64, 64).to(dtype), []
+    rounded = torch.randn(32, 64).to(dtype)
+    for each in (dtype, torch.float64):
+        linear.to(each)
+        u = rounded.to(each, copy=True).requires_grad_()
+        z = solved(lambda z, u: torch.tanh(0.5 * linear(z) + u), u)
+        found.append(torch.cat([z, *torch.autograd.grad(z.sum(), u)]).double())
+    assert (found[0] - found[1]).abs().max() < 8 * torch.finfo(dtype).eps
+
+
+def test_a_16_bit_tensor_in_a_closure_under_autocast_is_named():
+    linear = nn.Linear(4, 4)
+    with torch.autocast("cpu"), pytest.raises(RuntimeError, match=r"call \.float\(\)"):
+        h = linear(torch.randn(8, 4))
+        nemo.fixed_point(lambda z: torch.tanh(0.3 * z + linear(h)), torch.zeros_like(h))
+
+
+def test_the_jacobian_penalty_in_inference_mode():
+    with torch.inference_mode():
+        u = torch.full((8, 4), 0.5)
+        solution = nemo.DeepEquilibrium(lambda z, u: z * u + u).solve(u, torch.zeros_like(u))
+        assert solution.jacobian_penalty().item() == pytest.approx(0.25)
