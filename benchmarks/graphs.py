@@ -85,9 +85,13 @@ class GraphCase(Case):
 
 
 def graph_cases() -> list[Case]:
+    """The step counts are those of ``peer.search_steps``. Broyden's method needs more than it allows."""
+    anderson = "anderson(m=6, lam=1e-10)"
+    on_grid = {"fixed_point_iter": (510, 243), anderson: (85, 47)}
+    on_maze = {"fixed_point_iter": (832, 415), anderson: (384, 132)}
     return [
-        GraphCase("minesweeper", 32, 10_000, 0.0, 0.99),
-        GraphCase("maze", 8, 10_000, 0.0, 0.99, aggr="max", graph=maze),
+        GraphCase("minesweeper", 32, 10_000, 0.0, 0.99, searched_steps=on_grid),
+        GraphCase("maze", 8, 10_000, 0.0, 0.99, searched_steps=on_maze, aggr="max", graph=maze),
     ]
 
 
