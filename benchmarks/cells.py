@@ -115,6 +115,7 @@ def _theirs(solvers: tuple[str, str], hook: bool, forward: int, backward: int) -
     def solve(f: Callable[[State], State], z0: State) -> State:
         if len(z0) == 1:
             return (deq(lambda z: f((z,))[0], z0[0])[0][-1],)
+        deq.no_stat = False  # or it does not pack the tuple into one tensor, which its gradient needs
         return deq(lambda *z: f(z), z0)[0][-1]
 
     return solve
@@ -148,7 +149,7 @@ def torchdeq(case: CellCase) -> tuple[Contender, Solve]:
     steps = {}
     for name in (PLAIN, *(name for name, options in ANDERSONS.items() if options["lam"] < 1e-4), "broyden"):
         build = partial(_theirs, (name, name), False)
-        if counts := fewest_steps(case, lambda *counts, build=build: case.job(build(*counts)), patience=2.0):  # type: ignore[misc]
+        if counts := fewest_steps(case, lambda *counts, build=build: case.job(build(*counts)), patience=2.0):
             steps[name] = counts
     pairs = [(name, name) for name in steps] + [(UNCHECKED, name) for name in steps if PLAIN in steps]
     solves = {}

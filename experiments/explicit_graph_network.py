@@ -1,6 +1,7 @@
 """The baseline on graphs: a stack of PyTorch Geometric layers, each of which passes messages one hop."""
 
 import warnings
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,7 @@ from torch_geometric.utils import to_torch_csr_tensor
 
 
 class Recipe(NamedTuple):
-    """A subclass of ``ExplicitNetwork`` and its size. ``aggr`` is ``mean`` or ``max``, or a GCN's ``symmetric``."""
+    """A network and its size. ``aggr`` is ``mean`` or ``max``, or a GCN's ``symmetric``."""
 
     network: type["ExplicitNetwork"]
     depth: int
@@ -92,9 +93,7 @@ class GCN(ExplicitNetwork):
     def __init__(self, features: int, classes: int, recipe: Recipe) -> None:
         super().__init__(recipe)
         sizes = [features, *[recipe.width] * (recipe.depth - 1), classes]
-        self.convs = nn.ModuleList(
-            GCNConv(*pair, normalize=False) for pair in zip(sizes, sizes[1:], strict=False)
-        )
+        self.convs = nn.ModuleList(GCNConv(*pair, normalize=False) for pair in pairwise(sizes))
 
     def forward(self, x: Tensor, edge_index: Tensor, batch: Tensor | None = None) -> Tensor:
         adjacency = self.adjacency(edge_index, len(x))

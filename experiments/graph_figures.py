@@ -103,9 +103,7 @@ def draw_distances(axes: Axes, task: str, folder: Path, bin_width: int) -> None:
     for depth, run in runs.items():
         right = correct(run, folder, graph)
         if (unreachable := np.isinf(hops)).any():
-            print(
-                f"{task}, {run.model_name}: {right[unreachable].mean():.2%} of the unreachable nodes are right"
-            )
+            print(f"{task}, {run.model_name}: {right[unreachable].mean():.2%} of unreachable nodes are right")
         style = {"color": BY_DEPTH[depth]} if depth else {"color": BLUE, "linewidth": 6, "alpha": 0.85}
         shares = 100 * np.bincount(bins, right[shown]) / sizes
         axes.stairs(

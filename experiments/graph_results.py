@@ -1,4 +1,4 @@
-"""Train the equilibrium models of ``configs/`` and explicit networks on the graph tasks, and print the tables.
+"""Train a graph task's equilibrium model, from ``configs/``, and explicit networks, and print their table.
 
 Each run leaves its figures and its weights in ``--out``, and is not repeated while they are there.
 """
@@ -55,17 +55,17 @@ TABLES = {
         "auc",
         {
             None: 10,
-            Explicit(Recipe(ResidualSAGE, 2, 16, "mean", 0.2), lr=0.03, epochs=35): 10,
-            Explicit(Recipe(ResidualSAGE, 8, 16, "mean", 0.2), lr=0.03, epochs=35): 10,
-            Explicit(Recipe(ResidualSAGE, 15, 16, "mean", 0.2), lr=0.03, epochs=35): 3,
+            Explicit(Recipe(ResidualSAGE, 2, 16, "mean", dropout=0.2), lr=0.04, epochs=12): 3,
+            Explicit(Recipe(ResidualSAGE, 8, 16, "mean", dropout=0.2), lr=0.04, epochs=12): 3,
+            Explicit(Recipe(ResidualSAGE, 15, 16, "mean", dropout=0.2), lr=0.04, epochs=12): 3,
         },
     ),
     "cora": Table(
         "accuracy",
         {
             None: 5,
-            Explicit(Recipe(GCN, 2, 64, "symmetric", 0.8), lr=0.01, epochs=25, weight_decay=1.0): 5,
-            Explicit(Recipe(GCN, 4, 64, "symmetric", 0.8), lr=0.01, epochs=25, weight_decay=1.0): 5,
+            Explicit(Recipe(GCN, 2, 64, "symmetric", dropout=0.6), lr=0.01, epochs=6, weight_decay=0.5): 5,
+            Explicit(Recipe(GCN, 4, 64, "symmetric", dropout=0.6), lr=0.01, epochs=6, weight_decay=0.5): 5,
         },
     ),
 }
@@ -111,9 +111,12 @@ def main(args: list[str] | None = None) -> None:
     parser.add_argument("task", choices=TABLES)
     parser.add_argument("--data.root", dest="root", type=Path, default="data", help="the graph files' folder")
     parser.add_argument("--out", type=Path, default="runs/graphs")
+    parser.add_argument("--only", choices=("equilibrium", "explicit"), help="train only these models")
     options = parser.parse_args(args)
     table, rows = TABLES[options.task], []
     for explicit, count in table.runs.items():
+        if options.only not in (None, "equilibrium" if explicit is None else "explicit"):
+            continue
         runs = [Run(options.task, number, explicit) for number in range(count)]
         results = [result(run, options.root, options.out) for run in runs]
         rows.append({"model": runs[0].model_name} | row(results, table.score))

@@ -42,7 +42,7 @@ class Explicit:
 
 @dataclass(frozen=True)
 class Run:
-    """``number`` is the seed, and Minesweeper's split. With no ``explicit``, the model is the config's."""
+    """``number`` is the seed, and on Minesweeper the split too. The model is the config's by default."""
 
     task: str
     number: int
