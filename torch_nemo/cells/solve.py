@@ -137,8 +137,7 @@ def _jacobian_penalty(f: Pinned, cell: Cell, x: Tensor, residual: Tensor, probes
         if x.numel() and (image - point).abs().max() > 2 * residual.max() + 1e-3 * x.abs().max():
             raise RuntimeError(
                 "jacobian_penalty evaluates the cell again, and the cell or its inputs have changed "
-                "since the "
-                "solve. Call it straight after the solve."
+                "since the solve. Call it straight after the solve."
             )
         total = x.new_zeros(())
         for _ in range(probes if image.requires_grad else 0):
