@@ -4,6 +4,7 @@
 """
 
 import os
+import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from setuptools.command.build_py import build_py
 
 SOURCES = Path("torch_nemo/backends/native/csrc")
 MODE = os.environ.get("TORCH_NEMO_BUILD", "")
+#: One build on the limited API serves every Python from 3.10, but a free-threaded Python has no such API.
+LIMITED_API = not sysconfig.get_config_var("Py_GIL_DISABLED")
 #: Bytes in a vector. The processor picks among them at run time; 0 stands for no vectors.
 WIDTHS = {"scalar": 0, "baseline": 16, "avx2": 32, "avx512": 64}
 
@@ -20,6 +23,9 @@ WIDTHS = {"scalar": 0, "baseline": 16, "avx2": 32, "avx512": 64}
 FLAGS = ["-std=gnu11", "-O3", "-g0", "-fopenmp-simd", "-ffp-contract=fast", "-fno-trapping-math"]
 FLAGS += ["-fno-math-errno", "-fno-strict-aliasing", "-pthread", "-Wno-psabi"]
 LINK_FLAGS = ["-pthread", *(["-static"] if os.name == "nt" else [])]
+if os.name == "nt":
+    # MinGW does not align its stack for the AVX registers that it spills there (GCC bug 54412).
+    FLAGS += ["-Wa,-muse-unaligned-vector-move"]
 if MODE:
     FLAGS += ["-Wall", "-Wextra", "-Wshadow", "-Wno-unused-parameter", "-Werror"]
 if MODE == "sanitize":
@@ -30,6 +36,13 @@ if MODE == "sanitize":
 
 class BuildKernel(build_ext):
     """Compiles ``variant.c`` once for each vector width and dtype."""
+
+    def get_libraries(self, extension: Extension) -> list[str]:
+        """For MinGW, setuptools names one version's library, such as ``python310``, on the limited API too."""
+        libraries = super().get_libraries(extension)
+        if os.name == "nt" and LIMITED_API:
+            return ["python3" if name.startswith("python3") else name for name in libraries]
+        return libraries
 
     def build_extension(self, extension: Extension) -> None:
         def compile_variant(name: str, real_bytes: int) -> str:
@@ -68,14 +81,14 @@ setup(
         Extension(
             "torch_nemo.backends.native._kernel",
             [(SOURCES / name).as_posix() for name in ("module.c", "team.c")],
-            define_macros=[("Py_LIMITED_API", "0x030A0000")],
+            define_macros=[("Py_LIMITED_API", "0x030A0000")] if LIMITED_API else [("Py_GIL_DISABLED", "1")],
             extra_compile_args=FLAGS,
             extra_link_args=LINK_FLAGS,
             libraries=[] if os.name == "nt" else ["m"],
-            py_limited_api=True,
+            py_limited_api=LIMITED_API,
             optional=not MODE,
         )
     ],
     cmdclass={"build_ext": BuildKernel, "build_py": BuildWithConfigs},
-    options={"bdist_wheel": {"py_limited_api": "cp310"}},
+    options={"bdist_wheel": {"py_limited_api": "cp310"}} if LIMITED_API else {},
 )

@@ -96,3 +96,56 @@ def test_a_frozen_layer_refuses_integers():
 def test_a_frozen_layer_flags_an_output_that_overflows():
     frozen = freeze(nemo.Equilibrium.from_weights(torch.tensor([[0.9]]), torch.ones(1, 1)).half())
     assert frozen.with_status(torch.tensor([[1e4], [1]]).half())[1].tolist() == [False, True]
+
+
+def test_an_overridden_injection_is_honoured_and_a_replaced_method_is_refused():
+    class Doubling(nemo.Equilibrium):
+        def inject(self, u):
+            return super().inject(2 * u)
+
+    layer, u = Doubling(3, 4), torch.randn(5, 3)
+    frozen, expected = freeze(layer), layer_output(layer, 2 * u)
+    layer.B.data.zero_()
+    assert_near(frozen(u), expected, 1e-3)
+    for method in ("forward", "inject"):
+        layer = nemo.Equilibrium(3, 4)
+        setattr(layer, method, lambda u: u)
+        with pytest.raises(ValueError, match=f"its method {method} was replaced"):
+            freeze(layer)
+
+
+def test_a_frozen_sample_does_not_depend_on_the_others():
+    layer = nemo.Equilibrium.from_weights(
+        torch.tensor([[0, 0.99], [0.99, 0]]), torch.eye(2), activation="tanh"
+    )
+    frozen, u = freeze(layer, tol=1e-3), torch.tensor([[1.0, 2.0], [1e-3, 1e-3]])
+    assert_near(frozen(u)[:1], frozen(u[:1]), 1e-7)
+
+
+def test_onnx_activations_converge_where_their_values_are_small(tmp_path):
+    class Side(nn.Module):
+        def __init__(self):
+            super().__init__()
+            names = ("elu", "tanh", "sigmoid", "softplus")
+            self.layers = nn.ModuleList(nemo.Equilibrium(3, 4, activation=name) for name in names)
+            for layer, bias in zip(self.layers, (0, 0, -9, -12), strict=True):
+                layer.b.data.fill_(bias)
+
+        def forward(self, u):
+            return torch.stack([layer(u) for layer in self.layers], 1)
+
+    model, u = Side(), torch.randn(300, 3) * torch.logspace(-6, 1, 300)[:, None]
+    export_onnx(model, u, tmp_path / "model.onnx")
+    output, converged = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, {"input": u.numpy()})
+    expected = torch.stack([layer_output(layer, u) for layer in model.layers], 1)
+    errors = (torch.from_numpy(output) - expected).abs().amax(-1) / expected.abs().amax(-1)
+    assert converged.all() and errors.max() < 1e-3
+
+
+def test_float64_loads_or_says_why_not(tmp_path):
+    layer, u = nemo.Equilibrium(3, 4, gamma=0.99999, activation="softplus"), torch.randn(5, 3)
+    export_onnx(layer, u, tmp_path / "dense.onnx")
+    output = onnxruntime.InferenceSession(tmp_path / "dense.onnx").run(None, {"input": u.numpy()})[0]
+    assert_near(torch.from_numpy(output), layer_output(layer, u), 1e-5)
+    with pytest.warns(UserWarning, match="onnxruntime cannot load .* float64"):
+        export_onnx(nemo.EquilibriumConv1d(1, 2).double(), torch.zeros(1, 1, 4).double(), tmp_path / "c.onnx")

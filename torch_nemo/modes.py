@@ -1,5 +1,6 @@
 """The modes of PyTorch that a solve has to know about. Some have no public interface, and are kept here."""
 
+import inspect
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -104,6 +105,11 @@ def has_pre_hooks(module: torch.nn.Module) -> bool:
 def has_hooks(module: torch.nn.Module) -> bool:
     """Whether a forward hook of its own could change what the module computes."""
     return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
+def replaced_method(module: torch.nn.Module) -> str | None:
+    """The name of a method that was replaced on this one module, which acts as a hook; None if none was."""
+    return next((key for key in vars(module) if inspect.isfunction(getattr(type(module), key, None))), None)
 
 
 @contextmanager

@@ -96,7 +96,7 @@ class _FullPrecision:
 
 #: Since 2.9, PyTorch has a flag for each of these beside its two older ones.
 _FLAGS = (
-    [("cuda", "conv"), ("cuda", "matmul"), ("mkldnn", "conv"), ("mkldnn", "matmul")]
+    [(library, product) for library in ("cuda", "mkldnn") for product in ("conv", "matmul", "rnn")]
     if hasattr(torch._C, "_get_fp32_precision_getter")
     else []
 )

@@ -7,6 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_nemo.precision import widest_dtype
+
 
 class Samples:
     """A division of a state into independent problems.
@@ -16,6 +18,10 @@ class Samples:
 
     def largest(self, values: Tensor) -> Tensor:
         """Each sample's largest entry of non-negative ``values``; NaN if it holds one."""
+        raise NotImplementedError
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum of each sample's entries."""
         raise NotImplementedError
 
     def expand(self, per_sample: Tensor) -> Tensor:
@@ -60,6 +66,9 @@ class TrailingSamples(Samples):
     def largest(self, values: Tensor) -> Tensor:
         return values.amax(tuple(range(-self.dims, 0)))
 
+    def total(self, values: Tensor) -> Tensor:
+        return values.sum(tuple(range(-self.dims, 0)))
+
     def expand(self, per_sample: Tensor) -> Tensor:
         return per_sample[(..., *[None] * self.dims)]
 
@@ -80,12 +89,13 @@ class PartedSamples(TrailingSamples):
         super().__init__(dims=1)
         self._parts = [length for length in parts if length]
 
-    def part_sizes(self, state: Tensor) -> Tensor:
-        """``(*, parts)``: each part's ℓ∞ norm."""
-        return torch.stack([part.amax(-1) for part in state.abs().split(self._parts, -1)], -1)
+    def part_norms(self, magnitudes: Tensor) -> Tensor:
+        """``(2, *, parts)``: the ℓ∞ and the ℓ1 norm of each part of non-negative ``magnitudes``."""
+        parts = magnitudes.split(self._parts, -1)
+        return torch.stack([torch.stack([part.amax(-1), part.sum(-1)]) for part in parts], -1)
 
     def scales(self, state: Tensor) -> Tensor:
-        whole, sizes = super().scales(state), self.part_sizes(self.rows(state))
+        whole, sizes = super().scales(state), self.part_norms(self.rows(state).abs())[0]
         sizes = sizes.where(sizes > whole * torch.finfo(state.dtype).eps, whole)
         return torch.cat([sizes[:, k, None].expand(-1, length) for k, length in enumerate(self._parts)], 1)
 
@@ -95,6 +105,9 @@ class OneSample(TrailingSamples):
 
     def largest(self, values: Tensor) -> Tensor:
         return values.amax().view(1) if values.numel() else values.new_zeros(1)
+
+    def total(self, values: Tensor) -> Tensor:
+        return values.sum().view(1)
 
     def expand(self, per_sample: Tensor) -> Tensor:
         return per_sample
@@ -118,6 +131,10 @@ class GraphSamples(Samples):
 
     def largest(self, values: Tensor) -> Tensor:
         return values.new_zeros(self._graphs).scatter_reduce(0, self._batch, values.amax(1), "amax")
+
+    def total(self, values: Tensor) -> Tensor:
+        # The nodes are added one by one, which in float32 would lose the small ones of a large graph.
+        return self.sum_rows(values.sum(1).to(widest_dtype(values))).to(values.dtype)
 
     def expand(self, per_sample: Tensor) -> Tensor:
         return self.to_rows(per_sample)[:, None]

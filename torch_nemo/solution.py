@@ -20,6 +20,10 @@ class Report:
         residual: ``(batch,)``, the ℓ∞ residual.
         backend: What ran it: ``"native"`` or ``"torch"``.
         relative_residual: ``(batch,)``, the residual over the sample's size, which is what ``tol`` limits.
+            Where a solve is held to several norms, it is the largest such ratio.
+        error_bound: For a backward solve, ``(batch,)``: an upper bound on the summed absolute error of the
+            gradient in ``c = Bu + b``, at the ``x`` that was returned. It is inf where none is proved. It is
+            None for a forward solve, whose bound is :attr:`Solution.error_bound`.
 
     >>> layer = nemo.Equilibrium(3, 4)
     >>> layer(torch.ones(2, 3)).sum().backward()
@@ -32,6 +36,7 @@ class Report:
     residual: Tensor
     backend: str = "torch"
     relative_residual: Tensor | None = None
+    error_bound: Tensor | None = None
 
 
 class Outcome(NamedTuple):
@@ -54,6 +59,9 @@ class Outcome(NamedTuple):
 
 class Record:
     """The reports of one call. The backward one comes after the call has returned, so they share this."""
+
+    #: Whether the forward solve of a cell stopped making progress on some sample.
+    stuck = False
 
     def __init__(self, tracing: bool = False) -> None:
         self.tracing = tracing

@@ -26,8 +26,9 @@ jobs:
           echo "DIST_EXTRA_CONFIG=$RUNNER_TEMP/mingw.cfg" >> "$GITHUB_ENV"
       - uses: pypa/cibuildwheel@v3.0.0
         env:
-          # One wheel, on Python's limited API, serves 3.10 and every later version.
-          CIBW_BUILD: cp310-*
+          # One wheel, on Python's limited API, serves 3.10 and every later version. It is built on the
+          # first Python here, and tested on both.
+          CIBW_BUILD: cp310-* cp313-*
           CIBW_SKIP: "*musllinux*"
           CIBW_ARCHS: auto64
           CIBW_ENVIRONMENT: TORCH_NEMO_BUILD=strict

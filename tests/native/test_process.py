@@ -131,3 +131,18 @@ def test_an_endless_solve_releases_the_gil_and_stops_on_ctrl_c(set_threads, thre
     finally:
         signal.signal(signal.SIGINT, before)
     assert nemo.solve(A, c).converged.all()
+
+
+@needs_kernel
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="it needs an alarm")
+def test_a_signal_handler_keeps_its_denormal_numbers():
+    def handler(*unused):
+        raise TimeoutError(float.fromhex("0x1p-1022") / 4 > 0)
+
+    before = signal.signal(signal.SIGALRM, handler)
+    try:
+        with pytest.raises(TimeoutError, match="True"):
+            signal.setitimer(signal.ITIMER_REAL, 0.3)
+            nemo.solve(*problem(), solver=nemo.Auto(tol=0, max_iter=10**12))
+    finally:
+        signal.signal(signal.SIGALRM, before)

@@ -240,11 +240,12 @@ class Linearised(Activation):
 
     def __init__(self, original: Activation, slopes: Tensor) -> None:
         self.slope_range, self.slopes = original.slope_range, slopes
-        self._binary = isinstance(original, ReLU | Hardtanh | Identity)
+        #: Whether each slope is 0 or 1.
+        self.binary = isinstance(original, ReLU | Hardtanh | Identity)
 
     def __call__(self, v: Tensor) -> Tensor:
         return v * self.slopes
 
     def prox_map(self, alpha: Step) -> Map:
-        slopes = self.slopes if self._binary else _linear_prox(self.slopes, alpha)
+        slopes = self.slopes if self.binary else _linear_prox(self.slopes, alpha)
         return lambda z: z.mul_(slopes)

@@ -14,7 +14,6 @@ from torch_nemo.registry import Registered
 from torch_nemo.solution import Outcome, Record
 from torch_nemo.solvers import Solver
 from torch_nemo.solvers.failure import Circumstances, announce
-from torch_nemo.solvers.stopping import for_margin
 
 #: The dtypes that are solved in float32 and then rounded, by the names that a plan holds.
 _HALVES = {"float16": torch.float16, "bfloat16": torch.bfloat16}
@@ -33,8 +32,8 @@ class Plan(Registered):
     backward: bool = False
     #: The back end that was chosen when the call began; None for the one chosen when it runs.
     backend: str | None = None
-    #: A lower bound on ``1 − μ(A)``, if one is known. A small one tightens the default tolerance.
-    margin: float = 1.0
+    #: A lower bound on ``1 − μ(A)``; None if the solve must work one out. A small one tightens the tolerance.
+    margin: float | None = None
 
     def on_backend(self, name: str | None) -> "Plan":
         return Plan(**{**vars(self), "backend": name})
@@ -84,12 +83,14 @@ def execute(plan: Plan, equation: Equation, record: Record, memo: Memo, keeps_im
         raise RuntimeError("torch.jit.trace would fix the number of steps of a solve; use torch.export")
     if plan.unchecked:
         equation = equation._replace(eta=equation.A.checked_eta(equation.eta, equation.c))
-    solver = for_margin(plan.backward_solver if plan.backward else plan.solver, plan.margin, equation.c.dtype)
+    margin = _measured_margin(equation) if plan.unchecked or plan.margin is None else plan.margin
+    solver = plan.backward_solver if plan.backward else plan.solver
     task = Task(
         equation,
         plan.activation,
         solver,
         memo,
+        margin,
         tracing=record.tracing and not plan.backward,
         keeps_image=keeps_image,
     )
@@ -103,3 +104,9 @@ def execute(plan: Plan, equation: Equation, record: Record, memo: Memo, keeps_im
         excused = ~equation.A.samples.size(equation.c).isfinite() if plan.backward else None
         announce(solver, outcome, Circumstances(plan.backward, excused, dtype=plan.rounded_to))
     return outcome
+
+
+def _measured_margin(equation: Equation) -> float:
+    """``1 − μ(A)``. Weights that are not finite give 1, since their solve fails in any case."""
+    margin = 1 - equation.A.measures(equation.eta, equation.c).max().item()
+    return margin if margin > 0 else 1.0

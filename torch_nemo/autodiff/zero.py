@@ -5,6 +5,7 @@ leaves the value alone, and each application makes one more derivative in ``θ``
 twice. Autograd follows ``R`` to ``θ``, so the parameters never have to be listed.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -21,7 +22,6 @@ from torch_nemo.solution import Outcome, Record
 from torch_nemo.solvers import Solver
 from torch_nemo.solvers.failure import Circumstances, announce
 from torch_nemo.solvers.loop import Start, run
-from torch_nemo.solvers.stopping import for_margin
 
 _NOT_UNIQUE = (
     "The zero of a weakly monotone operator need not be unique, so it has no gradient. "
@@ -53,17 +53,27 @@ def find_and_report(
     if torch.jit.is_tracing():
         raise RuntimeError("torch.jit.trace would fix the number of steps of a solve")
     backward = incoming is not None
-    if problem.proved and not problem.weak:
-        margin = problem.F.monotonicity + (0.0 if problem.G is None else problem.G.monotonicity)
-        solver = for_margin(solver, margin / problem.scale, start.x.dtype)
+    # A residual has a minimum above zero only where its Jacobian is singular. So a cell that got stuck is
+    # nearly singular at some samples, converged ones too. Acceleration would find their huge gradients, of
+    # either sign, which drown all the others. Plain steps find those only as far as the budget goes.
+    problem.accelerable = not (backward and record.stuck)
     outcome = run(solver, problem, start, tracing=record.tracing and not backward, kept_steps=kept_steps)
+    if backward:
+        unproved = torch.full_like(outcome.report.residual, torch.inf)
+        outcome = outcome._replace(report=replace(outcome.report, error_bound=unproved))
     record.keep(outcome, backward)
     if not outcome.passed:
+        record.stuck |= not (backward or problem.proved) and _any_stuck(outcome)
         excused = None if incoming is None else ~problem.F.samples.size(incoming).isfinite()
         announce(
             solver, outcome, Circumstances(backward, excused, _hint(problem, outcome), proved=problem.proved)
         )
     return outcome
+
+
+def _any_stuck(outcome: Outcome) -> bool:
+    """Whether some finite sample has stopped making progress."""
+    return outcome.stalled is not None and bool((outcome.stalled & outcome.report.residual.isfinite()).any())
 
 
 def _hint(problem: Problem, outcome: Outcome) -> str:

@@ -32,6 +32,8 @@ class Task(NamedTuple):
     solver: Solver
     #: Keeps a factorisation between the solves of one layer.
     memo: Memo
+    #: A lower bound on ``1 − μ(A)``.
+    margin: float
     tracing: bool = False
     #: Whether the outcome must have its image.
     keeps_image: bool = True

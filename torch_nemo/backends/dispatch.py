@@ -10,7 +10,8 @@ from torch_nemo.backends.rounding import rounded_outcome
 from torch_nemo.backends.torch_loop import TorchLoop
 from torch_nemo.precision import in_float64
 from torch_nemo.solution import Outcome
-from torch_nemo.solvers.stopping import tolerance, with_tolerance
+from torch_nemo.solvers.limits import tolerance
+from torch_nemo.solvers.stopping import with_tolerance
 
 _TORCH, _NATIVE, _NATIVE_ON_GRAPHS = TorchLoop(), NativeSweeps(), NativeGraphSweeps()
 

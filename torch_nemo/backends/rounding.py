@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_nemo.backends.base import Task
-from torch_nemo.precision import full_precision
+from torch_nemo.precision import full_precision, round_up
 from torch_nemo.solution import Outcome
 
 
@@ -36,6 +36,9 @@ def rounded_outcome(task: Task, outcome: Outcome, dtype: torch.dtype, like: Tens
     def stored(tensor: Tensor) -> Tensor:
         return (tensor.to(like.dtype) if tensor.is_floating_point() else tensor).to(like.device, copy=True)
 
+    bound = outcome.report.error_bound
+    if bound is not None:
+        bound = stored(round_up(bound + samples.total((x - outcome.x).abs()), like.dtype))
     return Outcome(
         x=stored(x),
         image=None if outcome.image is None else stored(outcome.image),
@@ -44,6 +47,7 @@ def rounded_outcome(task: Task, outcome: Outcome, dtype: torch.dtype, like: Tens
             converged=stored(converged),
             residual=stored(residual),
             relative_residual=stored(residual / size.clamp_min(torch.finfo(size.dtype).tiny)),
+            error_bound=bound,
         ),
         passed=bool(converged.all()),
         stalled=stored(stalled),

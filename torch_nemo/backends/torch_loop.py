@@ -1,18 +1,21 @@
 """The back end that runs any solver, on any map and device, in PyTorch operations."""
 
 import math
+from dataclasses import replace
 
 import torch
 
 from torch_nemo.activations.builtin import Linearised
 from torch_nemo.backends.base import Backend, Task, TooCoarse
-from torch_nemo.maps.base import Products
+from torch_nemo.maps.base import Products, Transposed
 from torch_nemo.operators import Problem, Subdifferential
+from torch_nemo.operators.error_bounds import adjoint_error
 from torch_nemo.operators.network import Recurrence
+from torch_nemo.operators.problem import Evaluation
 from torch_nemo.precision import full_precision
 from torch_nemo.solution import Outcome
+from torch_nemo.solvers.limits import limits
 from torch_nemo.solvers.loop import Start, run
-from torch_nemo.solvers.stopping import largest_magnitude
 
 
 class TorchLoop(Backend):
@@ -31,7 +34,8 @@ def run_task(task: Task, products: Products | None = None) -> Outcome:
     if not math.isfinite(c.sum().item()):  # a bounded activation would hide an infinite input
         c = c.where(c.isfinite(), torch.nan)
     with full_precision(c):
-        if c.dtype == torch.float32 and A.magnitude(c).max().item() > largest_magnitude(task.solver.tol):
+        largest = limits(task.solver.tol, task.margin, c.dtype).largest_magnitude
+        if largest < math.inf and A.magnitude(c).max().item() > largest:
             raise TooCoarse
         F = Recurrence(A, c, eta, task.memo, products)
         activation = task.activation if slopes is None else Linearised(task.activation, F.arrange(slopes))
@@ -39,4 +43,11 @@ def run_task(task: Task, products: Products | None = None) -> Outcome:
             start = Start(torch.zeros_like(F.c), warm=False, image=F.c if A.linear else None)
         else:
             start = Start(F.arrange(x0.nan_to_num(0, 0, 0)), warm=True)
-        return run(task.solver, Problem(F, Subdifferential.of(activation)), start, task.tracing)
+        problem = Problem(F, Subdifferential.of(activation))
+        problem.margin = task.margin
+        outcome = run(task.solver, problem, start, task.tracing)
+        if not isinstance(A, Transposed):
+            return outcome
+        assert outcome.image is not None
+        bound = adjoint_error(problem, A, Evaluation(outcome.x, outcome.image))
+        return outcome._replace(report=replace(outcome.report, error_bound=bound))

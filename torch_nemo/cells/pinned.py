@@ -5,39 +5,14 @@ batch norm and spectral norm take one update.
 """
 
 import copy
-import random
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-
-class Generators(NamedTuple):
-    """The states of the global generators: Python's, the CPU's, and that of the state's device."""
-
-    python: Any
-    cpu: Tensor
-    device: torch.device
-    on_device: Tensor | None
-
-    @classmethod
-    def now(cls, device: torch.device) -> "Generators":
-        on_device = None if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device)
-        return cls(random.getstate(), torch.get_rng_state(), device, on_device)
-
-    def restore(self) -> None:
-        random.setstate(self.python)
-        torch.set_rng_state(self.cpu)
-        if self.on_device is not None:
-            torch.get_device_module(self.device).set_rng_state(self.on_device, self.device)
-
-    def same_as(self, other: "Generators") -> bool:
-        pairs = [(self.cpu, other.cpu), (self.on_device, other.on_device)]
-        return self.python == other.python and all(
-            a is None or b is None or torch.equal(a, b) for a, b in pairs
-        )
+from torch_nemo.cells.draws import Draws
 
 
 class _Buffer(NamedTuple):
@@ -81,20 +56,18 @@ class Pinned:
     def __init__(
         self, function: Callable[[Tensor], Tensor], modules: Sequence[nn.Module], device: torch.device
     ) -> None:
-        self._function, self._device = function, device
-        self._generators, self._buffers = Generators.now(device), _training_buffers(modules)
+        self._function, self._draws, self._buffers = function, Draws(device), _training_buffers(modules)
         self._lazy = [m for m in modules if any(map(nn.parameter.is_lazy, m.buffers(recurse=False)))]
-        #: As the first evaluation left them; None before it.
-        self._generators_after: Generators | None = None
-        #: Those that the first evaluation changed, before and after it.
-        self._first_updates: list[tuple[_Buffer, _Buffer]] = []
-        self._random = False
+        #: The buffers that the first evaluation changed, before and after it; None until it has run.
+        self._first_updates: list[tuple[_Buffer, _Buffer]] | None = None
 
     def __call__(self, z: Tensor) -> Tensor:
-        if self._generators_after is None:
+        if self._first_updates is None:
             return self._first_evaluation(z)
-        if self._random:
-            self._generators.restore()
+        self._draws.rewind()
+        return self._from_first_buffers(z)
+
+    def _from_first_buffers(self, z: Tensor) -> Tensor:
         for buffer in self._buffers:
             buffer.restore()
         return self._function(z)
@@ -107,9 +80,8 @@ class Pinned:
         finally:
             for hook in hooks:
                 hook.remove()
-        self._generators_after = Generators.now(self._device)
-        self._random = not self._generators_after.same_as(self._generators)
         self._first_updates = [(buffer, buffer.now()) for buffer in self._buffers if buffer.changed()]
+        self._draws.learn(lambda: self._from_first_buffers(z))
         return value
 
     def _adopt_lazy_buffers(self, module: nn.Module, inputs: object) -> None:
@@ -130,20 +102,18 @@ class Pinned:
 
         Buffers keep the last one's update, which is at the equilibrium.
         """
-        if self._random and self._generators_after is not None:
-            self._generators_after.restore()
-        for before, after in self._first_updates:
+        self._draws.finish()
+        for before, after in self._first_updates or ():
             if not before.changed():  # a cache has spared all but the first evaluation from updating it
                 after.restore()
 
     @contextmanager
     def revisited(self) -> Iterator[None]:
         """For evaluations that must leave no trace."""
-        generators, buffers = Generators.now(self._device), [buffer.now() for buffer in self._buffers]
+        buffers = [buffer.now() for buffer in self._buffers]
         try:
-            yield
+            with self._draws.undone():
+                yield
         finally:
-            if self._random:
-                generators.restore()
             for buffer in buffers:
                 buffer.restore()

@@ -1,9 +1,10 @@
 """One call of a cell's equilibrium, from its start to its ``Solution``."""
 
+import inspect
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ from torch_nemo.solvers.loop import Start
 from torch_nemo.solvers.stopping import with_tolerance
 
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+_SOLVER_OPTIONS = frozenset(option.name for option in fields(Solver))
 
 
 class Request(NamedTuple):
@@ -44,6 +46,7 @@ def solve_cell(request: Request, solver: Solver, backward_solver: Solver, record
         raise TypeError(f"batched must be True or False; got {request.batched!r}")
     if not isinstance(request.iterates, Sequence):
         raise TypeError(f"iterates must be step numbers, such as (5, 10); got {request.iterates!r}")
+    _check_keywords(request)
     steps = tuple(check_count("each of iterates", step) for step in request.iterates)
     z0, args, kwargs = widened((request.z0, request.args, request.kwargs))
     layout, modules = Layout(z0, request.batched), reachable_modules(request.function, args, kwargs)
@@ -61,6 +64,24 @@ def solve_cell(request: Request, solver: Solver, backward_solver: Solver, record
     if torch.compiler.is_compiling():  # the loop depends on the data; a cell may be compiled by itself
         return torch.compiler.disable(_solve)(cell, start, method, record, steps)
     return _solve(cell, start, method, record, steps)
+
+
+def _check_keywords(request: Request) -> None:
+    """Keywords go to the cell, so a solver's option among them would fail deep inside its first evaluation."""
+    options = [name for name in request.kwargs if name in _SOLVER_OPTIONS]
+    if not options:
+        return
+    function = request.function.forward if isinstance(request.function, nn.Module) else request.function
+    try:
+        inspect.signature(function).bind_partial(**dict.fromkeys(options))
+    except ValueError:  # a built-in function may have no signature to ask
+        return
+    except TypeError:
+        written = ", ".join(f"{name}={request.kwargs[name]!r}" for name in options)
+        raise TypeError(
+            f"Keywords go to the cell, which does not take {' or '.join(options)}. Give the solver its "
+            f"options: solver=nemo.Anderson({written})"
+        ) from None
 
 
 def _within_reach(solver: Solver, dtype: torch.dtype) -> Solver:

@@ -16,10 +16,10 @@ from torch.autograd import forward_ad
 from torch_nemo.autodiff.hook import Result
 from torch_nemo.autodiff.vectorised import mapped_first
 from torch_nemo.autodiff.zero import find_and_report
-from torch_nemo.cells.pinned import Generators
+from torch_nemo.cells.draws import Draws
 from torch_nemo.cells.problem import CellProblem, Method
 from torch_nemo.cells.state import Layout, leaves, map_tensors
-from torch_nemo.modes import is_wrapped, module_tensors, outer_tangents, outside_transforms, vmap_randomness
+from torch_nemo.modes import is_wrapped, module_tensors, outer_tangents, vmap_randomness
 from torch_nemo.precision import full_precision
 from torch_nemo.solution import Record
 from torch_nemo.solvers.loop import Start
@@ -50,17 +50,16 @@ class _PureCell:
     """The cell as a function of ``tensors``: those of its arguments, then those of its modules."""
 
     def __init__(self, cell: Cell, device: torch.device) -> None:
-        self._cell, self._device = cell, device
+        self._cell, self.draws = cell, Draws(device)
         self._places = [place for module in cell.modules for place in module_tensors(module)]
         given = [leaf for leaf in leaves((cell.args, cell.kwargs)) if isinstance(leaf, Tensor)]
         self.tensors = given + [place.store[place.name] for place in self._places]
-        with outside_transforms():
-            self.generators = Generators.now(device)
 
     def __call__(self, z: Tensor, tensors: Sequence[Tensor]) -> Tensor:
         remaining = iter(tensors)
         args, kwargs = map_tensors(lambda _: next(remaining), (self._cell.args, self._cell.kwargs))
-        with self._holding(remaining), self._first_draws():
+        with self._holding(remaining), self.draws.undone():
+            self.draws.rewind()
             return replace(self._cell, args=args, kwargs=kwargs)(z)
 
     @contextmanager
@@ -74,30 +73,20 @@ class _PureCell:
             for place, tensor in zip(self._places, before, strict=True):
                 place.store[place.name] = tensor
 
-    @contextmanager
-    def _first_draws(self) -> Iterator[None]:
-        with outside_transforms():
-            current = Generators.now(self._device)
-            self.generators.restore()
-        try:
-            yield
-        finally:
-            with outside_transforms():
-                current.restore()
-
 
 def transformed_fixed_point(cell: Cell, start: Tensor, method: Method, record: Record) -> Result:
     f = _PureCell(cell, start.device)
     with full_precision(start):
-        probe = f(start, [tensor.detach() for tensor in f.tensors])
+        detached = [tensor.detach() for tensor in f.tensors]
+        probe = f(start, detached)
+        f.draws.learn(lambda: f(start, detached))
         if probe.requires_grad or forward_ad.unpack_dual(probe).tangent is not None:
             raise RuntimeError(_HIDDEN)
         result = Result(*_FixedPoint.apply(_Equation(f, method, record), start, *f.tensors))
+        f.draws.rewind()
         with torch.no_grad():  # the one evaluation that advances the generators and updates the buffers
             cell(result.x)
-    with outside_transforms():
-        drew = not Generators.now(start.device).same_as(f.generators)
-    if drew and "Different" in vmap_randomness():
+    if f.draws.any and "Different" in vmap_randomness():
         raise RuntimeError(
             "Under vmap, a random cell keeps one mask for all; pass randomness='same', or call eval()"
         )

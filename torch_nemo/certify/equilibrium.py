@@ -58,7 +58,7 @@ class Recurrent(Stage):
         return values.flatten(0, -self._layer.sample_dims - 1)
 
     def _solve(self, A: RecurrentMap, c: Tensor, slopes: Tensor | None = None) -> Tensor:
-        plan = Plan(self._phi if slopes is None else _ANY_SLOPE, *self._solvers)
+        plan = Plan(self._phi if slopes is None else _ANY_SLOPE, *self._solvers, margin=1 - self._layer.gamma)
         # In training, these are the solves that the layer should report.
         record = Record() if self._sound else self._layer.new_record()
         return equilibrium(Equation(A, c, slopes, eta=self._eta), plan, record, Memo()).x

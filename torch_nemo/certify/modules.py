@@ -4,7 +4,6 @@ A stage holds a module's settings and converted tensors. It never calls the modu
 """
 
 import copy
-import inspect
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -18,7 +17,7 @@ from torch_nemo.activations.base import Activation, ActivationModule, Map
 from torch_nemo.activations.lookup import MODULES
 from torch_nemo.certify.equilibrium import Recurrent, input_stage
 from torch_nemo.certify.stages import Affine, Entrywise, Monotone, Stage
-from torch_nemo.modes import has_hooks
+from torch_nemo.modes import has_hooks, replaced_method
 from torch_nemo.nn import Equilibrium, EquilibriumConv1d, EquilibriumConv2d, EquilibriumConv3d, Normalize
 from torch_nemo.solvers import Solver
 
@@ -86,11 +85,10 @@ def _leaves(module: Any, path: str) -> Iterator[tuple[str, Any]]:
         or nn.modules.module._global_forward_pre_hooks
     ):
         raise ValueError(f"cannot certify {name}: it has a forward hook, which could change what it computes")
-    for key in vars(module):
-        if inspect.isfunction(getattr(type(module), key, None)):
-            raise ValueError(
-                f"cannot certify {name}: its method {key} was replaced, which acts as a forward hook"
-            )
+    if (key := replaced_method(module)) is not None:
+        raise ValueError(
+            f"cannot certify {name}: its method {key} was replaced, which acts as a forward hook"
+        )
     if type(module) is nn.Sequential:
         for index, child in enumerate(module):
             yield from _leaves(child, f"{path}[{index}]")

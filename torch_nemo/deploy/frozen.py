@@ -8,9 +8,12 @@ from torch import Tensor, nn
 
 from torch_nemo.deploy.layer import STATUSES, FrozenLayer
 from torch_nemo.errors import ConvergenceWarning, check_number
-from torch_nemo.modes import has_hooks
+from torch_nemo.modes import has_hooks, replaced_method
 from torch_nemo.nn import DeepEquilibrium, Equilibrium, EquilibriumLayer
 from torch_nemo.nn.conv import EquilibriumConvNd
+
+#: The methods that a frozen layer stands in for, so that it could not honour an override of one.
+_CALL = ("__call__", "forward", "_prepare", "_solve", "_output")
 
 
 class Frozen(nn.Module):
@@ -62,7 +65,8 @@ def freeze(model: nn.Module, tol: float = 1e-5) -> Frozen:
 
     Args:
         model: A module from one tensor ``(batch, *)`` to another, which keeps its samples in order.
-        tol: As for a solver. It is raised to the level of rounding, where it is below that.
+        tol: As for a solver. It is raised to the level of rounding, where it is below that. A layer whose
+            ``gamma`` is too near 1 for float32 runs its loop in float64.
 
     >>> import torch_nemo as nemo
     >>> model, inputs = nn.Sequential(nemo.Equilibrium(3, 4), nn.Linear(4, 2)), torch.randn(5, 3)
@@ -83,15 +87,15 @@ def freeze(model: nn.Module, tol: float = 1e-5) -> Frozen:
 
 
 def _frozen_layer(module: nn.Module, tol: float, name: str) -> FrozenLayer:
-    if (
-        not isinstance(module, Equilibrium | EquilibriumConvNd)
-        or type(module).forward is not EquilibriumLayer.forward
-    ):
+    kind = type(module)
+    overrides = any(getattr(kind, key, None) is not getattr(EquilibriumLayer, key) for key in _CALL)
+    if not isinstance(module, Equilibrium | EquilibriumConvNd) or overrides:
         raise TypeError(
-            f"cannot freeze {name} ({type(module).__name__}): only Equilibrium and "
-            "EquilibriumConv1d, 2d and 3d "
-            "can be, with their own forward"
+            f"cannot freeze {name} ({kind.__name__}): only Equilibrium and EquilibriumConv1d, 2d and 3d can "
+            "be, with their own forward"
         )
     if has_hooks(module):
         raise ValueError(f"cannot freeze {name}: it has a forward hook, which could change what it computes")
+    if (key := replaced_method(module)) is not None:
+        raise ValueError(f"cannot freeze {name}: its method {key} was replaced, which acts as a forward hook")
     return FrozenLayer(module, tol, name)

@@ -1,5 +1,6 @@
 """Write a frozen model as an ONNX file."""
 
+import importlib
 import importlib.util
 import os
 import warnings
@@ -29,7 +30,7 @@ def export_onnx(
 
     Writing needs the ``onnx`` extra. The file takes ``input``, at any batch size. It gives ``output``, and
     ``converged`` of shape ``(batch,)``. Its loops stop on their tolerance, and a sample that has not
-    converged is NaN.
+    converged is NaN. A warning says so if onnxruntime cannot load the file, as with float64 convolutions.
 
     Args:
         model: A model that :func:`freeze` takes, or its result.
@@ -48,6 +49,7 @@ def export_onnx(
     check_floating("example", example)
     if example.dim() < 2:
         raise ValueError(f"example needs a batch dimension; got the shape {tuple(example.shape)}")
+    translations = importlib.import_module("torch_nemo.deploy.onnx_functions").TRANSLATIONS
     frozen = model if isinstance(model, Frozen) else freeze(model)
     with torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # PyTorch's notices to itself
@@ -58,6 +60,7 @@ def export_onnx(
             input_names=["input"],
             output_names=["output", "converged"],
             dynamic_shapes=({0: torch.export.Dim("batch")},),
+            custom_translation_table=translations,
             dynamo=True,
             verbose=False,
         )
@@ -71,3 +74,22 @@ def export_onnx(
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+    _warn_unless_it_loads(path)
+
+
+def _warn_unless_it_loads(path: str | os.PathLike[str]) -> None:
+    """The file is valid ONNX, and so it is kept. But onnxruntime lacks many operators in float64."""
+    if importlib.util.find_spec("onnxruntime") is None:
+        return
+    runtime = importlib.import_module("onnxruntime")
+    options = runtime.SessionOptions()
+    options.log_severity_level = 4  # its reason goes into the warning
+    try:
+        runtime.InferenceSession(os.fspath(path), options, providers=["CPUExecutionProvider"])
+    except Exception as error:  # its errors have no narrower base class
+        warnings.warn(
+            f"onnxruntime cannot load {os.fspath(path)}. It has no float64 form of convolutions and of some "
+            "other operators, so export the model in float32. A float32 layer also runs in float64 if its "
+            f"gamma is about 0.9999 or more, unless it is frozen with a tol above 1e-4. ({error})",
+            stacklevel=3,
+        )

@@ -21,6 +21,8 @@ EXTREMES = {"max": 1, "min": -1}
 _CHUNK_VALUES = 1 << 20
 #: With more edges than this at one node, a sum in float32 would lose digits that matter.
 _HUB_DEGREE = 1024
+#: A weight's gradient saturates at this share of the largest number, which leaves room for the chain rule.
+_SATURATION = 2.0**-10
 
 
 class Winners(NamedTuple):
@@ -57,7 +59,28 @@ class Edges:
         if aggregation == "mean":
             return self.weights / self.degrees().index_select(0, self.targets)
         roots = self.degrees().sqrt()
-        return self.weights / (roots.index_select(0, self.sources) * roots.index_select(0, self.targets))
+        return self.weights / roots.index_select(0, self.sources) / roots.index_select(0, self.targets)
+
+    def weight_gradient(self, aggregation: str, in_coefficients: Tensor) -> Tensor:
+        """The gradient in the weights, from that in the :meth:`coefficients`.
+
+        It divides by the degree last, and then saturates. At a tiny degree, autograd would subtract one
+        overflow from another.
+        """
+        if aggregation in EXTREMES:
+            return in_coefficients
+        degrees = self.degrees()
+        flow = (in_coefficients * self.coefficients(aggregation)).to(self._sum_dtype)
+        through_degree = flow.new_zeros(self.nodes).index_add(0, self.targets, flow)
+        direct = in_coefficients
+        if aggregation == "symmetric":
+            through_degree, roots = through_degree.index_add(0, self.sources, flow) / 2, degrees.sqrt()
+            direct = direct * (roots.index_select(0, self.targets) / roots.index_select(0, self.sources))
+        shared = through_degree.to(direct.dtype).index_select(0, self.targets)
+        scaled = direct - self.weights.sign() * shared
+        most = torch.finfo(scaled.dtype).max * _SATURATION
+        saturated = (scaled / degrees.index_select(0, self.targets)).clamp(-most, most)
+        return saturated.where(scaled.isfinite(), scaled)  # a gradient scaler must still see an overflow
 
     def largest_degree(self) -> int:
         """The most edges that enter, or leave, one node."""

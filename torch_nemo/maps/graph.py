@@ -192,10 +192,7 @@ class _Block:
                 in_C.append((pull * self._coefficients[chunk]).T @ edges.attributes[chunk])
         found = {}
         if in_coefficients:
-            _, pull_back = torch.func.vjp(
-                lambda e: replace(edges, weights=e).coefficients(self.name), edges.weights
-            )[:2]
-            (found["edge_weight"],) = pull_back(torch.cat(in_coefficients))
+            found["edge_weight"] = edges.weight_gradient(self.name, torch.cat(in_coefficients))
         if in_attributes:
             found["edge_attr"] = torch.cat(in_attributes)
         if in_C:

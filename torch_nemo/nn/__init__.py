@@ -1,5 +1,6 @@
 """The layers."""
 
+from torch_nemo.nn.checking import check_layer
 from torch_nemo.nn.conv import EquilibriumConv1d, EquilibriumConv2d, EquilibriumConv3d
 from torch_nemo.nn.deep import DeepEquilibrium
 from torch_nemo.nn.dense import Equilibrium
@@ -18,4 +19,5 @@ __all__ = [
     "EquilibriumLayer",
     "Injection",
     "Normalize",
+    "check_layer",
 ]

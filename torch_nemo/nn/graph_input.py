@@ -29,6 +29,11 @@ def checked_graph(given: GraphInput, u: Tensor, edge_dim: int | None, bounded_we
                 raise TypeError(f"{name} must be a tensor; got {type(tensor).__name__}")
             if tensor.device != u.device:
                 raise TypeError(f"{name} must be on the input's device, {u.device}; got {tensor.device}")
+    if bounded_weights and given.edge_index.layout in (torch.sparse_bsr, torch.sparse_bsc):
+        raise ValueError(
+            "under 'max' and 'min', a block-sparse adjacency cannot be used: the zeros that fill its blocks "
+            "would count as edges. Pass the edges in COO or CSR form, without those zeros."
+        )
     edge_index, weight, attr, batch = (
         given if given.edge_index.layout == torch.strided else _from_sparse(given, nodes)
     )
@@ -83,8 +88,9 @@ def _from_sparse(given: GraphInput, nodes: int) -> GraphInput:
 def _indices(name: str, tensor: Tensor) -> Tensor:
     if tensor.dtype not in _INDEX_DTYPES:
         raise TypeError(f"{name} must hold integers; got dtype {tensor.dtype}")
-    if type(tensor).__module__.startswith("torch_geometric."):  # its EdgeIndex and Index wrap a plain tensor
-        tensor = tensor.as_tensor()  # type: ignore[attr-defined]
+    if type(tensor).__module__.startswith("torch_geometric."):
+        # Its EdgeIndex and Index wrap a plain tensor, which they can change without autograd's noticing.
+        tensor = tensor.as_tensor().clone()  # type: ignore[attr-defined]
     return tensor.long()
 
 

@@ -145,6 +145,17 @@ class EquilibriumLayer(SolvingModule):
         batch = u if single else u.reshape(-1, *u.shape[-self.sample_dims :])
         with without_autocast(u):
             injection, A = self.inject(batch), self.bind()
+        if not isinstance(injection, Injection):
+            raise TypeError(
+                f"{type(self).__name__}.inject must return a nemo.nn.Injection, such as Injection("
+                f"torch.nn.functional.linear, u, weight, bias); got {type(injection).__name__}. For a c "
+                "that is worked out already, return Injection(torch.clone, c)."
+            )
+        if not isinstance(A, RecurrentMap):
+            raise TypeError(
+                f"{type(self).__name__}.bind must return a nemo.maps.RecurrentMap that holds the weights; "
+                f"got {type(A).__name__}"
+            )
         batch_shape = None if single else tuple(u.shape[: -self.sample_dims])
         return Call(injection, A, self._eta(), batch_shape, output_dtype(u, A), self._memory_format(u))
 

@@ -1,6 +1,7 @@
 """What a solver may ask of an operator, and sums of operators."""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -35,8 +36,6 @@ class Operator:
     p: float = math.inf
     eta: Tensor | None = None
     samples: Samples = TrailingSamples(1)
-    #: The weights of a second ℓ∞ norm in which a solve must converge, shaped to broadcast over a state.
-    stopping_weights: Tensor | None = None
     #: An upper bound on the Jacobian's diagonal: for each unit, or one number for all.
     diagonal: Step
     #: A lower bound on how far that diagonal dominates its row (for ``p=1``, its column).
@@ -46,6 +45,13 @@ class Operator:
 
     def __call__(self, x: Tensor) -> Tensor:
         raise NotImplementedError
+
+    @cached_property
+    def stopping_weights(self) -> Tensor | None:
+        """What the operator's norm divides a state's entries by; None for ones."""
+        if self.eta is None:
+            return None
+        return self.eta.reciprocal() if self.p == 1 else self.eta
 
     @property
     def monotonicity(self) -> float:

@@ -1,4 +1,4 @@
-"""Upper bounds on ``‖x − x*‖_∞`` from a residual. ``docs/theory.md`` proves them."""
+"""Upper bounds on the error of a solution, from its residual. ``docs/theory.md`` proves them."""
 
 import math
 from typing import NamedTuple
@@ -10,8 +10,13 @@ from torch_nemo import norms
 from torch_nemo.activations.base import Activation
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.operators.base import Operator, Sum
-from torch_nemo.operators.problem import Problem
+from torch_nemo.operators.problem import Evaluation, Problem
 from torch_nemo.precision import round_up
+
+#: How often an adjoint's residual can hold the rounding of one product, in its ℓ1 norm.
+ADJOINT_ROUNDINGS = 3
+#: The factor that covers the rounding of a long sum of non-negative terms.
+SUM_ALLOWANCE = 1.01
 
 
 class Offset(NamedTuple):
@@ -43,6 +48,18 @@ def network_radius(
     weights = x.new_ones(()) if weights is None else weights
     distance = A.samples.largest(residual / (margins * weights))
     return A.samples.expand(distance.nan_to_num(math.inf, math.inf)) * weights
+
+
+def adjoint_error(problem: Problem, A: RecurrentMap, at: Evaluation) -> Tensor:
+    """Each sample's bound on ``‖w − w*‖₁``, for the adjoint ``problem`` of a layer. ``A`` is its map."""
+    F, factors, eps = problem.F, problem.residual_factors(), torch.finfo(at.x.dtype).eps
+    assert problem.margin is not None
+    residual = problem.residual(at.x, at.image).abs_()
+    rounding = ADJOINT_ROUNDINGS * (A.terms() + 4) * eps * max(1.0, F.diag_lipschitz)
+    entries = (residual if factors is None else residual * factors).add_(at.x.abs(), alpha=rounding)
+    if F.stopping_weights is not None and at.x.numel():
+        entries = entries * (F.stopping_weights.max() / F.stopping_weights)
+    return round_up(F.samples.total(entries) * (SUM_ALLOWANCE / min(problem.margin, 1)), at.x.dtype)
 
 
 def zero_error(problem: Problem, x: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_nemo.activations.base import Map, Step
+from torch_nemo.activations.builtin import Linearised
 from torch_nemo.operators.base import Operator, Subdifferential, Sum, is_set_valued
 from torch_nemo.operators.function import Function
 from torch_nemo.operators.network import Recurrence, Residual
@@ -36,6 +37,8 @@ class Problem:
     parts: tuple[int, ...] = ()
     #: Whether the samples act on each other, as they do through batch norm.
     coupled: bool = False
+    #: Whether a solver may take more than its plain steps.
+    accelerable: bool = True
 
     def __init__(self, F: Operator, G: Operator | None = None, *, proved: bool = True) -> None:
         self.F, self.G = F, G
@@ -75,6 +78,31 @@ class Problem:
         if isinstance(self.F, Recurrence):
             return 1.0
         return min(1.0, (self.whole if self.activation is None else self.F).diag_lipschitz) or 1.0
+
+    @cached_property
+    def margin(self) -> float | None:
+        """The least ratio of the residual to the error, in units of ``scale``; None if none is proved."""
+        if self.weak or not self.proved:
+            return None
+        return (self.F.monotonicity + (0.0 if self.G is None else self.G.monotonicity)) / self.scale
+
+    @property
+    def steepness(self) -> float:
+        """At least 1: the factor by which an operator with large values overstates distances."""
+        single = self.whole if self.activation is None else self.F
+        if isinstance(self.F, Recurrence) or not self.proved:
+            return 1.0
+        return max(1.0, single.monotonicity if single.strong else single.diag_lipschitz)
+
+    def residual_factors(self) -> Tensor | None:
+        """How much each entry of an adjoint's residual counts in its error; None if all count once.
+
+        A unit with a small slope hides a large negative diagonal entry. ``docs/theory.md`` has the bound.
+        """
+        phi = self.activation
+        if self.F.p != 1 or not isinstance(phi, Linearised) or phi.binary:
+            return None
+        return self.F.diagonal / (1 - phi.slopes * (1 - self.F.diagonal))
 
     @property
     def magnitude(self) -> Step:

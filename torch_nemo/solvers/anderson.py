@@ -9,19 +9,24 @@ from torch import Tensor
 
 from torch_nemo.errors import check_count
 from torch_nemo.operators.problem import Evaluation, Problem
-from torch_nemo.samples import Samples
 from torch_nemo.solvers.base import Guarantee
 from torch_nemo.solvers.iteration import Iteration
 from torch_nemo.solvers.safeguard import Envelope, length
 from torch_nemo.solvers.wrapper import Wrapper
+
+#: A mix is taken if it lies this many cycles ahead and promises to remove this share of the squared step,
+LEAST_LEAP, LEAST_GAIN = 1.0, 0.2
+#: or if it promises to remove this share, wherever it lies.
+DECISIVE_GAIN = 0.9
 
 
 @dataclass(frozen=True)
 class Anderson(Wrapper):
     """Anderson acceleration of ``solver``, for each sample apart.
 
-    An extrapolation that does harm is undone, so it converges wherever the wrapped solver does. Its
-    guarantee is that of the plain steps; single accelerated steps need not keep to that factor.
+    An extrapolation that does harm is undone, so it converges wherever the wrapped solver does. On a layer,
+    one that promises little is not made at all. Its guarantee is that of the plain steps; single accelerated
+    steps need not keep to that factor.
 
     Args:
         solver: The solver to accelerate; by default the one that :class:`Auto` starts with.
@@ -45,9 +50,7 @@ class Anderson(Wrapper):
 
     def start(self, problem: Problem, x0: Tensor, warm: bool) -> Iteration:
         inner = self._inner(problem).start(problem, x0, warm)
-        return Accelerated(
-            inner, problem.independent, Cycles(self.memory, self.every, eager=not problem.proved)
-        )
+        return Accelerated(inner, problem, Cycles(self.memory, self.every)) if problem.accelerable else inner
 
     def guarantee_on(self, problem: Problem) -> Guarantee:
         return self._inner(problem).guarantee_on(problem)
@@ -76,27 +79,29 @@ class Cycles(NamedTuple):
 
     memory: int
     every: int
-    #: Whether to mix as soon as a cycle ends, so that a check evaluates the point that the next step needs.
-    eager: bool = False
 
 
 class Accelerated(Iteration):
-    def __init__(self, plain: Iteration, samples: Samples, cycles: Cycles) -> None:
+    def __init__(self, plain: Iteration, problem: Problem, cycles: Cycles) -> None:
         super().__init__(plain.state, plain.update, plain.read, plain.taken, plain.shortcut)
-        self._samples, self._cycles = samples, cycles
+        self._problem, self._samples, self._cycles = problem, problem.independent, cycles
+        # A cell is mixed as soon as a cycle ends, so that a check evaluates the point that the next step needs.
+        self._eager = not problem.proved
+        #: How many cycles in a row have ended with no sample worth extrapolating.
+        self.idle_cycles = 0
         self._phase, self._cycle_start = 0, plain.state
         self.history: _History | None = None
 
     def step(self, known: Evaluation | None = None) -> None:
         if self._phase == 0:
-            if not self._cycles.eager:
+            if not self._eager:
                 self._mix()
             self._cycle_start = self.state
         super().step(known)
         self._phase = (self._phase + 1) % self._cycles.every
         if self._phase == 0:
             self._end_cycle()
-            if self._cycles.eager:
+            if self._eager:
                 self._mix()
 
     def _mix(self) -> None:
@@ -110,7 +115,7 @@ class Accelerated(Iteration):
         return cycles * self._cycles.every - self._phase
 
     def averaged(self, theta: float) -> Iteration:
-        return Accelerated(super().averaged(theta), self._samples, self._cycles)
+        return Accelerated(super().averaged(theta), self._problem, self._cycles)
 
     def _end_cycle(self) -> None:
         end = self._samples.rows(self.state)
@@ -148,6 +153,25 @@ class Accelerated(Iteration):
         gram = self._samples.sum_rows(changes @ changes.mT)
         gram.diagonal(dim1=1, dim2=2).mul_(1 + 16 * eps).add_((16 * eps * past.length).square())
         target = self._samples.sum_rows(changes @ past.step.unsqueeze(2))
-        mix = self._samples.to_rows(torch.linalg.solve_ex(gram, target).result.nan_to_num_(0, 0, 0))
+        mix = torch.linalg.solve_ex(gram, target).result.nan_to_num_(0, 0, 0)
+        if self._problem.proved:  # otherwise plain steps may diverge, and any mix is worth a try
+            wanted = _worthwhile(mix, target, past.length)
+            past.envelope.trusted |= ~wanted
+            if not wanted.any():
+                self.idle_cycles += 1
+                return self.state
+            mix, self.idle_cycles = mix * wanted[..., None], 0
+        mix = self._samples.to_rows(mix)
         point = torch.baddbmm(past.end.unsqueeze(1), mix.mT, past.end_changes[:, :used], alpha=-1)
         return point.view(self.state.shape)
+
+
+def _worthwhile(mix: Tensor, target: Tensor, step_length: Tensor) -> Tensor:
+    """``(samples, 1)``: whether a mix does better than plain steps.
+
+    A mix is a weighted mean of past points, so it has a mean time. To a slowly decaying error, it looks like
+    the plain iterate of that time. A signal that travels along a path is only smeared by a mix, which then
+    lies in the past, and yet has a shorter step. An oscillation is cancelled by such a mix almost wholly.
+    """
+    leap, gain = -mix.sum(1), (mix * target).sum(1) / step_length.square()
+    return ((leap > LEAST_LEAP) & (gain > LEAST_GAIN)) | (gain > DECISIVE_GAIN)

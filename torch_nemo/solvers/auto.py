@@ -5,33 +5,45 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torch_nemo.operators.problem import Problem
-from torch_nemo.samples import Samples
 from torch_nemo.solvers.anderson import Accelerated, Cycles
 from torch_nemo.solvers.base import Guarantee, Solver
 from torch_nemo.solvers.iteration import Forecast, Iteration
 from torch_nemo.solvers.wrapper import plain_solver
 
+#: Acceleration is dropped after this many cycles in a row in which it had nothing to offer.
+MOST_IDLE_CYCLES = 8
+
 
 class AcceleratedWhenSlow(Iteration):
     """Plain steps, which hand over to acceleration once they are seen to be slow enough for it to pay."""
 
-    def __init__(self, plain: Iteration, samples: Samples, cycles: Cycles) -> None:
+    def __init__(self, plain: Iteration, problem: Problem, cycles: Cycles, not_before: int = 6) -> None:
         super().__init__(plain.state, plain.update, plain.read, plain.taken, plain.shortcut)
-        self._samples, self._cycles = samples, cycles
+        self._problem, self._cycles, self._not_before = problem, cycles, not_before
 
     def adapted(self, forecast: Forecast) -> Iteration:
-        if self.taken >= 6 and forecast.rate > 0.7 and forecast.remaining > 24:
-            return Accelerated(self, self._samples, self._cycles)
+        if self.taken >= self._not_before and forecast.rate > 0.7 and forecast.remaining > 24:
+            return _AcceleratedWhileItPays(self, self._problem, self._cycles)
         return self
 
     def averaged(self, theta: float) -> Iteration:
-        return AcceleratedWhenSlow(super().averaged(theta), self._samples, self._cycles)
+        return AcceleratedWhenSlow(super().averaged(theta), self._problem, self._cycles)
+
+
+class _AcceleratedWhileItPays(Accelerated):
+    """When it has been idle for long, it hands back to plain steps, until the solve is twice as old."""
+
+    def adapted(self, forecast: Forecast) -> Iteration:
+        if self.idle_cycles < MOST_IDLE_CYCLES:
+            return self
+        return AcceleratedWhenSlow(self, self._problem, self._cycles, not_before=2 * self.taken)
 
 
 @dataclass(frozen=True)
 class Auto(Solver):
     """The default. It starts with per-unit forward-backward, or the forward step where the prox is dear,
-    and switches to :class:`Anderson` if the observed contraction is slow.
+    and switches to :class:`Anderson` if the observed contraction is slow. It switches back where that
+    gains nothing, as when a signal travels along a path.
 
     It does not accelerate a weakly monotone problem, where that could change which zero is reached.
 
@@ -44,11 +56,11 @@ class Auto(Solver):
 
     def start(self, problem: Problem, x0: Tensor, warm: bool) -> Iteration:
         plain = plain_solver(problem).start(problem, x0, warm)
-        if problem.weak:
+        if problem.weak or not problem.accelerable:
             return plain
         # An odd cycle: an even one would hide a slow oscillation from the extrapolation.
-        cycles = Cycles(memory=4, every=5) if problem.proved else Cycles(memory=4, every=1, eager=True)
-        return AcceleratedWhenSlow(plain, problem.independent, cycles)
+        cycles = Cycles(memory=4, every=5 if problem.proved else 1)
+        return AcceleratedWhenSlow(plain, problem, cycles)
 
     def guarantee_on(self, problem: Problem) -> Guarantee:
         return plain_solver(problem).guarantee_on(problem)

@@ -52,8 +52,8 @@ def _explain(solver: Solver, outcome: Outcome, failed: Tensor, circumstances: Ci
         )
     if stalled.any() and not circumstances.proved:
         sentences.append(
-            f"{int(stalled.sum())} of {total} samples stopped making progress, so it ended after "
-            f"{report.iterations} steps with their best iterates, whose residuals are up to "
+            f"{int(stalled.sum())} of {total} samples stopped making progress. After "
+            f"{report.iterations} steps, their best iterates have residuals up to "
             f"{report.residual[stalled].max().item():.1e}."
         )
     elif stalled.any():

@@ -10,7 +10,7 @@ from torch_nemo.operators.problem import Evaluation, Problem
 from torch_nemo.solution import Outcome, Report
 from torch_nemo.solvers.base import Solver
 from torch_nemo.solvers.best import BestIterates
-from torch_nemo.solvers.iteration import Forecast
+from torch_nemo.solvers.iteration import Forecast, Iteration
 from torch_nemo.solvers.stopping import StoppingRule
 
 
@@ -38,14 +38,18 @@ def run(
     best: BestIterates | None = None
     trace: list[Tensor] = []
     kept: dict[int, Tensor] = {}
+    # Samples that act on each other must all go on, and so must all under `tol=0`, which runs every step.
+    holds_passed = not problem.coupled and solver.tol != 0
+    passed: Tensor | None = None
     steps, gap = 0, _first_gap(start, each_step)
     while True:
         steps = min(steps + gap, solver.max_iter)
         if steps > 0:
+            held = None if passed is None else iteration.state
             if iteration.shortcut is not None and iteration.taken < steps:
                 iteration.step(at)
             del at  # so that its memory is free during the steps
-            at = problem.evaluate(iteration.advance(steps))
+            at = problem.evaluate(_advance(iteration, steps, passed, held))
         previous, last = rule.worst, steps == solver.max_iter
         check = rule.check(at, steps, last)
         if tracing and steps > 0:
@@ -57,6 +61,8 @@ def run(
             check = best.note(at.x, check, steps)
         if last or (check.worst <= 1 and solver.tol != 0):
             break
+        if holds_passed and iteration.taken == steps:
+            passed = None if check.none_passed else problem.F.samples.expand(check.excess <= 1)
         forecast = _forecast(previous, check.worst, gap)
         iteration = iteration.adapted(forecast)
         gap = 1 if each_step else iteration.pace(*forecast)
@@ -76,6 +82,15 @@ def run(
         iterates=[kept.get(step, x) for step in kept_steps],
         graph=at.graph,
     )
+
+
+def _advance(iteration: Iteration, steps: int, passed: Tensor | None, held: Tensor | None) -> Tensor:
+    """The iterate after ``steps`` in all. The samples that have ``passed`` keep the state that is ``held``."""
+    if passed is not None and held is not None:
+        while iteration.taken < steps:
+            iteration.step()
+        iteration.state = held.where(passed, iteration.state)
+    return iteration.advance(steps)
 
 
 def _first_gap(start: Start, each_step: bool) -> int:

@@ -45,9 +45,9 @@ def _followed_by(layer: Weighted, norm: BatchNorm, batch: Tensor) -> Weighted:
         "weight": layer.weight * scale.view(-1, *[1] * (layer.weight.dim() - 1)),
         "bias": shift * scale + norm.bias,
     }
-    merged = copy.deepcopy(layer)
+    merged = copy.copy(layer)
+    merged._parameters = {}  # a parameter's place takes no computed tensor
     for name, tensor in tensors.items():
-        delattr(merged, name)  # a parameter's place takes no computed tensor
         setattr(merged, name, tensor.to(norm.weight.dtype))
     return merged
 

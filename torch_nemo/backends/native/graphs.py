@@ -73,9 +73,8 @@ class _Sweeping(Auto):
     def start(self, problem: Problem, x0: Tensor, warm: bool) -> Iteration:
         assert isinstance(problem.F, Recurrence)
         c = problem.F.c
-        return AcceleratedWhenSlow(
-            Iteration(x0, lambda x: self.passes.sweep(x, c)), problem.F.samples, Cycles(memory=4, every=3)
-        )
+        sweeps = Iteration(x0, lambda x: self.passes.sweep(x, c))
+        return AcceleratedWhenSlow(sweeps, problem, Cycles(memory=4, every=3))
 
 
 class _Adjacency(NamedTuple):

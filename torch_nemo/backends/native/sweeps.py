@@ -1,6 +1,5 @@
 """The back end that solves dense and convolutional equations by in-place sweeps, in one call."""
 
-import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -14,8 +13,10 @@ from torch_nemo.maps.base import RecurrentMap, Transposed
 from torch_nemo.maps.convolution import Convolution
 from torch_nemo.maps.dense import Dense
 from torch_nemo.maps.doubled import Doubled
+from torch_nemo.operators.error_bounds import ADJOINT_ROUNDINGS, SUM_ALLOWANCE
 from torch_nemo.solution import Outcome, Report
-from torch_nemo.solvers import Auto, stopping
+from torch_nemo.solvers import Auto
+from torch_nemo.solvers.limits import PATIENCE, limits
 
 #: The kernel counts the units of a padded sample in 32 bits.
 _MOST_UNITS = 2**31 - 1
@@ -47,31 +48,18 @@ class _Form(NamedTuple):
         return state.transpose(0, 1) if self.doubled else state
 
 
-class _Rule(NamedTuple):
-    """``Rule`` of ``csrc/kernel.h``."""
-
-    tol: float
-    rounding: float
-    excusable: float
-    floor: float
-    largest_magnitude: float
-    patience: int
-    max_iter: int
-    every_step: bool
-
-
 @lru_cache(maxsize=64)
-def _rule(tol: float | None, max_iter: int, dtype: torch.dtype) -> _Rule:
-    info = torch.finfo(dtype)
-    return _Rule(
-        tol=stopping.tolerance(tol, dtype),
-        rounding=stopping.ROUNDINGS * info.eps,
-        excusable=stopping.EXCUSABLE,
-        floor=info.tiny / info.eps,
-        largest_magnitude=stopping.largest_magnitude(tol) if dtype == torch.float32 else math.inf,
-        patience=stopping.PATIENCE,
-        max_iter=min(max_iter, 2**62),
-        every_step=tol == 0,
+def _rule(tol: float | None, max_iter: int, margin: float, dtype: torch.dtype) -> tuple[float, ...]:
+    """The fields of ``Rule`` in ``csrc/kernel.h``."""
+    error_factor, term_rounding = SUM_ALLOWANCE / min(margin, 1), ADJOINT_ROUNDINGS * torch.finfo(dtype).eps
+    every_step = tol == 0
+    return (
+        *limits(tol, margin, dtype),
+        error_factor,
+        term_rounding,
+        PATIENCE,
+        min(max_iter, 2**62),
+        every_step,
     )
 
 
@@ -112,7 +100,7 @@ class NativeSweeps(Backend):
         eta = None if eta is None else readable(eta.to(c))
         x, image = torch.empty_like(c), torch.empty_like(c) if task.keeps_image else None
         residual, converged = c.new_empty(batch), c.new_empty(batch, dtype=torch.bool)
-        relative = torch.empty_like(residual)
+        relative, bound = torch.empty_like(residual), torch.empty_like(residual) if form.transposed else None
         steps, too_coarse, stalls, _ = library.kernel.solve(
             library.machine.settings(c),
             weight=address(weight),
@@ -128,17 +116,18 @@ class NativeSweeps(Backend):
             transposed=form.transposed,
             circular=isinstance(form.core, Convolution) and form.core.circular,
             activation=activation.encode(task.activation, linearised=slopes is not None),
-            rule=_rule(task.solver.tol, task.solver.max_iter, c.dtype),
+            rule=_rule(task.solver.tol, task.solver.max_iter, task.margin, c.dtype),
             x=address(x),
             image=address(image),
             residual=address(residual),
             relative=address(relative),
+            error_bound=address(bound),
             converged=address(converged),
         )
         if too_coarse:
             raise TooCoarse
         stalled = None if stalls is None else converged.new_tensor(list(stalls))
-        report = Report(steps, converged, residual, self.name, relative)
+        report = Report(steps, converged, residual, self.name, relative, bound)
         return Outcome(
             form.restored(x), None if image is None else form.restored(image), report, stalls is None, stalled
         )

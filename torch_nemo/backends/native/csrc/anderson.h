@@ -7,6 +7,8 @@ enum { MEMORY = 4 };
 // An extrapolation is kept if the step from it is inside an envelope, which is at most 10 times any kept
 // step and shrinks by 1% each time. Lengths are squared here.
 static const real SLACK = 100, DECAY = (real)0.9801;
+// A mix is taken if it is a leap ahead with some gain, or if its gain is decisive. See `_worthwhile` there.
+static const real LEAST_LEAP = 1, LEAST_GAIN = (real)0.2, DECISIVE_GAIN = (real)0.9;
 
 // What is remembered of one vector of one unit.
 typedef struct {
@@ -25,6 +27,7 @@ typedef struct {
     Mixer mixers[VECTORS];
     Past *past; // [vector][block]
     int64_t blocks, cycles;
+    int64_t idle_cycles; // how many in a row have had no sample worth extrapolating
 } Anderson;
 
 // `scale` is about the size of a step. Steps are divided by it, lest their squares underflow.
@@ -115,17 +118,34 @@ static void least_squares(const Mixer *mixer, vec mix[MEMORY]) {
     }
 }
 
-// Starts a cycle. Only the samples that are not zero in `busy` are moved.
+static bits worthwhile(const Mixer *mixer, const vec mix[MEMORY]) {
+    vec leap = splat(0), gain = splat(0);
+    for (int k = 0; k < MEMORY; k++)
+        leap -= mix[k], gain += pick(mixer->valid[k], mix[k] * mixer->target[k], splat(0));
+    return (WHERE(leap > LEAST_LEAP) & WHERE(gain > LEAST_GAIN * mixer->length)) |
+           WHERE(gain > DECISIVE_GAIN * mixer->length);
+}
+
+// Starts a cycle. Only the samples that are not zero in `busy` are moved, and only where that is worthwhile.
 static void anderson_extrapolate(Anderson *self, Block *x, const Block *busy) {
+    Block moved;
     for (int v = 0; v < VECTORS; v++) {
+        Mixer *mixer = &self->mixers[v];
         vec mix[MEMORY];
-        least_squares(&self->mixers[v], mix);
+        least_squares(mixer, mix);
+        bits wanted = worthwhile(mixer, mix) & WHERE(busy->v[v] != 0);
+        mixer->trusted |= ~wanted;
+        moved.v[v] = pick(wanted, splat(1), splat(0));
         for (int64_t b = 0; b < self->blocks; b++) {
             Past *unit = &self->past[v * self->blocks + b];
             vec move = splat(0);
             for (int k = 0; k < MEMORY; k++)
                 move += mix[k] * unit->end_changes[k];
-            x[b].v[v] = unit->start = x[b].v[v] - move * busy->v[v];
+            x[b].v[v] = unit->start = pick(wanted, x[b].v[v] - move, x[b].v[v]);
         }
     }
+    self->idle_cycles++;
+    for (int lane = 0; lane < LANES; lane++)
+        if (moved.lane[lane] != 0)
+            self->idle_cycles = 0;
 }

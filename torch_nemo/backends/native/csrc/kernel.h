@@ -13,9 +13,12 @@ typedef struct {
     double low_slope, high_slope; // its slope range
 } Activation;
 
-// The stopping rule of solvers/stopping.py, which supplies these numbers.
+// The stopping rule of solvers/stopping.py. The first five numbers are the `Limits` of solvers/limits.py.
 typedef struct {
-    double tol, rounding, excusable, floor, largest_magnitude;
+    double limit, excusable, rounding, least_size, largest_magnitude;
+    // An adjoint's error is at most `error_factor` times its residual, in which each term of a row's sum
+    // can hide `term_rounding` of the state. operators/error_bounds.py supplies both.
+    double error_factor, term_rounding;
     long long patience, max_iter;
     int every_step; // tol=0
 } Rule;
@@ -30,8 +33,9 @@ typedef struct {
     int transposed, circular;
     Activation activation;
     Rule rule;
-    // Results. `image` may be NULL. The last five have one entry for each sample.
-    void *x, *image, *residual, *relative;
+    // Results. `image` may be NULL, and only an adjoint has an `error_bound`. All but the first two have one
+    // entry for each sample.
+    void *x, *image, *residual, *relative, *error_bound;
     bool *converged, *stalled;
     int64_t *steps;
 } Solve;

@@ -58,8 +58,9 @@ static int activation(PyObject *fields, void *pointer) {
 
 static int rule(PyObject *fields, void *pointer) {
     Rule *r = pointer;
-    return PyArg_ParseTuple(fields, "dddddLLp", &r->tol, &r->rounding, &r->excusable, &r->floor,
-                            &r->largest_magnitude, &r->patience, &r->max_iter, &r->every_step);
+    return PyArg_ParseTuple(fields, "dddddddLLp", &r->limit, &r->excusable, &r->rounding, &r->least_size,
+                            &r->largest_magnitude, &r->error_factor, &r->term_rounding, &r->patience,
+                            &r->max_iter, &r->every_step);
 }
 
 static int triple(PyObject *sizes, void *pointer) {
@@ -92,18 +93,19 @@ static bool end(Call *call) {
 }
 
 static PyObject *solve(PyObject *self, PyObject *args, PyObject *keywords) {
-    static char *names[] = {"",         "weight",     "eta",    "c",     "slopes", "x0",
-                            "batch",    "channels",   "halves", "sides", "taps",   "transposed",
-                            "circular", "activation", "rule",   "x",     "image",  "residual",
-                            "relative", "converged",  NULL};
+    static char *names[] = {"",         "weight",      "eta",       "c",     "slopes", "x0",
+                            "batch",    "channels",    "halves",    "sides", "taps",   "transposed",
+                            "circular", "activation",  "rule",      "x",     "image",  "residual",
+                            "relative", "error_bound", "converged", NULL};
     Call call = {0};
     Solve job = {0};
-    if (!PyArg_ParseTupleAndKeywords(
-            args, keywords, "O&O&O&O&O&O&LLLO&O&ppO&O&O&O&O&O&O&", names, machine, &call, address,
-            &job.weight, address, &job.eta, address, &job.c, address, &job.slopes, address, &job.x0,
-            &job.batch, &job.channels, &job.halves, triple, job.sides, triple, job.taps, &job.transposed,
-            &job.circular, activation, &job.activation, rule, &job.rule, address, &job.x, address, &job.image,
-            address, &job.residual, address, &job.relative, address, &job.converged))
+    if (!PyArg_ParseTupleAndKeywords(args, keywords, "O&O&O&O&O&O&LLLO&O&ppO&O&O&O&O&O&O&O&", names, machine,
+                                     &call, address, &job.weight, address, &job.eta, address, &job.c, address,
+                                     &job.slopes, address, &job.x0, &job.batch, &job.channels, &job.halves,
+                                     triple, job.sides, triple, job.taps, &job.transposed, &job.circular,
+                                     activation, &job.activation, rule, &job.rule, address, &job.x, address,
+                                     &job.image, address, &job.residual, address, &job.relative, address,
+                                     &job.error_bound, address, &job.converged))
         return NULL;
     const Variant *variant = begin(&call);
     job.steps = team_allocate(&call.team, (size_t)job.batch * sizeof(int64_t));
@@ -276,5 +278,10 @@ static PyMethodDef functions[] = {
 static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_methods = functions};
 
 PyMODINIT_FUNC PyInit__kernel(void) {
-    return PyModule_Create(&module);
+    PyObject *created = PyModule_Create(&module);
+#ifdef Py_GIL_DISABLED
+    if (created) // calls share no state
+        PyUnstable_Module_SetGIL(created, Py_MOD_GIL_NOT_USED);
+#endif
+    return created;
 }

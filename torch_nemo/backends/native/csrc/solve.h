@@ -4,8 +4,11 @@
 #include "anderson.h"
 #include "stopping.h"
 
-// Sweeps between two measurements, at most; and the sweeps of one accelerated cycle.
-enum { LONGEST_GAP = 12, CYCLE = 2 };
+enum {
+    LONGEST_GAP = 12,    // sweeps between two measurements
+    CYCLE = 3,           // sweeps of an accelerated cycle; an even number would hide a slow oscillation
+    MOST_IDLE_CYCLES = 8 // as in solvers/auto.py
+};
 // Acceleration starts once a sweep shrinks the change by less than this, with more than so many to go.
 static const double SLOW_RATE = 0.5, MANY_SWEEPS = 12;
 
@@ -13,7 +16,7 @@ typedef struct {
     const Solve *job;
     const Rows *rows;
     const Unit *units;
-    double stiffness; // a guess at the residual over the next sweep's change
+    Scales scales;
 } Shared;
 
 // Where the tile's first sample has the channels of one site and half, in the job's tensors.
@@ -64,8 +67,9 @@ static void start_warm(const Tile *tile) {
 
 // Sweeps until no sample is busy. A measurement costs as much as a sweep, so it waits until the changes say
 // that it will pass.
-static void iterate(Team *team, const Tile *tile, double stiffness) {
+static void iterate(Team *team, const Tile *tile) {
     const Rule *rule = &tile->job->rule;
+    double stiffness = tile->scales->stiffness; // a guess at the residual over the next sweep's change
     Progress progress = start_progress(tile);
     Measurement measurement;
     if (tile->job->x0) {
@@ -76,13 +80,13 @@ static void iterate(Team *team, const Tile *tile, double stiffness) {
     Anderson anderson = {0};
     bool accelerated = false;
     double change = INFINITY;
-    int64_t steps = 0, measured = 0;
+    int64_t steps = 0, measured = 0, not_before = 3;
     while (!team_stopped(team)) {
         if (accelerated && anderson.cycles > 0)
             anderson_extrapolate(&anderson, tile->x, &progress.busy);
         Move move;
         for (int64_t end = at_most(steps + (accelerated ? CYCLE : 1), rule->max_iter);
-             move = sweep(tile), ++steps < end;)
+             move = sweep(tile, &progress.busy), ++steps < end;)
             continue;
         if (accelerated)
             anderson_review(&anderson, tile->x);
@@ -90,7 +94,7 @@ static void iterate(Team *team, const Tile *tile, double stiffness) {
         double before = change;
         change = relative_change(tile, &move, &progress);
         double rate = steps > 1 && change < before ? change / before : 1, next_change = change * rate;
-        bool rounding = change * rule->tol <= rule->rounding;
+        bool rounding = change * rule->limit <= rule->rounding;
         bool due = next_change * stiffness <= 1 || rounding || steps - measured >= LONGEST_GAP;
         if (steps == rule->max_iter || (due && (!rule->every_step || steps - measured >= LONGEST_GAP))) {
             measurement = measure(tile), measured = steps;
@@ -99,7 +103,12 @@ static void iterate(Team *team, const Tile *tile, double stiffness) {
                 break;
             stiffness = worst / next_change;
         }
-        bool slow = steps >= 3 && rate > SLOW_RATE && change * stiffness * pow(rate, MANY_SWEEPS) > 1;
+        if (accelerated && anderson.idle_cycles >= MOST_IDLE_CYCLES) {
+            team_free(team, anderson.past);
+            accelerated = false, not_before = 2 * steps;
+        }
+        bool slow =
+            steps >= not_before && rate > SLOW_RATE && change * stiffness * pow(rate, MANY_SWEEPS) > 1;
         if (slow && !accelerated && !rounding)
             accelerated = anderson_start(team, &anderson, tile->x, tile->blocks, &move.change);
     }
@@ -127,6 +136,7 @@ static void solve_tile(Team *team, const void *argument, int64_t index) {
         .job = job,
         .rows = shared->rows,
         .units = shared->units,
+        .scales = &shared->scales,
         .first_sample = index * LANES,
         .samples = at_most(LANES, job->batch - index * LANES),
         .blocks = blocks,
@@ -142,7 +152,7 @@ static void solve_tile(Team *team, const void *argument, int64_t index) {
         load_tile(&tile, tile.slopes, job->slopes);
     if (job->x0)
         start_warm(&tile);
-    iterate(team, &tile, shared->stiffness);
+    iterate(team, &tile);
     if (!team->stopped) {
         spoil_failures(&tile);
         store_tile(&tile, tile.x, job->x);
@@ -156,16 +166,20 @@ static void solve(Team *team, const Solve *job, const Rows *rows) {
     Unit *units = team_allocate(team, (size_t)rows->units * sizeof(Unit));
     if (!units)
         return;
-    Shared shared = {job, rows, units, .stiffness = 1};
+    Shared shared = {job, rows, units, {.stiffness = 1, .least_weight = INFINITY}};
     for (int64_t unit = 0; unit < rows->units; unit++) {
         double d = ((const real *)rows->diagonal)[unit], magnitude = ((const real *)rows->magnitude)[unit];
         real eta = job->eta ? ((const real *)job->eta)[unit % job->channels] : 1;
         units[unit] = (Unit){
             .step = unit_step(&job->activation, d),
             .weight = job->transposed ? eta : 1 / eta,
-            .allowance = (real)(1 / (job->rule.tol + job->rule.rounding * (1 + magnitude))),
+            .allowance = (real)(1 / at_least(job->rule.limit, job->rule.rounding * (1 + magnitude))),
         };
-        shared.stiffness = at_least(1 - d, shared.stiffness);
+        Scales *scales = &shared.scales;
+        scales->stiffness = at_least(1 - d, scales->stiffness);
+        scales->least_weight = fmin(units[unit].weight, scales->least_weight);
+        scales->most_terms =
+            at_least((double)(rows->starts[unit + 1] - rows->starts[unit]), scales->most_terms);
     }
     double sweep_cost =
         (double)(rows->starts[rows->units] + 4 * rows->units) * (double)(rows->sites * job->batch);

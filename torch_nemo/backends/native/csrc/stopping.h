@@ -4,9 +4,8 @@
 #include "sweep.h"
 
 typedef struct {
-    real best[LANES];       // each sample's least residual so far
+    double best[LANES];     // each sample's least relative residual so far
     int64_t reached[LANES]; // and the step at which it had it
-    bool settled[LANES];    // whether it has stalled at the level of rounding
     Block busy;             // 1 where more steps could help, else 0
 } Progress;
 
@@ -23,34 +22,48 @@ static inline double at_least(double value, double floor) {
     return value > floor ? value : floor;
 }
 
+// `adjoint_error` of operators/error_bounds.py, from the residual and the size in the weighted sum norm.
+static real adjoint_error(const Tile *tile, double residual, double size) {
+    const Rule *rule = &tile->job->rule;
+    const Scales *scales = tile->scales;
+    double hidden = rule->term_rounding * (scales->most_terms + 4) * scales->stiffness * size;
+    double bound = rule->error_factor * (residual + hidden) / scales->least_weight;
+    return isnan(bound) ? INFINITY : (real)bound;
+}
+
 // Writes each sample's status. Returns the largest residual over its limit among the busy samples, or 0.
 static double judge(const Tile *tile, const Measurement *m, Progress *progress, int64_t steps) {
     const Solve *job = tile->job;
     const Rule *rule = &job->rule;
+    const double most_rounding = rule->rounding * (1 + tile->rows->largest_magnitude);
     double worst = 0;
     for (int lane = 0; lane < tile->samples; lane++) {
         real residual = m->residual.lane[lane] + m->poison.lane[lane];
-        double size = at_least(m->size.lane[lane], rule->floor);
-        double weighted =
-            m->weighted_residual.lane[lane] / at_least(m->weighted_size.lane[lane], rule->floor);
-        double excess = at_least(residual / size, weighted) / rule->tol;
+        double size = at_least(m->size.lane[lane], rule->least_size);
+        double own = m->own_residual.lane[lane] / at_least(m->own_size.lane[lane], rule->least_size);
+        double relative = at_least(own, residual / size);
 
-        if (residual < progress->best[lane])
-            progress->best[lane] = residual, progress->reached[lane] = steps;
+        if (relative < progress->best[lane])
+            progress->best[lane] = relative, progress->reached[lane] = steps;
         bool old = steps - progress->reached[lane] >= at_least(rule->patience, steps / 5.0);
         bool unimprovable = steps == rule->max_iter && residual <= rule->rounding * size;
-        bool rounded = m->over_allowance.lane[lane] <= size, close = residual <= rule->excusable * size;
-        bool settled = progress->settled[lane] |= (old || unimprovable) && rounded;
+        bool rounding =
+            m->over_allowance.lane[lane] <= size && own <= at_least(most_rounding, rule->excusable);
+        bool settled = (old || unimprovable) && rounding;
 
-        bool finite = isfinite(residual),
-             converged = finite && (excess <= 1 || (settled && rounded && close));
-        bool stalled = finite && !converged && settled && !close;
+        bool finite = isfinite(residual);
+        bool converged =
+            finite && relative <= (settled ? at_least(rule->excusable, rule->limit) : rule->limit);
+        bool stalled = finite && !converged && settled;
         progress->busy.lane[lane] = finite && !converged && !stalled;
         if (progress->busy.lane[lane])
-            worst = at_least(worst, excess);
+            worst = at_least(worst, relative / rule->limit);
         int64_t sample = tile->first_sample + lane;
         ((real *)job->residual)[sample] = residual;
-        ((real *)job->relative)[sample] = isfinite(residual) ? (real)(excess * rule->tol) : residual;
+        ((real *)job->relative)[sample] = finite ? (real)relative : residual;
+        if (job->error_bound)
+            ((real *)job->error_bound)[sample] = adjoint_error(
+                tile, m->own_residual.lane[lane] + m->poison.lane[lane], m->own_size.lane[lane]);
         job->converged[sample] = converged, job->stalled[sample] = stalled, job->steps[sample] = steps;
     }
     return worst;
@@ -60,11 +73,11 @@ static double judge(const Tile *tile, const Measurement *m, Progress *progress, 
 static double relative_change(const Tile *tile, const Move *move, const Progress *progress) {
     Block change;
     EACH_VECTOR (v) {
-        vec size = larger(move->size.v[v], splat((real)tile->job->rule.floor));
+        vec size = larger(move->size.v[v], splat((real)tile->job->rule.least_size));
         change.v[v] = move->change.v[v] / size * progress->busy.v[v];
     }
     double worst = 0;
     for (int lane = 0; lane < LANES; lane++)
         worst = at_least(change.lane[lane], worst);
-    return worst / tile->job->rule.tol;
+    return worst / tile->job->rule.limit;
 }

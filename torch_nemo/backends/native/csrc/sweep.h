@@ -9,14 +9,22 @@
 typedef struct {
     real step;
     real weight;    // the factor of its entries in the weighted norm
-    real allowance; // 1 / (tol + the rounding of its row)
+    real allowance; // 1 / the larger of the limit and the rounding of its row
 } Unit;
+
+// Numbers for the whole job, which all tiles share.
+typedef struct {
+    double stiffness;    // the largest 1 - d, and at least 1
+    double least_weight; // among the units' weights
+    double most_terms;   // the entries of the longest row
+} Scales;
 
 // Up to LANES samples, each with a block for every unit of the padded grid.
 typedef struct {
     const Solve *job;
     const Rows *rows;
     const Unit *units;
+    const Scales *scales;
     int64_t first_sample, samples, blocks;
     Block *x, *c, *slopes, *image;
 } Tile;
@@ -26,10 +34,12 @@ typedef struct {
     Block change, size;
 } Move;
 
-// The largest entries of the residual and of x: plain, weighted, and the residual over its allowance.
+// The residual and x, in the plain maximum norm and in the norm in which the problem contracts. That is a
+// weighted maximum, or for an adjoint a weighted sum.
 typedef struct {
-    Block residual, size, weighted_residual, weighted_size, over_allowance;
-    Block poison; // zero, or NaN if an entry of the residual is not finite
+    Block residual, size, own_residual, own_size;
+    Block over_allowance; // the largest entry of the residual over its unit's allowance
+    Block poison;         // zero, or NaN if an entry of the residual is not finite
 } Measurement;
 
 // `c` plus a row of A, without its diagonal, times the state around one site.
@@ -58,7 +68,7 @@ static void wrap_border(const Tile *tile) {
                (size_t)rows->units * sizeof(Block));
 }
 
-INLINE void sweep_as(Kind kind, const Tile *tile, Move *result) {
+INLINE void sweep_as(Kind kind, const Tile *tile, const Block *busy, Move *result) {
     const Rows rows = *tile->rows;
     const real first = (real)tile->job->activation.first, second = (real)tile->job->activation.second;
     // The adjoint runs backwards. That is the transpose of the forward sweep, with the same rate.
@@ -74,6 +84,7 @@ INLINE void sweep_as(Kind kind, const Tile *tile, Move *result) {
             EACH_VECTOR (v) {
                 vec slopes = kind >= SLOPES ? tile->slopes[site + unit].v[v] : d;
                 vec next = update_unit(kind, first, second, z.v[v], x->v[v], slopes, d, step);
+                next = pick(WHERE(busy->v[v] != 0), next, x->v[v]);
                 move.change.v[v] = larger(absolute(next - x->v[v]), move.change.v[v]);
                 move.size.v[v] = larger(absolute(next), move.size.v[v]);
                 x->v[v] = next;
@@ -83,37 +94,58 @@ INLINE void sweep_as(Kind kind, const Tile *tile, Move *result) {
     *result = move;
 }
 
-static Move sweep(const Tile *tile) {
+// Only the samples that are not zero in `busy` are moved.
+static Move sweep(const Tile *tile, const Block *busy) {
     Move move = {0};
     wrap_border(tile);
-    FOR_KIND(tile->job->activation.kind, sweep_as, tile, &move)
+    FOR_KIND(tile->job->activation.kind, sweep_as, tile, busy, &move)
     return move;
+}
+
+// A long sum is made of short ones, lest its small terms be lost beside the total.
+enum { SHORT_TOTAL = 1024 };
+
+INLINE void move_into(Block *total, Block *part) {
+    EACH_VECTOR (v)
+        total->v[v] += part->v[v], part->v[v] = splat(0);
 }
 
 INLINE void measure_as(Kind kind, const Tile *tile, Measurement *result) {
     const Rows rows = *tile->rows;
     const real first = (real)tile->job->activation.first, second = (real)tile->job->activation.second;
+    const bool adjoint = kind >= SLOPES && tile->job->transposed;
     Measurement m = {0};
-    for (int64_t s = 0; s < rows.sites; s++) {
+    Block residual_total = {0}, size_total = {0};
+    for (int64_t s = 0, terms = 0; s < rows.sites; s++) {
         int64_t site = rows.places[s] * rows.units;
         for (int64_t unit = 0; unit < rows.units; unit++) {
             Block z = row_product(&rows, unit, tile->x + site, tile->c + site + unit);
             const Unit own = tile->units[unit];
+            const real d = ((const real *)rows.diagonal)[unit];
             EACH_VECTOR (v) {
-                vec x = tile->x[site + unit].v[v], image = z.v[v] + ((const real *)rows.diagonal)[unit] * x;
+                vec x = tile->x[site + unit].v[v], image = z.v[v] + d * x;
                 vec slopes = kind >= SLOPES ? tile->slopes[site + unit].v[v] : x;
                 vec residual = absolute(x - activate(kind, first, second, image, slopes));
                 if (tile->image)
                     tile->image[site + unit].v[v] = image;
                 m.residual.v[v] = larger(residual, m.residual.v[v]);
                 m.size.v[v] = larger(absolute(x), m.size.v[v]);
-                m.weighted_residual.v[v] = larger(residual * own.weight, m.weighted_residual.v[v]);
-                m.weighted_size.v[v] = larger(absolute(x) * own.weight, m.weighted_size.v[v]);
                 m.over_allowance.v[v] = larger(residual * own.allowance, m.over_allowance.v[v]);
                 m.poison.v[v] += residual * 0;
+                if (adjoint) { // the factor is that of `Problem.residual_factors`
+                    vec counted = kind == SLOPES ? residual * (1 - d) / (1 - slopes * d) : residual;
+                    m.own_residual.v[v] += counted * own.weight;
+                    m.own_size.v[v] += absolute(x) * own.weight;
+                } else {
+                    m.own_residual.v[v] = larger(residual * own.weight, m.own_residual.v[v]);
+                    m.own_size.v[v] = larger(absolute(x) * own.weight, m.own_size.v[v]);
+                }
             }
+            if (adjoint && ++terms % SHORT_TOTAL == 0)
+                move_into(&residual_total, &m.own_residual), move_into(&size_total, &m.own_size);
         }
     }
+    move_into(&m.own_residual, &residual_total), move_into(&m.own_size, &size_total);
     *result = m;
 }
 

@@ -25,22 +25,32 @@ typedef struct {
 // The team that this thread has called for. Only that thread may look for signals.
 static _Thread_local Team *led_team;
 
-// A state that decays to zero passes through denormal numbers, which are many times slower.
-static uint64_t flush_denormals(void) {
-    uint64_t before = 0;
+// The mode that flushes denormal numbers to zero. A state that decays to zero passes through them, and they
+// are many times slower.
+enum { FLUSH_DENORMALS = 0x8040 };
+
+// This thread's floating-point mode.
+static unsigned get_mode(void) {
 #if defined(__x86_64__)
-    before = _mm_getcsr();
-    _mm_setcsr((unsigned)before | 0x8040);
+    return _mm_getcsr();
+#else
+    return 0;
 #endif
-    return before;
 }
 
-static void restore_denormals(uint64_t before) {
+static void set_mode(unsigned mode) {
 #if defined(__x86_64__)
-    _mm_setcsr((unsigned)before);
-#else
-    (void)before;
+    _mm_setcsr(mode);
 #endif
+}
+
+// Python's signal handlers run in here, so they get the mode that the caller had.
+static bool poll_caller(Team *team) {
+    unsigned working_mode = get_mode();
+    set_mode(team->callers_mode);
+    bool interrupted = team->interrupted(team->context);
+    set_mode(working_mode);
+    return interrupted;
 }
 
 bool team_stopped(Team *team) {
@@ -52,7 +62,7 @@ bool team_stopped(Team *team) {
             team->last_poll = now;
         } else if (now - team->last_poll > POLL_SECONDS) {
             team->last_poll = now;
-            if (team->interrupted(team->context))
+            if (poll_caller(team))
                 team->stopped = true;
         }
     }
@@ -61,11 +71,12 @@ bool team_stopped(Team *team) {
 
 static void take_items(void *argument) {
     Run *run = argument;
-    uint64_t before = flush_denormals();
+    unsigned before = get_mode();
+    set_mode(before | FLUSH_DENORMALS);
     for (int64_t item; (item = run->taken++) < run->items; run->finished++)
         if (!team_stopped(run->team))
             run->work(run->team, run->job, item);
-    restore_denormals(before);
+    set_mode(before);
     // The calling thread goes on looking for Ctrl-C while another finishes a long item.
     while (led_team == run->team && run->finished < run->items && !team_stopped(run->team))
         sched_yield();
@@ -91,6 +102,7 @@ void team_run(Team *team, Work work, const void *job, int64_t items, double oper
     int threads = team->threads < MOST_THREADS ? team->threads : MOST_THREADS;
     Team *outer = led_team; // a signal handler may solve too
     led_team = team;
+    team->callers_mode = get_mode();
     if (threads < 2 || items < 2 || operations < 2 * OPERATIONS_PER_THREAD)
         take_items(&run);
     else if (team->borrow) // always with all threads, since the runtime would end those left out
@@ -115,7 +127,7 @@ void *team_allocate(Team *team, size_t bytes) {
     char *memory = start + sizeof(Header);
     memory += ALIGNMENT - (uintptr_t)memory % ALIGNMENT;
     ((Header *)memory)[-1] = (Header){start, bytes};
-    size_t now = (team->bytes += bytes), peak = team->peak_bytes;
+    size_t now = atomic_fetch_add(&team->bytes, bytes) + bytes, peak = team->peak_bytes;
     while (now > peak && !atomic_compare_exchange_weak(&team->peak_bytes, &peak, now))
         continue;
     return memory;
@@ -124,7 +136,7 @@ void *team_allocate(Team *team, size_t bytes) {
 void team_free(Team *team, void *memory) {
     if (memory) {
         Header header = ((Header *)memory)[-1];
-        team->bytes -= header.bytes;
+        atomic_fetch_sub(&team->bytes, header.bytes);
         free(header.start);
     }
 }

@@ -20,6 +20,7 @@ struct Team {
     bool (*interrupted)(void *context);
     void *context;
     double last_poll;
+    unsigned callers_mode; // the calling thread's floating-point mode, before denormals are flushed
     atomic_bool stopped, out_of_memory;
     atomic_size_t bytes, peak_bytes;
 };

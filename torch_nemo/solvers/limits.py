@@ -1,0 +1,66 @@
+"""The numbers of the stopping rule, for the loop, the kernel and the frozen model alike.
+
+The relative error of a solution is at most its relative residual over the problem's ``margin``, which is
+``1 − γ`` for a layer. So the nearer γ is to 1, the smaller the residual must be. ``docs/solvers.md`` states
+the promise that these numbers keep.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+
+#: The relative error that a converged solve stays within, unless ``tol`` is larger still.
+PROMISED_ERROR = 0.01
+#: The share of that error which the measured residual may cause. The rest covers the measurement's rounding.
+_MEASURED_SHARE = 0.8
+#: The default ``tol`` in float32. A larger one is loose: the caller gives up accuracy to save steps.
+_USUAL_TOL = 1e-4
+#: A loose ``tol`` allows for margins down to this. Narrower ones would cost the steps that it is to save.
+_NARROWEST_LOOSE_MARGIN = 0.01
+#: The largest relative residual that rounding can excuse, however wide the margin is.
+_MOST_EXCUSABLE = 2e-4
+#: How many roundings of its largest terms a residual is allowed.
+ROUNDINGS = 4
+#: A sample has stalled when its best residual is this many steps old, and a fifth of all its steps.
+PATIENCE = 8
+
+
+class Limits(NamedTuple):
+    """What one solve must meet. Residuals are relative to the size of their sample."""
+
+    #: The residual at which a sample has converged.
+    residual: float
+    #: The residual at which a sample passes if rounding has stopped its progress.
+    excusable: float
+    #: The rounding of a residual whose terms add up to 1.
+    rounding: float
+    #: Sizes below this count as this, since smaller numbers lose digits.
+    least_size: float
+    #: The largest row sum of ``|A|`` whose rounding is excusable. Above it, the solve needs a wider dtype.
+    largest_magnitude: float
+
+
+def tolerance(tol: float | None, dtype: torch.dtype) -> float:
+    """A solver's ``tol`` as a number that ``dtype`` can tell from zero."""
+    if tol is None:
+        return 1e-10 if dtype == torch.float64 else _USUAL_TOL
+    return max(tol, torch.finfo(dtype).eps / 8)
+
+
+@lru_cache(maxsize=256)
+def limits(tol: float | None, margin: float | None, dtype: torch.dtype) -> Limits:
+    """The limits for a solver's ``tol``. The ``margin`` is None where no rate is proved."""
+    info, asked = torch.finfo(dtype), tolerance(tol, dtype)
+    if margin is not None and asked > _USUAL_TOL:
+        margin = max(margin, _NARROWEST_LOOSE_MARGIN)
+    safe = math.inf if margin is None else _MEASURED_SHARE * max(asked, PROMISED_ERROR) * min(margin, 1)
+    excusable, rounding = min(max(asked, _MOST_EXCUSABLE), safe), ROUNDINGS * info.eps
+    return Limits(
+        residual=tolerance(min(asked, safe), dtype),
+        excusable=excusable,
+        rounding=rounding,
+        least_size=info.tiny / info.eps,
+        largest_magnitude=math.inf if dtype == torch.float64 else excusable / rounding - 1,
+    )

@@ -1,0 +1,95 @@
+"""How large an iterate's residual is, in each of the norms in which it must be small.
+
+Every residual is measured in the plain ℓ∞ norm. It is also measured in the norm in which its problem
+contracts, since only there does a small residual mean a small error. For a gradient, that is an ℓ1 norm. A
+cell's norm is unknown, so it is held to both ℓ∞ and ℓ1, which bracket the usual ones.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_nemo.operators.problem import Evaluation, Problem
+
+#: Where a problem may have no solution, an iterate's size counts up to this many first steps from its start.
+#: Otherwise an iterate that drifts for ever would pass, merely by growing.
+_FURTHEST = 100
+
+
+class Residuals(NamedTuple):
+    """The residual of one iterate. Apart from ``entries``, each tensor has one value for each sample."""
+
+    #: The residual's absolute values, shaped like the state.
+    entries: Tensor
+    #: The largest of the entries.
+    largest: Tensor
+    #: The iterate's largest entry, which ``largest`` is compared with.
+    size: Tensor
+    #: The worst ratio of the residual to the iterate, in any of the norms.
+    relative: Tensor
+    #: The same without the plain ℓ∞ norm; None if there is no other norm.
+    in_other_norms: Tensor | None = None
+    #: The sum of the entries, for a cell.
+    total: Tensor | None = None
+
+
+class ResidualMeter:
+    """Measures the iterates of one solve."""
+
+    def __init__(self, problem: Problem, start: Evaluation, least_size: float) -> None:
+        self._problem, self._samples = problem, problem.F.samples
+        self._eps = torch.finfo(start.x.dtype).eps
+        weights = problem.F.stopping_weights
+        self._weights = None if weights is None else weights.to(start.x)
+        self._factors = problem.residual_factors()
+        #: Smaller iterates count as having this size.
+        self.least_size: Tensor | float = least_size
+        #: Larger iterates count as having this size; None if the problem is known to have a solution.
+        self.most_size: Tensor | None = None
+        if problem.weak or not problem.proved:
+            first_step = problem.residual(start.x, start.image).abs() / problem.scale
+            furthest = start.x.abs() + _FURTHEST * first_step
+            self.most_size = problem.independent.largest(furthest)
+            self._most_total = problem.independent.total(furthest)
+
+    def measure(self, at: Evaluation) -> Residuals:
+        entries, magnitudes = self._problem.residual(at.x, at.image).abs(), at.x.abs()
+        largest, size = self._samples.largest(entries), self._size(magnitudes)
+        if self.most_size is None:
+            relative = largest / size
+        else:
+            # Far out, a residual is lost in the rounding of x, so it counts as that rounding at least.
+            unseen = (size > self.most_size) * size * (self._eps * self._problem.scale)
+            relative = largest.maximum(unseen) / size.minimum(self.most_size).clamp_min(self.least_size)
+        total = None
+        if self._problem.proved:
+            others = self._in_own_norm(entries, magnitudes)
+        else:
+            total, total_size = self._samples.total(entries), self._total(magnitudes)
+            relative = relative.fmax(total / total_size.minimum(self._most_total).clamp_min(self.least_size))
+            others = self._in_worst_part(entries, magnitudes, size).fmax(total / total_size)
+        relative = relative if others is None else relative.maximum(others.nan_to_num(0, 0))
+        return Residuals(entries, largest, size, relative, others, total)
+
+    def _size(self, magnitudes: Tensor) -> Tensor:
+        return self._samples.largest(magnitudes).clamp_min(self.least_size)
+
+    def _total(self, magnitudes: Tensor) -> Tensor:
+        return self._samples.total(magnitudes).clamp_min(self.least_size)
+
+    def _in_own_norm(self, entries: Tensor, magnitudes: Tensor) -> Tensor | None:
+        if self._weights is not None:
+            entries, magnitudes = entries / self._weights, magnitudes / self._weights
+        if self._problem.F.p == 1:
+            entries = entries if self._factors is None else entries * self._factors
+            return self._samples.total(entries) / self._total(magnitudes)
+        return None if self._weights is None else self._samples.largest(entries) / self._size(magnitudes)
+
+    def _in_worst_part(self, entries: Tensor, magnitudes: Tensor, size: Tensor) -> Tensor:
+        """Each part of a state is held to its own size. A part at zero is held to the whole one's rounding."""
+        if (parted := self._problem.parted) is None:
+            return size.new_zeros(())
+        sizes = parted.part_norms(magnitudes)
+        least = self._eps * sizes.amax(-1, keepdim=True).clamp_min(size[..., None])
+        return (parted.part_norms(entries) / sizes.maximum(least)).amax((0, -1))
