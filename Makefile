@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNEL := $(wildcard torch_nemo/backends/native/csrc/*)
 
-.PHONY: demo docs test sanitize lint install oldest oldest-core oldest-extras
+.PHONY: demo docs test compilers sanitize lint install oldest oldest-core oldest-extras
 
 demo: install
 	$(BIN)/torch-nemo fit
@@ -21,12 +21,24 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(KERNEL)
 
+# Runs the kernel's tests on the copy of the package in the current folder.
+kernel_tests = $(abspath $(BIN))/python -m pytest -q -o pythonpath="$$PWD $(CURDIR)/tests $(CURDIR)" $(CURDIR)/tests/native$(1)
+
 # The kernel's tests under the address and undefined-behaviour sanitizers, on a copy of the package. Linux, gcc.
 sanitize: install
 	TORCH_NEMO_BUILD=sanitize $(BIN)/python setup.py -q build --build-base build/sanitize --build-lib build/sanitize/lib
 	cd build/sanitize/lib && ASAN_OPTIONS=detect_leaks=0 TORCH_NEMO_BUILD=sanitize \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
-		$(abspath $(BIN))/python -m pytest -q -s -o pythonpath="$$PWD $(CURDIR)/tests $(CURDIR)" $(CURDIR)/tests/native
+		$(call kernel_tests) -s
+
+# The kernel must build with each of these, with no warning, and pass its tests.
+COMPILERS ?= gcc clang
+compilers: install
+	set -e; for compiler in $(COMPILERS); do \
+		CC=$$compiler LDSHARED="$$compiler -shared" TORCH_NEMO_BUILD=strict $(BIN)/python setup.py -q build \
+			--build-base build/$$compiler --build-lib build/$$compiler/lib; \
+		(cd build/$$compiler/lib && $(call kernel_tests,/test_kernel.py)); \
+	done
 
 install: $(VENV)/.installed
 
@@ -48,7 +60,7 @@ pins = sed -n '/^\[$(1)\]/,/^\[/ s/^  *\([A-Za-z][^ ]*\)>=/\1==/p' setup.cfg
 # Lightning warns that the checkpoint is newer, and an old torch cannot read the exported programs at all.
 OLDEST_PYTEST := -m pytest -q -W ignore::DeprecationWarning \
 	-W "ignore:The loaded checkpoint was produced with Lightning" \
-	--deselect tests/formats/test_modules_and_programs.py::test_an_exported_program
+	-k "not test_an_exported_program"
 
 oldest: oldest-core oldest-extras
 

@@ -38,7 +38,7 @@ class BuildKernel(build_ext):
     """Compiles ``variant.c`` once for each vector width and dtype."""
 
     def get_libraries(self, extension: Extension) -> list[str]:
-        """For MinGW, setuptools names one version's library, such as ``python310``, on the limited API too."""
+        """For MinGW, setuptools links one version's library, such as ``python310``, in any case."""
         libraries = super().get_libraries(extension)
         if os.name == "nt" and LIMITED_API:
             return ["python3" if name.startswith("python3") else name for name in libraries]

@@ -113,8 +113,9 @@ def test_the_tolerance_holds_at_any_scale(f):
 
 def test_mixed_init():
     ours, expected = torch.randn(20_000) * (torch.rand(20_000) < 0.5), mixed_init((20_000,))
-    assert (ours == 0).float().mean() == pytest.approx((expected == 0).float().mean(), abs=0.02)
-    assert ours.std() == pytest.approx(expected.std(), abs=0.02)
+    assert_near(
+        [(ours == 0).float().mean(), ours.std()], [(expected == 0).float().mean(), expected.std()], 0.04
+    )
 
 
 @pytest.mark.parametrize(
@@ -131,7 +132,7 @@ def test_unrolling_is_a_loop(f):
 
 
 def test_iterates_and_their_weighted_loss(f):
-    expected = get_deq(core="indexing", indexing=[2, 4], **EXACT)(f, f.z0)[0]
+    expected = get_deq(core="indexing", indexing=[2, 4], **EXACT | {"f_tol": 0.0})(f, f.z0)[0]
     solution = nemo.fixed_point(f, f.z0, nemo.ForwardStep(step=1.0), iterates=(3, 5))
     states = [*solution.iterates, solution.x]
     assert_near(states, expected, 1e-8)
@@ -156,8 +157,8 @@ def test_reports_differ_as_the_page_says(f):
     written, deq = [], nemo.DeepEquilibrium(lambda z, u: f(z), plain_steps(6))
     states, info = get_deq(ift=True, f_max_iter=7, f_tol=0.0)(f, f.z0, backward_writer=written.append)
     solution = deq.solve(None, f.z0, trace=True)
-    assert info["abs_trace"].shape == (4, 7) and solution.trace.shape == (6, 4) and solution.iterations == 6
-    ratios = info["abs_trace"][:, 1:] / solution.trace.T  # of the ℓ2 norm of 8 entries to their ℓ∞ norm
+    assert info["abs_trace"].shape == (4, 8) and solution.trace.shape == (6, 4) and solution.iterations == 6
+    ratios = info["abs_trace"][:, 2:] / solution.trace.T  # of the ℓ2 norm of 8 entries to their ℓ∞ norm
     assert ((ratios >= 1) & (ratios <= 8**0.5)).all() and torch.equal(solution.residual, solution.trace[-1])
     residual, size = (f(solution.x) - solution.x).abs(), solution.x.abs()
     relative = torch.maximum(residual.amax(1) / size.amax(1), residual.sum(1) / size.sum(1))
@@ -204,7 +205,9 @@ def test_normalised_weights_train_alike(f, guide, kind):
         apply_norm(original, kind)
         parametrizations.weight_norm(f.linear)
     else:
-        apply_norm(original, "spectral_norm", sn_n_power_iters=300, norm_no_scale=kind == "no_scale")
+        apply_norm(
+            original, "spectral_norm", args={"sn_n_power_iters": 300, "norm_no_scale": kind == "no_scale"}
+        )
         parametrizations.spectral_norm(f.linear, n_power_iterations=300)
     if kind == "spectral_norm":
         parametrize.register_parametrization(f.linear, "weight", guide["RowScale"](f.linear.weight))

@@ -49,6 +49,7 @@ def test_a_generator_that_the_cell_does_not_use_is_never_rewound(cell, draw, tra
     assert len(set(drawn)) == len(drawn) > 4
 
 
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # the compiler reads it
 @pytest.mark.parametrize("compiled", [False, True])
 def test_a_cell_keeps_its_mask_beside_an_idle_thread(compiled):
     def cell(z):

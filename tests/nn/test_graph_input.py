@@ -52,6 +52,7 @@ def test_block_sparse_padding_never_counts_as_edges(convert):
         nemo.EquilibriumGraphConv(2, 3, ["mean", "max"])(u, blocks)
 
 
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # the compiler reads it
 @pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr, torch.sparse_csc])
 def test_a_compiled_layer_takes_a_sparse_adjacency(layout):
     torch.compiler.reset()

@@ -1,7 +1,7 @@
 """What `converged` promises, on states of 100,000 entries and more, against closed forms.
 
-Each problem is x = rate · (an average of x) + c, with weights that add up to 1 in every row. A constant c then
-gives x = c / (1 − rate) everywhere, and the gradient in a bias is the loss's total weight over 1 − rate.
+Each problem is x = rate · (an average of x) + c, with weights that add up to 1 in every row. A constant c
+then gives x = c / (1 − rate) everywhere, and the gradient in a bias is the loss's total weight over 1 − rate.
 """
 
 import pytest

@@ -29,7 +29,8 @@ class Draws:
     """The random numbers of one call. Make it before the first evaluation, and :meth:`learn` after that."""
 
     def __init__(self, device: torch.device) -> None:
-        self._start = {generator: _state(generator) for generator in {_PYTHON, _CPU, device}}
+        generators: set[Generator] = {_PYTHON, _CPU, device}
+        self._start = {generator: _state(generator) for generator in generators}
         #: The generators that the cell draws from, as one evaluation leaves them.
         self._end: States = {}
 
@@ -112,7 +113,7 @@ class _TorchDraws(TorchDispatchMode):
 
 
 def _draws(operator: Any, args: Any, kwargs: dict[str, Any]) -> bool:
-    """Whether a call of a seeded operator uses a global generator. Attention is seeded with no dropout too."""
+    """Whether a seeded operator's call uses a global generator. Attention is seeded even with no dropout."""
     names = [argument.name for argument in operator._schema.arguments]
     given = {**dict(zip(names, args, strict=False)), **kwargs}
     if given.get("generator") is not None or False in (given.get("train"), given.get("training")):

@@ -67,7 +67,7 @@ def solve_cell(request: Request, solver: Solver, backward_solver: Solver, record
 
 
 def _check_keywords(request: Request) -> None:
-    """Keywords go to the cell, so a solver's option among them would fail deep inside its first evaluation."""
+    """Keywords go to the cell, so a solver's option among them would fail deep inside it."""
     options = [name for name in request.kwargs if name in _SOLVER_OPTIONS]
     if not options:
         return

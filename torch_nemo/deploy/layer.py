@@ -88,12 +88,13 @@ class FrozenLayer(nn.Module):
         return x.reshape(*u.shape[: -self._dims], *c.shape[1:])
 
     def _solve(self, c: Tensor) -> _State:
-        A, step_size = self._skeleton.with_tensors([self.A.to(c.dtype)]), self.step_size.to(c.dtype)
+        A = self._skeleton.with_tensors([self.A.to(c.dtype)])
 
         def unfinished(steps: Tensor, x: Tensor, image: Tensor, busy: Tensor) -> Tensor:
             return (steps < self._max_iter) & busy.any()
 
         def advance(steps: Tensor, x: Tensor, image: Tensor, busy: Tensor) -> tuple[Tensor, ...]:
+            step_size = self.step_size.to(x.dtype)
             if self._splits:
                 moved = self._phi.prox_map(step_size)(x + step_size * (image - x))
             else:

@@ -12,7 +12,8 @@ from onnxscript import opset18 as op
 
 
 def _number(value: float, like: Any) -> Any:
-    return op.CastLike(op.Constant(value_float=float(value)), like)
+    constant: Any = op.Constant(value_float=float(value))
+    return op.CastLike(constant, like)
 
 
 def _sigmoid(x: Any) -> Any:

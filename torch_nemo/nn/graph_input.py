@@ -80,6 +80,7 @@ def _from_sparse(given: GraphInput, nodes: int) -> GraphInput:
     else:
         entries = (adjacency if adjacency.is_sparse else adjacency.to_sparse_coo()).coalesce()
         edge_index, values = entries.indices().flip(0), entries.values()
+    values = values.clone()  # torch.compile cannot take a view of a sparse tensor
     if values.dim() == 1:
         return GraphInput(edge_index, values, None, given.batch)
     return GraphInput(edge_index, None, values, given.batch)

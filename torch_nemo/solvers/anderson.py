@@ -85,7 +85,7 @@ class Accelerated(Iteration):
     def __init__(self, plain: Iteration, problem: Problem, cycles: Cycles) -> None:
         super().__init__(plain.state, plain.update, plain.read, plain.taken, plain.shortcut)
         self._problem, self._samples, self._cycles = problem, problem.independent, cycles
-        # A cell is mixed as soon as a cycle ends, so that a check evaluates the point that the next step needs.
+        # A cell is mixed as soon as a cycle ends, so that a check evaluates the next step's point.
         self._eager = not problem.proved
         #: How many cycles in a row have ended with no sample worth extrapolating.
         self.idle_cycles = 0

@@ -85,7 +85,7 @@ def run(
 
 
 def _advance(iteration: Iteration, steps: int, passed: Tensor | None, held: Tensor | None) -> Tensor:
-    """The iterate after ``steps`` in all. The samples that have ``passed`` keep the state that is ``held``."""
+    """The iterate after ``steps`` in all. Samples that have ``passed`` keep their ``held`` state."""
     if passed is not None and held is not None:
         while iteration.taken < steps:
             iteration.step()

@@ -87,7 +87,7 @@ class ResidualMeter:
         return None if self._weights is None else self._samples.largest(entries) / self._size(magnitudes)
 
     def _in_worst_part(self, entries: Tensor, magnitudes: Tensor, size: Tensor) -> Tensor:
-        """Each part of a state is held to its own size. A part at zero is held to the whole one's rounding."""
+        """Each part of a state is held to its own size, or, at zero, to the whole state's rounding."""
         if (parted := self._problem.parted) is None:
             return size.new_zeros(())
         sizes = parted.part_norms(magnitudes)
