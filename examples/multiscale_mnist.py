@@ -49,7 +49,7 @@ class Model(nn.Module):
         return torch.zeros_like(u), u.new_zeros(len(u), COARSE, 7, 7)
 
     def equilibrium(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        solver = nemo.Anderson(nemo.ForwardStep(step=1.0), tol=1e-2, max_iter=30)
+        solver = nemo.Anderson(nemo.ForwardStep(step=1.0), tol=1e-2, max_iter=200)
         return nemo.fixed_point(lambda z: self.cell(z, u), self.start(u), solver).x
 
     def forward(self, images: Tensor) -> Tensor:

@@ -34,5 +34,5 @@ def test_imports_point_down(path):
             # The top-level names reach as high as `certify`.
             assert DEPTH.get(rest[0] if rest else "", DEPTH["certify"] - 0.5) >= DEPTH[own], rest
             assert {own, *rest[:1]} != {"training", "studies"}
-        elif DEPTH[own] >= DEPTH["certify"]:
+        elif DEPTH[own] >= DEPTH["certify"] and path.name != "onnx_functions.py":  # only an export loads it
             assert package == "torch" or package in sys.stdlib_module_names

@@ -107,3 +107,14 @@ def test_certificates_need_no_float64(kind):
 def test_the_operators_stay_out_of_cuda_graphs():
     for operator in (torch.ops.torch_nemo.solve, torch.ops.torch_nemo.active_set):
         assert torch.Tag.cudagraph_unsafe in operator.default.tags
+
+
+def test_a_recurrent_cell_runs_at_full_precision():
+    seen, before = set(), torch.backends.cudnn.rnn.fp32_precision
+
+    def cell(z):
+        seen.add(torch.backends.cudnn.rnn.fp32_precision)
+        return z / 2 + 1
+
+    nemo.fixed_point(cell, torch.zeros(2))
+    assert before == torch.backends.cudnn.rnn.fp32_precision == "tf32" and "tf32" not in seen

@@ -2,6 +2,7 @@ import copy
 
 import pytest
 import torch
+from torch import nn
 from torch.nn.functional import cross_entropy
 
 from torch_nemo import certify
@@ -145,3 +146,11 @@ def test_a_run_with_every_option_is_certified_as_it_reports(run):
 def test_mistakes_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         classifier([], **options)
+
+
+def test_batch_norms_in_a_row_are_all_folded():
+    network = nn.Sequential(nn.BatchNorm1d(3), nn.BatchNorm1d(3), nn.Linear(3, 2), nn.BatchNorm1d(2))
+    inputs = 3 * torch.randn(16, 3) + 1
+    logits, folded = run_and_fold(network, inputs)
+    assert [type(module) for module in folded] == [nn.Linear, nn.Linear]
+    torch.testing.assert_close(folded(inputs), logits)

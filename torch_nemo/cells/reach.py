@@ -13,6 +13,7 @@ from functools import lru_cache, partial
 from types import BuiltinFunctionType, CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 #: Nothing lies behind these.
@@ -29,6 +30,11 @@ _MODULE_STATE = frozenset(vars(nn.Module()))
 
 def reachable_modules(*roots: Any) -> list[nn.Module]:
     """Those in or behind ``roots``, with all their submodules."""
+    search = torch.compiler.disable(_search) if torch.compiler.is_dynamo_compiling() else _search
+    return search(roots)
+
+
+def _search(roots: Iterable[Any]) -> list[nn.Module]:
     seen: dict[int, Any] = {}
     owners: list[Any] = []
     names, waiting = set(_IMPLICIT_NAMES), list(roots)

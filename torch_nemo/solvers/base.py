@@ -40,10 +40,9 @@ class Solver(Registered):
     """The base of all solvers. To add one, subclass it and write :meth:`update`.
 
     Args:
-        tol: A sample has converged when its ℓ∞ residual is at most ``tol`` times its own ℓ∞ size, or as
-            small as rounding lets it get. The default is 1e-4 in float32 and 1e-10 in float64, or
-            ``(1 − γ) / 100`` if that is less.
-            The error can be ``1 / (1 − γ)`` times the residual. With 0, all ``max_iter`` steps are run.
+        tol: The largest residual that is accepted, as a share of the sample's size: by default 1e-4 in
+            float32 and 1e-10 in float64. A layer's solve also goes on until its error is within 1%, forward
+            and backward; ``docs/solvers.md`` has the whole promise. With 0, all ``max_iter`` steps are run.
         max_iter: The most steps to take.
         on_failure: ``"warn"``, ``"raise"`` or ``"ignore"``: what to do if a sample has not converged.
 

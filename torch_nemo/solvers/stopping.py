@@ -123,7 +123,7 @@ class StoppingRule:
         return close & (found.in_other_norms <= self._limits.excusable * steepness)
 
     def _start_watching(self, found: Residuals, steps: int) -> Progress:
-        magnitude = torch.as_tensor(self._problem.magnitude).to(found.entries)
+        magnitude = torch.as_tensor(self._problem.magnitude, device=found.entries.device).to(found.entries)
         #: For each unit, the relative residual that is no cause for concern.
         self._allowance = (self._limits.rounding * magnitude).clamp_min(self._limit)
         if self._warm_start is not None:
