@@ -49,7 +49,7 @@ class Model(nn.Module):
         return torch.zeros_like(u), u.new_zeros(len(u), COARSE, 7, 7)
 
     def equilibrium(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        solver = nemo.Anderson(nemo.ForwardStep(step=1.0), tol=1e-2, max_iter=200)
+        solver = nemo.Anderson(nemo.ForwardStep(step=1.0), tol=1e-2)
         return nemo.fixed_point(lambda z: self.cell(z, u), self.start(u), solver).x
 
     def forward(self, images: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ class Model(nn.Module):
 
 def train(model: nn.Module, data: ImageData, steps: int) -> None:
     optimizer = torch.optim.AdamW(model.parameters(), weight_decay=0.05)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 3e-3, total_steps=steps)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 2e-3, total_steps=steps)
     epochs = (data.train_dataloader() for _ in itertools.count())
     for images, labels in itertools.islice(itertools.chain.from_iterable(epochs), steps):
         optimizer.zero_grad()

@@ -17,8 +17,9 @@ PROMISED_ERROR = 0.01
 _MEASURED_SHARE = 0.8
 #: The default ``tol`` in float32. A larger one is loose: the caller gives up accuracy to save steps.
 _USUAL_TOL = 1e-4
-#: A loose ``tol`` allows for margins down to this. Narrower ones would cost the steps that it is to save.
-_NARROWEST_LOOSE_MARGIN = 0.01
+#: Below this margin, a small error can take tens of thousands of steps, so a loose ``tol`` limits the
+#: residual alone.
+_NARROWEST_LOOSE_MARGIN = 5e-4
 #: The largest relative residual that rounding can excuse, however wide the margin is.
 _MOST_EXCUSABLE = 2e-4
 #: How many roundings of its largest terms a residual is allowed.
@@ -53,8 +54,8 @@ def tolerance(tol: float | None, dtype: torch.dtype) -> float:
 def limits(tol: float | None, margin: float | None, dtype: torch.dtype) -> Limits:
     """The limits for a solver's ``tol``. The ``margin`` is None where no rate is proved."""
     info, asked = torch.finfo(dtype), tolerance(tol, dtype)
-    if margin is not None and asked > _USUAL_TOL:
-        margin = max(margin, _NARROWEST_LOOSE_MARGIN)
+    if margin is not None and margin < _NARROWEST_LOOSE_MARGIN and asked > _USUAL_TOL:
+        margin = None
     safe = math.inf if margin is None else _MEASURED_SHARE * max(asked, PROMISED_ERROR) * min(margin, 1)
     excusable, rounding = min(max(asked, _MOST_EXCUSABLE), safe), ROUNDINGS * info.eps
     return Limits(
