@@ -5,10 +5,13 @@ import uuid
 from functools import lru_cache
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 #: The latest class of each name, and each of the users' classes by its definition.
 _CLASSES: dict[str, type] = {}
+#: The compiler of an old torch cannot read the ``__dict__`` of a dataclass.
+_READS_NO_DICT = torch.__version__ < "2.8"
 
 
 class Registered:
@@ -16,6 +19,8 @@ class Registered:
 
     #: The start of an object's text.
     registry_entry: ClassVar[str]
+    #: Whether each call makes its own. The tensors of such an object travel beside its text.
+    made_for_a_call: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -33,10 +38,22 @@ class Slot:
     """Where a tensor belongs in a map that has been taken apart."""
 
 
+def attributes(value: Registered) -> list[tuple[str, Any]]:
+    """The names and values of an object's attributes."""
+    if _READS_NO_DICT and torch.compiler.is_dynamo_compiling() and hasattr(value, "__match_args__"):
+        kind: Any = type(value)
+        names = kind.__match_args__ if value.made_for_a_call else kind.__dataclass_fields__
+        return [(name, getattr(value, name)) for name in names]
+    return list(value.__dict__.items())
+
+
 def to_text(value: object) -> str:
     """JSON. It is spelt out so that ``torch.compile`` can follow it, and recompile when a value changes."""
     if isinstance(value, Registered):
-        entries = [f'"{name}": {to_text(part)}' for name, part in value.__dict__.items()]
+        entries = [
+            f'"{name}": {to_text(Slot if value.made_for_a_call and isinstance(part, Tensor) else part)}'
+            for name, part in attributes(value)
+        ]
         return "{" + ", ".join([type(value).registry_entry, *entries]) + "}"
     if value is Slot:
         return '{"class": "Slot"}'

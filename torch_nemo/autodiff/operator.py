@@ -21,7 +21,7 @@ from torch_nemo.solution import Record
 
 def solve_in_graph(equation: Equation, plan: Plan) -> Solved:
     A, c, slopes, x0, eta = equation
-    return Solved(*_operator(A.tensors(), c, slopes, x0, eta, to_text([plan, A.skeleton()])))
+    return Solved(*_operator(A.tensors(), c, slopes, x0, eta, to_text([plan, A])))
 
 
 def _read(

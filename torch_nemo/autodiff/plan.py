@@ -21,6 +21,8 @@ _HALVES = {"float16": torch.float16, "bfloat16": torch.bfloat16}
 
 @dataclass
 class Plan(Registered):
+    made_for_a_call = True
+
     activation: Activation
     solver: Solver
     backward_solver: Solver

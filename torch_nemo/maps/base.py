@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_nemo.memo import Memo
 from torch_nemo.precision import widest_dtype
-from torch_nemo.registry import Registered, Slot
+from torch_nemo.registry import Registered, Slot, attributes
 from torch_nemo.samples import Samples, TrailingSamples
 
 Kind = TypeVar("Kind", bound="RecurrentMap")
@@ -44,6 +44,7 @@ class RecurrentMap(Registered):
     tensor([[ 0.5000, -2.0000]])
     """
 
+    made_for_a_call = True
     #: Whether :meth:`apply` is linear.
     linear = True
     #: Whether each index of a state's first dimension is a sample, so that batches can be joined.
@@ -70,7 +71,7 @@ class RecurrentMap(Registered):
     def tensors(self) -> list[Tensor]:
         """The map's tensors, in the order of its fields."""
         found: list[Tensor] = []
-        for value in self.__dict__.values():
+        for _, value in attributes(self):
             if isinstance(value, RecurrentMap):
                 found += value.tensors()
             elif isinstance(value, Tensor):
@@ -81,7 +82,7 @@ class RecurrentMap(Registered):
         """The same kind of map, with these in the places of its tensors."""
         remaining: Iterator[Any] = iter(tensors)
         fields = {}
-        for name, value in self.__dict__.items():
+        for name, value in attributes(self):
             if isinstance(value, RecurrentMap):
                 value = value.with_tensors(remaining)
             elif value is Slot or isinstance(value, Tensor):
