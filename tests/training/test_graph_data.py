@@ -101,7 +101,7 @@ def test_only_the_first_node_of_a_chain_shows_its_class():
 def test_a_maze_is_labelled_with_the_largest_component_which_holds_the_mark():
     features, edges, labels, _, batch = GraphData("mazes", test_side=30, test_mazes=5).graphs["test"]
     assert edges.shape[1] / (5 * 4 * 30 * 29) == pytest.approx(0.5, abs=0.02)
-    _, parts = connected_components(coo_array((np.ones(edges.shape[1]), edges.numpy()), (4500, 4500)))
+    _, parts = connected_components(coo_array((np.ones(edges.shape[1]), edges.int().numpy()), (4500, 4500)))
     marks = features[:, 0].nonzero()[:, 0]
     assert batch[marks].tolist() == list(range(5))
     assert labels.tolist() == np.isin(parts, parts[marks]).tolist()

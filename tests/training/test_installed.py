@@ -42,6 +42,7 @@ def test_convergence_draws_a_checkpoints_own_solver(tmp_path):
         assert any("the layer's own" in row["method"] for row in csv.DictReader(file))
 
 
+@pytest.mark.skipif(torch.__version__ < "2.11", reason="an older torch cannot write loops as ONNX")
 def test_export_writes_the_checkpoints_network(tmp_path):
     assert main(["export", *SAVED, f"--out={tmp_path / 'new' / 'model.onnx'}"]) == 0
     u = torch.load(ONE / "outputs.pt", weights_only=True)["input"]

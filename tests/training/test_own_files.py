@@ -75,6 +75,7 @@ def own_module():
     sys.modules.pop("my_data", None)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.11", reason="an older torch cannot write loops as ONNX")
 def test_a_messy_table_goes_through_every_command_and_onnx_gives_the_same_labels(pets, run, predict):
     pytest.importorskip("onnxruntime")
     lines = [" ; ".join(row).replace(".", ",") for row in pets]

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import subprocess
@@ -53,6 +54,7 @@ def test_the_learning_rate_finder_sweeps_and_its_rate_is_used(run, monkeypatch, 
     )
     finder = "--trainer.callbacks=[{class_path: LearningRateFinder, init_args: {num_training_steps: 60}}]"
     assert main(["fit", *SMALL, "--trainer.max_epochs=2", finder]) == 0
+    gc.collect()  # An old Lightning leaves the finder's progress bar open.
     capsys.readouterr()
     assert rates[:40] == sorted(rates[:40]) and rates[0] < 1e-7 < 1e-3 < rates[39]
     found, summary = saved_options("runs/last.ckpt")["model.lr"], Path("runs/summary.json").read_text()

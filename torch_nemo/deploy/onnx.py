@@ -28,9 +28,10 @@ def export_onnx(
 ) -> None:
     """Write ``model`` as one ONNX file that needs neither torch nor this package.
 
-    Writing needs the ``onnx`` extra. The file takes ``input``, at any batch size. It gives ``output``, and
-    ``converged`` of shape ``(batch,)``. Its loops stop on their tolerance, and a sample that has not
-    converged is NaN. A warning says so if onnxruntime cannot load the file, as with float64 convolutions.
+    Writing needs the ``onnx`` extra and torch 2.11 or later. The file takes ``input``, at any batch size. It
+    gives ``output``, and ``converged`` of shape ``(batch,)``. Its loops stop on their tolerance, and a sample
+    that has not converged is NaN. A warning says so if onnxruntime cannot load the file, as with float64
+    convolutions.
 
     Args:
         model: A model that :func:`freeze` takes, or its result.
@@ -46,6 +47,8 @@ def export_onnx(
         raise ModuleNotFoundError(
             "ONNX export needs the onnx extra: pip install '.[onnx]'", name="onnxscript"
         )
+    if torch.__version__ < "2.11":
+        raise ValueError(f"ONNX export needs torch 2.11 or later to write loops; this is {torch.__version__}")
     check_floating("example", example)
     if example.dim() < 2:
         raise ValueError(f"example needs a batch dimension; got the shape {tuple(example.shape)}")

@@ -111,6 +111,10 @@ class Learner(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[FORMAT_KEY] = FORMAT
         checkpoint[TASK_KEY] = self.task_name
+        # An old torch saves a method with the schedule of weight averaging, and then refuses to load it.
+        averagers = [state.get("scheduler_state") for state in checkpoint.get("callbacks", {}).values()]
+        for schedule in filter(None, [*checkpoint.get("lr_schedulers", []), *averagers]):
+            schedule.pop("anneal_func", None)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Refuse weights that were trained for another network."""
