@@ -22,7 +22,7 @@ lint: install
 	$(BIN)/clang-format --dry-run --Werror $(KERNEL)
 
 # Runs the kernel's tests on the copy of the package in the current folder.
-kernel_tests = $(abspath $(BIN))/python -m pytest -q -o pythonpath="$$PWD $(CURDIR)/tests $(CURDIR)" $(CURDIR)/tests/native$(1)
+kernel_tests = $(abspath $(BIN))/python -m pytest -q -o pythonpath="$$PWD $(CURDIR)/tests $(CURDIR)" $(CURDIR)/tests/backends/native$(1)
 
 # The kernel's tests under the address and undefined-behaviour sanitizers, on a copy of the package. Linux, gcc.
 sanitize: install
@@ -51,9 +51,9 @@ $(VENV)/.installed: setup.cfg setup.py $(KERNEL)
 # newer torch than the layers do. OLDEST=path puts them elsewhere.
 OLDEST ?= build/oldest
 OLDEST_PYTHON ?= python3.10
-CORE_TESTS ?= tests/test_dense.py tests/test_conv.py tests/test_deep_equilibrium.py tests/pitfalls/test_gradients.py \
+CORE_TESTS ?= tests/nn/test_dense.py tests/nn/test_conv.py tests/nn/test_deep_equilibrium.py tests/pitfalls/test_gradients.py \
 	tests/pitfalls/test_living_in_pytorch.py::test_export
-EXTRAS_TESTS ?= tests/formats tests/training tests/test_benchmark.py tests/pitfalls/test_living_in_pytorch.py::test_export
+EXTRAS_TESTS ?= tests/formats tests/cli tests/training tests/project/test_benchmark.py tests/pitfalls/test_living_in_pytorch.py::test_export
 
 # The requirements in one section of setup.cfg, with each >= turned into ==.
 pins = sed -n '/^\[$(1)\]/,/^\[/ s/^  *\([A-Za-z][^ ]*\)>=/\1==/p' setup.cfg

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from benchmarks import contenders, meters, peak, scaling
 from benchmarks.cases import Case, cases
 from torch_nemo.backends.native import library
-from torch_nemo.cli.outputs import free_stem, print_table
-from torch_nemo.training import ImageData
+from torch_nemo.cli.terminal.outputs import free_stem, print_table
+from torch_nemo.training import SampleData
 
 PARTS = ("solves", "training", "memory", "growth", "peak", "graphs", "graph-size", "cells")
 
@@ -58,7 +58,7 @@ def solves(problems: list[Case], budget: float, plot: Path) -> None:
 
 
 def training(budget: float) -> None:
-    data = ImageData(val_size=8)
+    data = SampleData(val_size=8)
     batches = [((x.flatten(1) - data.mean[0]) / data.std[0], y) for x, y in data.train_dataloader()]
     for n in (100, 512):
         times = scaling.training_step(batches, n, budget)

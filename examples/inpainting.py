@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 import torch_nemo as nemo
-from torch_nemo.training import ImageData
+from torch_nemo.training import SampleData
 
 
 class Inpainter(nn.Module):
@@ -52,7 +52,7 @@ if __name__ == "__main__":
     parser.add_argument("--out", default="inpainting.png")
     args = parser.parse_args()
     torch.manual_seed(0)
-    model, data = Inpainter(), ImageData(batch_size=16)
+    model, data = Inpainter(), SampleData(batch_size=16)
     optimizer = torch.optim.Adam(model.parameters(), lr=5e-3)
     for images, _ in itertools.islice(itertools.cycle(data.train_dataloader()), args.steps):
         solution = model(*damage(images))

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, interpolate, silu
 
 import torch_nemo as nemo
-from torch_nemo.training import ImageData
+from torch_nemo.training import SampleData
 
 FINE, COARSE = 8, 16
 
@@ -56,7 +56,7 @@ class Model(nn.Module):
         return self.head(self.equilibrium(self.stem(images))[1].flatten(1))
 
 
-def train(model: nn.Module, data: ImageData, steps: int) -> None:
+def train(model: nn.Module, data: SampleData, steps: int) -> None:
     optimizer = torch.optim.AdamW(model.parameters(), weight_decay=0.05)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 2e-3, total_steps=steps)
     epochs = (data.train_dataloader() for _ in itertools.count())
@@ -68,7 +68,7 @@ def train(model: nn.Module, data: ImageData, steps: int) -> None:
 
 
 @torch.no_grad()
-def accuracy(model: nn.Module, data: ImageData) -> float:
+def accuracy(model: nn.Module, data: SampleData) -> float:
     model.eval()
     return torch.cat([model(x).argmax(1) == y for x, y in data.test_dataloader()]).float().mean().item()
 
@@ -79,6 +79,6 @@ if __name__ == "__main__":
     parser.add_argument("--root", help="the folder of MNIST")
     args = parser.parse_args()
     torch.manual_seed(0)
-    model, data = Model(), ImageData("mnist", args.root, 64) if args.root else ImageData(batch_size=64)
+    model, data = Model(), SampleData("mnist", args.root, 64) if args.root else SampleData(batch_size=64)
     train(model, data, args.steps)
     print(f"Test accuracy: {accuracy(model, data):.1%}")

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 import torch_nemo as nemo
 from torch_nemo.cli import main
-from torch_nemo.cli.outputs import free_stem, print_table
-from torch_nemo.training.checkpoints import load_data, load_model
+from torch_nemo.cli.terminal.outputs import free_stem, print_table
+from torch_nemo.training.saved_run import SavedRun, load_model
 
 SOLVERS = ("forward_step", "forward_backward", "peaceman_rachford")
 TOL, MOST_STEPS = 1e-4, 30
@@ -55,7 +55,7 @@ if __name__ == "__main__":
     ):
         raise SystemExit(status)
     model = load_model(folder / "last.ckpt").double()
-    images, labels = next(iter(load_data(folder / "last.ckpt").val_dataloader()))
+    images, labels = next(iter(SavedRun(folder / "last.ckpt").data().val_dataloader()))
     curves = {name: residuals(model, images.double(), labels, name) for name in SOLVERS}
 
     figure = Figure(figsize=(9, 3.6), layout="constrained")

@@ -14,8 +14,8 @@ from torchdeq import get_deq
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from examples.multiscale_mnist import Model, accuracy, train
-from torch_nemo.cli.outputs import print_table
-from torch_nemo.training import ImageData
+from torch_nemo.cli.terminal.outputs import print_table
+from torch_nemo.training import SampleData
 
 
 class TorchDEQModel(Model):
@@ -37,7 +37,7 @@ if __name__ == "__main__":
     parser.add_argument("--root", default="data", help="the folder of MNIST")
     parser.add_argument("--steps", type=int, default=400)
     args = parser.parse_args()
-    data, rows = ImageData("mnist", args.root, 64), []
+    data, rows = SampleData("mnist", args.root, 64), []
     data.describe()  # reads the files before the clock starts
     for name, kind in (("torch-nemo", Model), ("TorchDEQ", TorchDEQModel)):
         torch.manual_seed(0)

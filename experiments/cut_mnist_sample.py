@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_nemo.training.datasets import SAMPLE, SOURCES
+from torch_nemo.training.readers.datasets import SAMPLE, SOURCES
 
 
 def first_of_each_digit(labels: np.ndarray, count: int) -> np.ndarray:

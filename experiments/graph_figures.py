@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from graph_results import TABLES
-from graph_runs import Run
+from graphs.runs import Run
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
@@ -19,7 +19,7 @@ from matplotlib.lines import Line2D
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import dijkstra
 
-from torch_nemo.training.graphs.labelled import LabelledGraph
+from torch_nemo.training.readers.graphs.labelled import LabelledGraph
 
 INK, WALLED_OFF, WRONG, BLUE = "#1b2430", "#dfe3e8", "#f2a08a", "#1d5fb4"
 BY_DISTANCE = LinearSegmentedColormap.from_list("distance", ["#13205e", BLUE, "#12a0b0", "#4cc38a"])

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from explicit_graph_network import GCN, PassingSAGE, Recipe, ResidualSAGE
-from graph_runs import Explicit, Run, evaluate, train
+from graphs.explicit_networks import GCN, PassingSAGE, Recipe, ResidualSAGE
+from graphs.runs import Explicit, Run, evaluate, train
 
-from torch_nemo.cli.outputs import print_table
+from torch_nemo.cli.terminal.outputs import print_table
 
 
 class Table(NamedTuple):

@@ -9,8 +9,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from torch_nemo.cli.outputs import print_table
-from torch_nemo.training import ImageData
+from torch_nemo.cli.terminal.outputs import print_table
+from torch_nemo.training import SampleData
 
 
 def write(path: Path, rows: int) -> None:
@@ -31,7 +31,7 @@ def peak_bytes() -> int:
 def load(path: Path) -> tuple[float, int]:
     """The CPU time, and how far the process's peak memory rose."""
     before, start = peak_bytes(), time.process_time()
-    ImageData("csv", str(path), target="kind").describe()
+    SampleData("csv", str(path), target="kind").describe()
     return time.process_time() - start, peak_bytes() - before
 
 

@@ -6,11 +6,11 @@ import statistics
 import torch
 from lightning.pytorch import Trainer, seed_everything
 
-from torch_nemo.cli.outputs import print_table
-from torch_nemo.cli.quiet import quiet_lightning
+from torch_nemo.cli.terminal.outputs import print_table
+from torch_nemo.cli.terminal.quiet import quiet_lightning
 from torch_nemo.nn import EquilibriumLayer
-from torch_nemo.training import Classifier, ImageData
-from torch_nemo.training.batches import as_float
+from torch_nemo.training import SampleData, SampleModel
+from torch_nemo.training.splits import as_float
 
 QUIET = dict.fromkeys(
     ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
@@ -25,11 +25,11 @@ SETTINGS = {
 }
 
 
-def train(data: ImageData, name: str, width: int, epochs: int, seed: int) -> tuple[float, float]:
+def train(data: SampleData, name: str, width: int, epochs: int, seed: int) -> tuple[float, float]:
     """The validation accuracy, and the share of the entries of A that are not zero."""
     seed_everything(seed, verbose=False)
     layers = [{"type": "dense", "width": width, "tol": 1e-3, **SETTINGS[name]}]
-    model = Classifier(data.input_shape, data.classes, data.mean, data.std, layers, weight_decay=0.1)
+    model = SampleModel(data.input_shape, data.classes, data.mean, data.std, layers, weight_decay=0.1)
     layer = next((module for module in model.network if isinstance(module, EquilibriumLayer)), None)
     if name.endswith("starts at 0"):
         torch.nn.init.zeros_(layer.raw_A)
@@ -48,7 +48,7 @@ if __name__ == "__main__":
     parser.add_argument("--epochs", type=int, default=8)
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()
-    data, rows = ImageData("mnist", args.root, val_size=10_000), []
+    data, rows = SampleData("mnist", args.root, val_size=10_000), []
     with quiet_lightning():
         for name in SETTINGS:
             rows.append([name])

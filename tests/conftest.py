@@ -1,5 +1,6 @@
 import pytest
 import torch
+from pairs import *  # noqa: F403 (its hooks)
 
 # The problems here are tiny, and the tests run in several processes.
 torch.set_num_threads(1)

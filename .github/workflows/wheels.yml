@@ -34,7 +34,7 @@ jobs:
           CIBW_ENVIRONMENT: TORCH_NEMO_BUILD=strict
           CIBW_TEST_REQUIRES: numpy pytest
           CIBW_TEST_SOURCES: examples pyproject.toml tests
-          CIBW_TEST_COMMAND: python -m pytest tests/native/test_kernel.py tests/native/test_process.py -k "not ctrl_c"
+          CIBW_TEST_COMMAND: python -m pytest tests/backends/native/test_kernel.py tests/backends/native/test_process.py -k "not ctrl_c"
       - uses: actions/upload-artifact@v4
         with:
           name: wheel-${{ matrix.os }}

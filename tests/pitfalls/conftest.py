@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from pairs import leave_out
 from small_graphs import OnSmallGraphs
 
 import torch_nemo as nemo
@@ -119,5 +120,6 @@ def applies(item):
     return kind.every_solver or not named or (name == "peaceman_rachford" and not isinstance(kind, Graph))
 
 
-def pytest_collection_modifyitems(items):
-    items[:] = filter(applies, items)
+def pytest_collection_modifyitems(config, items):
+    reason = "of a pitfall with a layer or a back end that it does not apply to"
+    leave_out(config, items, filter(applies, items), reason)

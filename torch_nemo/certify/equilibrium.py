@@ -15,20 +15,18 @@ from torch_nemo.certify.relaxation import activation_slope, relax
 from torch_nemo.certify.stages import Affine, Box, Pullback, Stage, least
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.maps.doubled import Doubled, pair
+from torch_nemo.maps.weighted import WeightMap
 from torch_nemo.memo import Memo
-from torch_nemo.nn import Equilibrium
-from torch_nemo.nn.conv import EquilibriumConvNd
+from torch_nemo.nn.constrained import ConstrainedLayer
 from torch_nemo.operators.error_bounds import Offset, network_radius
 from torch_nemo.solution import Record
 from torch_nemo.solvers import Solver
-
-Layer = Equilibrium | EquilibriumConvNd
 
 #: Stands in for the activation of a linear problem whose slopes may be anywhere in [0, 1].
 _ANY_SLOPE = LeakyReLU(0.0)
 
 
-def input_stage(layer: Layer, convert: Map) -> Affine:
+def input_stage(layer: ConstrainedLayer, convert: Map) -> Affine:
     """``u ↦ Bu + b``."""
     B, b, dims = convert(layer.B), None if layer.b is None else convert(layer.b), layer.sample_dims
 
@@ -49,9 +47,11 @@ class Recurrent(Stage):
     solvers give unwidened estimates, for training.
     """
 
-    def __init__(self, layer: Layer, convert: Map, solver: Solver | None) -> None:
+    def __init__(self, layer: ConstrainedLayer, convert: Map, solver: Solver | None) -> None:
         self._layer, self._phi, self._sound = layer, layer.activation, solver is not None
-        self._A, self._eta = layer.bind().converted(convert), convert(layer.eta)
+        A = layer.bind()
+        assert isinstance(A, WeightMap)
+        self._A, self._eta = A.converted(convert), convert(layer.eta)
         self._solvers = (layer.solver, layer.backward_solver) if solver is None else (solver, solver)
 
     def _flat(self, values: Tensor) -> Tensor:

@@ -16,12 +16,14 @@ from torch import Tensor, nn
 from torch_nemo.activations.base import Activation, ActivationModule, Map
 from torch_nemo.activations.lookup import MODULES
 from torch_nemo.certify.equilibrium import Recurrent, input_stage
+from torch_nemo.certify.propagation import Beside
 from torch_nemo.certify.stages import Affine, Entrywise, Monotone, Stage
 from torch_nemo.modes import has_hooks, replaced_method
-from torch_nemo.nn import Equilibrium, EquilibriumConv1d, EquilibriumConv2d, EquilibriumConv3d, Normalize
+from torch_nemo.nn import Normalize
+from torch_nemo.nn.beside import BesideInput
+from torch_nemo.nn.normalize import Denormalize
 from torch_nemo.solvers import Solver
 
-_EQUILIBRIA = (Equilibrium, EquilibriumConv1d, EquilibriumConv2d, EquilibriumConv3d)
 _AVERAGES = (
     *(nn.AvgPool1d, nn.AvgPool2d, nn.AvgPool3d),
     *(nn.AdaptiveAvgPool1d, nn.AdaptiveAvgPool2d, nn.AdaptiveAvgPool3d),
@@ -59,8 +61,10 @@ def stages(model: nn.Module, convert: Map, solver: Solver | None) -> list[Stage]
     """
     found: list[Stage] = []
     for name, module in _leaves(model, "model"):
-        if type(module) in _EQUILIBRIA:
+        if vars(type(module)).get("_certifiable"):  # A subclass does not inherit this.
             found += [input_stage(module, convert), Recurrent(module, convert, solver)]
+        elif type(module) is BesideInput:
+            found.append(Beside(stages(module.layers, convert, solver)))
         elif module.training and type(module) in (*_DROPOUTS, *_BATCH_NORMS):
             raise ValueError(f"cannot certify {name} in training mode; call model.eval() first")
         elif type(module) not in (*_DROPOUTS, nn.Identity):
@@ -117,7 +121,7 @@ def _affine(module: Any, convert: Map) -> Affine | None:
         scale = gain / (convert(module.running_var) + module.eps).sqrt()
         shift = None if module.bias is None else convert(module.bias)
         return _scaling(convert(module.running_mean), scale, shift)
-    if kind is Normalize:
+    if kind in (Normalize, Denormalize):
         return _scaling(convert(module.mean), 1 / convert(module.std), None)
     if _is_torchvision_normalize(kind):
         mean, std = (convert(_as_tensor(values)).flatten() for values in (module.mean, module.std))

@@ -40,12 +40,52 @@ class Enclosure:
             best = torch.maximum(best, offset + least(g, *box))
         return best
 
+    def pull_back(self, g: Tensor) -> tuple[Tensor, Tensor]:
+        """The ``Pullback`` of all the stages. Past a stage that has none, the input does not count."""
+        offset = g.new_zeros(())
+        for index, (_, _, pull_back) in reversed(list(enumerate(self._steps))):
+            if pull_back is None:
+                after = self._steps[index + 1][1] if index + 1 < len(self._steps) else self.output
+                return g.new_zeros(len(g), *self._steps[0][1].lower.shape), offset + least(g, *after)
+            g, gained = pull_back(g)
+            offset = offset + gained
+        return g, offset
+
     def margins(self, labels: Tensor, method: str) -> Tensor:
         """Lower bounds on the label's logit minus each other logit, ``(batch, classes − 1)``."""
         classes = self.output.lower.shape[1]
         one_hot = torch.eye(classes, dtype=self.output.lower.dtype, device=labels.device)
         others = (labels + torch.arange(1, classes, device=labels.device).unsqueeze(1)) % classes
         return self.lower_bound(one_hot[labels] - one_hot[others], method).T
+
+
+class Beside(Stage):
+    """The output of some stages, and then their input, side by side."""
+
+    def __init__(self, stages: Sequence[Stage]) -> None:
+        self._stages = stages
+
+    def enclose(self, box: Box) -> tuple[Box, Pullback]:
+        inner = Enclosure(self._stages, box)
+
+        def pull_back(g: Tensor) -> tuple[Tensor, Tensor]:
+            through, direct = g.split([inner.output.lower.shape[1], box.lower.shape[1]], 2)
+            pulled, offset = inner.pull_back(through)
+            return pulled + direct, offset
+
+        return Box(*(torch.cat(ends, 1) for ends in zip(inner.output, box, strict=True))), pull_back
+
+    def spread(self, change: Tensor) -> Tensor:
+        through = change
+        for stage in self._stages:
+            through = stage.spread(through)
+        return torch.cat([through, change], 1)
+
+    def published_spread(self, change: Tensor) -> Tensor:
+        through = change
+        for stage in self._stages:
+            through = stage.published_spread(through.max().expand_as(through))
+        return torch.cat([through, change], 1)
 
 
 def ball(inputs: Tensor, epsilon: float, clip: tuple[float, float] | None) -> Box:

@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 from torch_nemo import __version__
 from torch_nemo.backends.native import library
-from torch_nemo.cli.named_configs import with_config_paths
-from torch_nemo.cli.outputs import tolerant_streams
+from torch_nemo.cli.terminal.outputs import tolerant_streams
 from torch_nemo.errors import ConvergenceError
 
 
@@ -26,12 +25,12 @@ class Command(NamedTuple):
 
 
 COMMANDS = {
-    "fit": Command("torch_nemo.cli.train", "train a network, then test it"),
-    "test": Command("torch_nemo.cli.train", "test a checkpoint"),
-    "predict": Command("torch_nemo.cli.predict", "label new inputs with a checkpoint"),
-    "convergence": Command("torch_nemo.cli.convergence", "plot the solvers' convergence"),
-    "certify": Command("torch_nemo.cli.certify", "prove and attack a checkpoint's robustness"),
-    "export": Command("torch_nemo.cli.export", "write a checkpoint's network as ONNX"),
+    "fit": Command("torch_nemo.cli.commands.train", "train a network, then test it"),
+    "test": Command("torch_nemo.cli.commands.train", "test a checkpoint"),
+    "predict": Command("torch_nemo.cli.commands.predict", "label new inputs with a checkpoint"),
+    "convergence": Command("torch_nemo.cli.commands.convergence", "plot the solvers' convergence"),
+    "certify": Command("torch_nemo.cli.commands.certify", "prove and attack a checkpoint's robustness"),
+    "export": Command("torch_nemo.cli.commands.export", "write a checkpoint's network as ONNX"),
 }
 EXTRA_PACKAGES = {
     "PIL",
@@ -61,7 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(name: str, flags: list[str]) -> int:
     standard, warnings.formatwarning = warnings.formatwarning, _format_warning
     try:
-        getattr(importlib.import_module(COMMANDS[name].module), name)(with_config_paths(flags))
+        getattr(importlib.import_module(COMMANDS[name].module), name)(flags)
     except ModuleNotFoundError as error:
         package = (error.name or "").partition(".")[0]
         if package == "onnxscript":

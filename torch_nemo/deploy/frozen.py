@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch_nemo.deploy.layer import STATUSES, FrozenLayer
 from torch_nemo.errors import ConvergenceWarning, check_number
 from torch_nemo.modes import has_hooks, replaced_method
-from torch_nemo.nn import DeepEquilibrium, Equilibrium, EquilibriumLayer
-from torch_nemo.nn.conv import EquilibriumConvNd
+from torch_nemo.nn import DeepEquilibrium, EquilibriumLayer
+from torch_nemo.nn.constrained import ConstrainedLayer
 
 #: The methods that a frozen layer stands in for, so that it could not honour an override of one.
 _CALL = ("__call__", "forward", "_prepare", "_solve", "_output")
@@ -89,7 +89,7 @@ def freeze(model: nn.Module, tol: float = 1e-5) -> Frozen:
 def _frozen_layer(module: nn.Module, tol: float, name: str) -> FrozenLayer:
     kind = type(module)
     overrides = any(getattr(kind, key, None) is not getattr(EquilibriumLayer, key) for key in _CALL)
-    if not isinstance(module, Equilibrium | EquilibriumConvNd) or overrides:
+    if not isinstance(module, ConstrainedLayer) or not module._freezable or overrides:
         raise TypeError(
             f"cannot freeze {name} ({kind.__name__}): only Equilibrium and EquilibriumConv1d, 2d and 3d can "
             "be, with their own forward"

@@ -12,8 +12,7 @@ from torch_nemo.errors import check_floating
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.maps.dense import Dense
 from torch_nemo.maps.weighted import WeightMap
-from torch_nemo.nn import Equilibrium
-from torch_nemo.nn.conv import EquilibriumConvNd
+from torch_nemo.nn.constrained import ConstrainedLayer
 from torch_nemo.precision import widest_dtype, working_dtype
 from torch_nemo.solvers.limits import ROUNDINGS, limits
 
@@ -44,14 +43,14 @@ class FrozenLayer(nn.Module):
     #: Whether the loop runs in float64, because ``gamma`` is too near 1 for float32 to judge a residual.
     _widens = False
 
-    def __init__(self, layer: Equilibrium | EquilibriumConvNd, tol: float, name: str) -> None:
+    def __init__(self, layer: ConstrainedLayer, tol: float, name: str) -> None:
         super().__init__()
         dtype, bound = working_dtype(layer.B), layer.bind()
         if not isinstance(bound, WeightMap):
             raise TypeError(f"cannot freeze {name}: it binds a map of its own, {type(bound).__name__}")
         A = bound.converted(lambda weight: weight.detach().to(dtype, copy=True))
         self._skeleton, self._phi, self._dims = A.skeleton(), layer.activation, layer.sample_dims
-        if type(layer).inject in (Equilibrium.inject, EquilibriumConvNd.inject):
+        if type(layer).inject.__module__.startswith("torch_nemo."):
             self._inject = layer.inject(layer.B).function
         else:
             self._inject = _OverriddenInjection(layer)
@@ -126,7 +125,7 @@ class FrozenLayer(nn.Module):
 class _OverriddenInjection(nn.Module):
     """Gets ``c`` from a copy of a layer whose class has an ``inject`` of its own."""
 
-    def __init__(self, layer: Equilibrium | EquilibriumConvNd) -> None:
+    def __init__(self, layer: ConstrainedLayer) -> None:
         super().__init__()
         self.layer = copy.deepcopy(layer)
 

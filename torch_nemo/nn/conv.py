@@ -107,6 +107,7 @@ class EquilibriumConv1d(EquilibriumConvNd):
     """
 
     sample_dims = 2
+    _certifiable = _freezable = True
     _space = ("length",)
 
 
@@ -128,6 +129,7 @@ class EquilibriumConv2d(EquilibriumConvNd):
     """
 
     sample_dims = 3
+    _certifiable = _freezable = True
     _space = ("height", "width")
 
 
@@ -141,4 +143,5 @@ class EquilibriumConv3d(EquilibriumConvNd):
     """
 
     sample_dims = 4
+    _certifiable = _freezable = True
     _space = ("depth", "height", "width")

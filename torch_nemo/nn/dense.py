@@ -35,6 +35,8 @@ class Equilibrium(ConstrainedLayer):
     torch.Size([32, 100])
     """
 
+    _certifiable = _freezable = True
+
     def __init__(
         self,
         in_features: int,

@@ -73,6 +73,8 @@ class EquilibriumLayer(SolvingModule):
     sample_dims = 1
     #: Whether a constraint vouches for ``μ(A) < 1``, so that calls need not check it.
     _constrained_by_construction = False
+    #: Whether ``certify`` has bounds for this very class, and whether ``deploy`` can freeze the layer.
+    _certifiable = _freezable = False
 
     def __init__(
         self,

@@ -1,7 +1,7 @@
 """Input normalisation as a part of the model, so that certificates speak of raw inputs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -14,12 +14,16 @@ from torch_nemo.modes import has_values
 class Normalize(nn.Module):
     """``(u − mean) / std``, with one ``mean`` and ``std`` for each channel of ``(batch, channels, *)``.
 
+    In a 16-bit model, whose three digits could not tell 2001 from 2002, it works in float32 and then casts.
+
     >>> Normalize([1.0, 2.0], [1.0, 4.0])(torch.tensor([[3.0, 4.0]]))
     tensor([[2.0000, 0.5000]])
     """
 
     mean: Tensor
     std: Tensor
+    #: The dtype of the model, if that has 16 bits.
+    _narrow_dtype: torch.dtype | None = None
 
     def __init__(self, mean: Sequence[float] | Tensor | float, std: Sequence[float] | Tensor | float) -> None:
         super().__init__()
@@ -44,7 +48,24 @@ class Normalize(nn.Module):
 
     def forward(self, u: Tensor) -> Tensor:
         shape = (-1, *[1] * (u.dim() - 2))
-        return (u - self.mean.view(shape)) / self.std.view(shape)
+        result = (u - self.mean.view(shape)) / self.std.view(shape)
+        return result if self._narrow_dtype is None else result.to(self._narrow_dtype)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Normalize":
+        mean, std = self.mean, self.std
+        dtype = fn(mean.new_empty(0, dtype=self._narrow_dtype or mean.dtype)).dtype
+        super()._apply(fn, recurse)
+        if self.mean.element_size() < 4 <= mean.element_size():
+            self.mean, self.std = (values.to(self.mean.device, torch.float32) for values in (mean, std))
+        self._narrow_dtype = dtype if dtype.itemsize < 4 else None
+        return self
+
+
+class Denormalize(Normalize):
+    """The same at a model's end. It turns outputs into their own units, so its result keeps all its digits."""
+
+    def forward(self, u: Tensor) -> Tensor:
+        return (u - self.mean) / self.std
 
 
 def _numbers(values: Any) -> list[float] | None:

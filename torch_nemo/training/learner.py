@@ -1,57 +1,94 @@
-"""What every model that the command trains shares: the optimiser, its schedule and the epoch's figures."""
+"""What every task's model shares: the optimiser, its schedule, the epoch's figures and the best epoch."""
 
 import math
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar, get_args
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningModule
 from torch import Tensor
 
-from torch_nemo.errors import check_number
+from torch_nemo.errors import check_choice, check_number
 from torch_nemo.nn import EquilibriumLayer
-from torch_nemo.training.architecture import ADJUSTABLE, complete
+from torch_nemo.training.data_module import TaskData
+from torch_nemo.training.networks.building import ADJUSTABLE, complete
+from torch_nemo.training.objectives import Classification, Objective, Regression
+from torch_nemo.training.runs.best_epoch import BestEpoch, Monitor
+from torch_nemo.training.runs.precision import keep_data_precision
 from torch_nemo.training.totals import Totals
 
-FORMAT = 2
+FORMAT = 3
 FORMAT_KEY = "torch_nemo_format"
 TASK_KEY = "torch_nemo_task"
 SCHEMA_KEY = "torch_nemo_schema"
 
 
 class Learner(LightningModule):
-    """A network, trained with AdamW on a one-cycle schedule.
+    """A network, trained for an objective with AdamW on a one-cycle schedule.
 
-    A subclass saves the hyperparameters ``layers``, ``lr``, ``weight_decay`` and ``label_smoothing``, sets
-    ``network``, whose last parameter is its head's, and has each step add its figures to ``totals[stage]``.
+    A subclass saves its arguments as hyperparameters, with ``layers``, ``lr`` and ``weight_decay`` among
+    them. It sets ``network``, whose last parameter is its head's, and defines :meth:`outputs_and_targets`.
     """
 
     #: What a checkpoint calls this kind of model.
     task_name: ClassVar[str]
+    #: The arguments that come from the data module's attributes of the same names, and not from the user.
+    data_facts: ClassVar[tuple[str, ...]]
+    #: Those of the facts that give the weights their meaning, with their names in a message.
+    fixed_facts: ClassVar[tuple[tuple[str, str], ...]] = ()
     network: Any
 
     def __init__(self) -> None:
         super().__init__()
         self.totals: defaultdict[str, Totals] = defaultdict(Totals)
 
-    @staticmethod
-    def data_structure(settings: Mapping[str, Any]) -> dict[str, Any]:
-        """The facts about the data that give the weights their meaning, by their names in a message."""
-        raise NotImplementedError
+    # What a task defines.
+
+    def outputs_and_targets(self, batch: Any) -> tuple[Tensor, Tensor]:
+        """The network's outputs for the rows of a batch that count, and the targets of those rows."""
+        raise NotImplementedError(f"{type(self).__name__} must define outputs_and_targets")
 
     @property
-    def kept_epoch(self) -> int | None:
-        """The epoch whose weights are saved and tested, counted from 1; None for the last."""
-        return None
+    def objective(self) -> Objective:
+        """A regression if the model has a ``target_scale``, and else a classification."""
+        if scale := self.hparams.get("target_scale"):
+            return Regression(scale[1:])
+        return Classification(self.hparams.get("label_smoothing", 0.0))
+
+    def start_from(self, data: Any) -> None:
+        """Set the weights of a new run from its data. By default they stay as they were drawn."""
+
+    def draw(self, data: Any, folder: Path) -> None:
+        """Put the task's own pictures of a tested model into the run's folder. By default there are none."""
+
+    # Training.
 
     def check_shared_options(self) -> None:
-        """Refuse a rate, a decay or a smoothing that is out of range."""
-        lr, decay, smoothing = (self.hparams[key] for key in ("lr", "weight_decay", "label_smoothing"))
-        if not 0 < lr < math.inf:
-            raise ValueError(f"model.lr must be positive and finite, got {lr}")
-        check_number("model.weight_decay", decay, "finite and at least 0", lambda value: value >= 0)
-        check_number("model.label_smoothing", smoothing, "in [0, 1)", lambda value: 0 <= value < 1)
+        """Refuse a rate, a decay, a smoothing or a monitor that is out of range."""
+        options = self.hparams
+        if not 0 < options["lr"] < math.inf:
+            raise ValueError(f"model.lr must be positive and finite, got {options['lr']}")
+        check_number("model.weight_decay", options["weight_decay"], "finite and at least 0", lambda x: x >= 0)
+        smoothing = options.get("label_smoothing", 0)
+        check_number("model.label_smoothing", smoothing, "in [0, 1)", lambda share: 0 <= share < 1)
+        check_choice("model.monitor", options.get("monitor") or "last", get_args(Monitor))
+        if options.get("monitor") == "auc" and options.get("classes") != 2:
+            raise ValueError(
+                f"model.monitor auc needs two classes, and the data has {options.get('classes')}"
+            )
+
+    @cached_property
+    def best_epoch(self) -> BestEpoch:
+        return BestEpoch()
+
+    def configure_callbacks(self) -> Callback:
+        return self.best_epoch
+
+    def setup(self, stage: str) -> None:
+        keep_data_precision(self.trainer)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if any(parameter.dtype == torch.float16 for parameter in self.parameters()):
@@ -79,6 +116,30 @@ class Learner(LightningModule):
             group["betas"] = momentum, group["betas"][1]
             group["weight_decay"] = self.hparams["weight_decay"]
 
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        outputs, targets = self.outputs_and_targets(batch)
+        loss = self.objective.loss(outputs, targets)
+        self.count("train", outputs, targets, train_loss=loss.detach() * len(targets))
+        return loss
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        self.evaluate("val", batch)
+
+    def test_step(self, batch: Any, batch_idx: int) -> None:
+        self.evaluate("test", batch)
+
+    def evaluate(self, stage: str, batch: Any) -> None:
+        """Count a batch for validation or testing. In one of several processes, the last may be None."""
+        if batch is not None:
+            self.count(stage, *self.outputs_and_targets(batch))
+
+    # The figures of an epoch.
+
+    def count(self, stage: str, outputs: Tensor, targets: Tensor, **sums: Tensor) -> None:
+        """Add rows to the stage's scores, and the ``sums`` over them to its other figures."""
+        self.totals[stage].add(len(targets), **sums)
+        self.totals[stage].measured.append(self.objective.measure(outputs, targets))
+
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         for layer in self._equilibria:
             sums: dict[str, Tensor | float] = {}
@@ -91,7 +152,7 @@ class Learner(LightningModule):
             self.totals["solver"].add(1, **sums)
 
     def on_train_epoch_end(self) -> None:
-        figures = self.end_totals("train")
+        figures = self._end_stage("train")
         # A search for the learning rate, which steps its scheduler with each batch, is meant to diverge.
         searching = any(config.interval == "step" for config in self.trainer.lr_scheduler_configs)
         if not (searching or math.isfinite(figures["train_loss"])):
@@ -100,17 +161,40 @@ class Learner(LightningModule):
         if self._equilibria:
             with torch.no_grad():
                 log_norm = max(float(layer.log_norm()) for layer in self._equilibria)
-            self.log_dict({**self.end_totals("solver"), "log_norm": log_norm}, sync_dist=True)
+            self.log_dict({**self._end_stage("solver"), "log_norm": log_norm}, sync_dist=True)
 
     def on_validation_epoch_end(self) -> None:
-        self.log_dict(self.end_totals("val"), prog_bar=True, sync_dist=True)
+        figures = self._end_stage("val")
+        self.best_epoch.scores = {name.removeprefix("val_"): value for name, value in figures.items()}
+        self.log_dict(figures, prog_bar=True, sync_dist=True)
 
     def on_test_epoch_end(self) -> None:
-        self.log_dict(self.end_totals("test"), sync_dist=True)
+        self.log_dict(self._end_stage("test"), sync_dist=True)
+
+    def _end_stage(self, stage: str) -> dict[str, float]:
+        """The stage's figures, over all processes. Its totals start again."""
+        totals = self.totals.pop(stage, Totals()).gathered()
+        scores = self.objective.scores(torch.cat(totals.measured)) if totals.measured else {}
+        if stage == "train":  # The loss that training minimises may have smoothing and penalties in it.
+            scores["plain_loss"] = scores.pop("loss")
+        return {f"{stage}_{name}": value for name, value in scores.items()} | totals.means()
+
+    @property
+    def _equilibria(self) -> list[EquilibriumLayer]:
+        return [layer for layer in self.network.modules() if isinstance(layer, EquilibriumLayer)]
+
+    # Checkpoints.
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[FORMAT_KEY] = FORMAT
         checkpoint[TASK_KEY] = self.task_name
+        data = getattr(self._trainer, "datamodule", None)
+        if isinstance(data, TaskData):
+            checkpoint[SCHEMA_KEY] = data.schema.to_plain()
+        if data is not None and not vars(type(data)).get("has_plain_options"):
+            # A user's own data module may have any objects as its arguments.
+            for key in [key for key in checkpoint if key.startswith("datamodule_")]:
+                del checkpoint[key]
         # An old torch saves a method with the schedule of weight averaging, and then refuses to load it.
         averagers = [state.get("scheduler_state") for state in checkpoint.get("callbacks", {}).values()]
         for schedule in filter(None, [*checkpoint.get("lr_schedulers", []), *averagers]):
@@ -125,27 +209,20 @@ class Learner(LightningModule):
                     f"{key} is {value!r}, but the checkpoint was trained with {saved.get(key)!r}"
                 )
 
-    def end_totals(self, group: str) -> dict[str, float]:
-        """End a group's totals, and give its figures."""
-        return self.totals.pop(group).means()
-
-    @property
-    def _equilibria(self) -> list[EquilibriumLayer]:
-        return [layer for layer in self.network.modules() if isinstance(layer, EquilibriumLayer)]
-
     def _structure(self, settings: Mapping[str, Any]) -> dict[str, Any]:
-        """The settings that give the weights their meaning."""
-        structure = {**self.data_structure(settings), "the length of model.layers": len(settings["layers"])}
+        """The settings that give the weights their meaning, by their names in a message."""
+        structure = {title: settings.get(name) for name, title in self.fixed_facts}
+        structure = {
+            title: tuple(fact) if isinstance(fact, list) else fact for title, fact in structure.items()
+        }
+        structure["the task"] = "regression" if settings.get("target_scale") else "classification"
+        structure["model.linear_path"] = bool(settings.get("linear_path"))
+        structure["the length of model.layers"] = len(settings["layers"])
         for index, layer in enumerate(complete(settings["layers"])):
             structure |= {
                 f"model.layers[{index}].{key}": layer[key] for key in layer if key not in ADJUSTABLE
             }
         return structure
-
-
-def widened(logits: Tensor) -> Tensor:
-    """In at least float32, since a sum in half precision keeps two or three digits."""
-    return logits.to(torch.promote_types(logits.dtype, torch.float32))
 
 
 def one_cycle(progress: float) -> tuple[float, float]:

@@ -3,42 +3,75 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+#: How many inputs each cycle of a date becomes.
+CYCLE_WIDTHS = {"year": 4, "month": 2, "week": 7, "day": 4}
+
 
 @dataclass(frozen=True)
 class Column:
-    """A table's column, and the inputs that it becomes."""
+    """A table's column of numbers, words or dates, and the inputs that it becomes."""
 
     name: str
-    #: For words, an input for each of these, which is 1 for the cell's. For numbers, None.
+    #: For words, there is an input for each category, which is 1 in the rows that hold it.
     categories: list[str] | None = None
-    #: What stands in for a missing number.
+    #: The number that stands in for a missing one.
     fill: float = 0.0
     #: Whether a number is followed by an input that is 1 where it is missing.
     flag_missing: bool = False
+    #: The least and the greatest number in training.
+    span: list[float] | None = None
+    #: For dates, the second after 1970 from which their number counts days.
+    origin: float | None = None
+    #: For dates, the names of the cycles whose inputs come last.
+    cycles: list[str] = field(default_factory=list)
+    #: For dates, whether 01/02/2024 is in February. It is None if training had no date of that form.
+    day_first: bool | None = None
 
     @property
     def width(self) -> int:
-        """The number of its inputs."""
-        return 1 + self.flag_missing if self.categories is None else len(self.categories)
+        """The number of the column's inputs."""
+        if self.categories is not None:
+            return len(self.categories)
+        return 1 + self.flag_missing + sum(CYCLE_WIDTHS[cycle] for cycle in self.cycles)
 
 
 @dataclass(frozen=True)
 class Schema:
-    """It is empty for arrays, whose inputs and classes have no names."""
+    """A field is empty where the data has no such thing. Arrays, for example, have no columns."""
 
     columns: list[Column] = field(default_factory=list)
     target: str | None = None
     class_names: list[str] | None = None
-    #: For regression, the mean and the standard deviation of the training targets.
+    #: For a regression, the mean and the standard deviation of the training targets.
     target_scale: list[float] | None = None
+    #: For a table with no header, how many columns it had, with its target.
+    unnamed_columns: int | None = None
     #: For image files, the channels, height and width that they are brought to.
     image_shape: list[int] | None = None
+    #: For image files of more than 8 bits, the value that stands for white.
+    white_level: int | None = None
+    #: For a graph, the columns that become its edges' attributes.
+    edge_columns: list[Column] = field(default_factory=list)
+    #: For a graph, the column of its edges' weights.
+    edge_weight: Column | None = None
+
+    def describe_goal(self) -> str:
+        """What is predicted, and from what, for a data set's description."""
+        goal = f"{len(self.class_names):,} classes" if self.class_names else "regression"
+        if self.target is None:
+            return goal
+        return f"{goal} of {self.target!r} from {len(self.columns):,} column{'s' * (len(self.columns) != 1)}"
 
     def to_plain(self) -> dict[str, Any]:
-        """As lists, dicts, text and numbers."""
+        """The schema as lists, dicts, text and numbers."""
         return asdict(self)
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Schema":
         """The inverse of ``to_plain``."""
-        return cls(**{**plain, "columns": [Column(**column) for column in plain.get("columns", [])]})
+        fields = dict(plain)
+        for name in ("columns", "edge_columns"):
+            fields[name] = [Column(**column) for column in plain.get(name, [])]
+        if plain.get("edge_weight"):
+            fields["edge_weight"] = Column(**plain["edge_weight"])
+        return cls(**fields)

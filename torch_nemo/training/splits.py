@@ -1,6 +1,6 @@
-"""The parts of a data set, how a test part is drawn, and a part's statistics."""
+"""The parts of a data set, and how they are drawn."""
 
-from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,31 +27,48 @@ class Loaded(NamedTuple):
     schema: Schema
 
 
-class Moments(NamedTuple):
-    """Each channel's mean, and its standard deviation, or 1 where it is constant."""
-
-    mean: list[float]
-    std: list[float]
-
-
 def split_off_test(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The indices for training, and those for testing: a fifth of each group, the same in every run."""
-    if len(groups) < TEST_EVERY:
-        raise ValueError(f"a test split needs at least {TEST_EVERY} labelled samples, got {len(groups)}")
-    order = torch.randperm(len(groups), generator=torch.Generator().manual_seed(0)).numpy()
-    order = order[np.argsort(groups[order], kind="stable")]
-    is_test = np.zeros(len(groups), bool)
-    is_test[order[TEST_EVERY - 1 :: TEST_EVERY]] = True
+    is_test = _places_in_turn(groups, seed=0) == TEST_EVERY - 1
     return np.flatnonzero(~is_test), np.flatnonzero(is_test)
 
 
-def moments(batches: Iterable[Tensor]) -> Moments:
-    """Those of batches ``(N, channels, *)`` of floats."""
-    sums, count = torch.zeros((), dtype=torch.float64), 0
-    for batch in batches:
-        values = batch.double().transpose(0, 1).flatten(1)
-        sums = sums + torch.stack([values.sum(1), values.square().sum(1)])
-        count += values.shape[1]
-    mean, square = sums / count
-    variance = square - mean**2
-    return Moments(mean.tolist(), torch.where(variance > 1e-12 * square, variance, 1).sqrt().tolist())
+def split_in_three(groups: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+    """The indices of each stage: three fifths of each group to train, and a fifth each to validate and test."""
+    place = _places_in_turn(groups, seed)
+    found = {"train": place % 2 == 0, "val": place == 3, "test": place == 1}
+    return {stage: np.flatnonzero(chosen) for stage, chosen in found.items()}
+
+
+def _places_in_turn(groups: np.ndarray, seed: int) -> np.ndarray:
+    """Deal the items into five piles, group by group and in a random order within each."""
+    if len(groups) < TEST_EVERY:
+        raise ValueError(f"a test split needs at least {TEST_EVERY} labelled samples, got {len(groups)}")
+    order = torch.randperm(len(groups), generator=torch.Generator().manual_seed(seed)).numpy()
+    places = np.empty(len(groups), int)
+    places[order[np.argsort(groups[order], kind="stable")]] = np.arange(len(groups)) % TEST_EVERY
+    return places
+
+
+def strata(targets: np.ndarray, schema: Schema) -> np.ndarray:
+    """The groups that a split keeps in proportion: the classes, or one group for a quantity."""
+    return targets if schema.class_names else np.zeros(len(targets))
+
+
+def with_target_scale(schema: Schema, training_targets: np.ndarray) -> Schema:
+    if schema.class_names:
+        return schema
+    return replace(
+        schema, target_scale=[float(training_targets.mean()), float(training_targets.std()) or 1.0]
+    )
+
+
+def as_targets(values: np.ndarray, is_quantity: bool) -> Tensor:
+    """Floats for a quantity, or the numbers of classes. A missing target becomes 0."""
+    targets = torch.from_numpy(np.nan_to_num(values))
+    return targets.float() if is_quantity else targets.long()
+
+
+def as_float(inputs: Tensor) -> Tensor:
+    """Scale bytes to [0, 1], and leave floats as they are."""
+    return inputs / 255 if inputs.dtype == torch.uint8 else inputs

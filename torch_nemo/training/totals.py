@@ -1,16 +1,19 @@
-"""Running sums of an epoch's figures."""
+"""What an epoch's batches add up to, over all processes."""
 
 from collections import defaultdict
 
+import torch
 from torch import Tensor, distributed
 
 
 class Totals:
-    """Sums kept as Python floats, so that they are exact in every precision and on every device."""
+    """Sums are kept as Python floats, so that they are exact in every precision and on every device."""
 
     def __init__(self) -> None:
         self.count = 0
         self.sums: defaultdict[str, float] = defaultdict(float)
+        #: What an objective has measured of each batch.
+        self.measured: list[Tensor] = []
 
     def add(self, count: int, **sums: Tensor | float) -> None:
         """Add the sums over ``count`` more items."""
@@ -18,11 +21,18 @@ class Totals:
         for name, value in sums.items():
             self.sums[name] += float(value)
 
-    def means(self) -> dict[str, float]:
-        """The means over all processes. Summing before dividing is exact for unequal shards."""
+    def gathered(self) -> "Totals":
+        """The totals of all processes together. Summing before dividing is exact for unequal shards."""
         parts = [self]
         if distributed.is_available() and distributed.is_initialized():
+            self.measured = [torch.cat(self.measured)] if self.measured else []
             parts *= distributed.get_world_size()
             distributed.all_gather_object(parts, self)
-        count = sum(part.count for part in parts)
-        return {name: sum(part.sums[name] for part in parts) / count for name in self.sums}
+        whole = Totals()
+        for part in parts:
+            whole.add(part.count, **part.sums)
+            whole.measured += part.measured
+        return whole
+
+    def means(self) -> dict[str, float]:
+        return {name: total / self.count for name, total in self.sums.items()}

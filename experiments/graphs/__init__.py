@@ -1,0 +1,1 @@
+"""What the scripts on graphs share: the explicit networks, and training one model."""

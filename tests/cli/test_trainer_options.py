@@ -1,0 +1,88 @@
+import gc
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from torch.nn.functional import cross_entropy
+
+from torch_nemo.cli import main
+from torch_nemo.training import SampleModel, load_model
+from torch_nemo.training.saved_run import SavedRun
+
+SMALL = ["--model.layers=[{type: dense, width: 16}]", "--trainer.accelerator=cpu"]
+SWA = "{class_path: StochasticWeightAveraging, init_args: {swa_lrs: 0.05, swa_epoch_start: 2}}"
+EMA = "{class_path: EMAWeightAveraging, init_args: {decay: 0.8}}"
+
+
+def test_bfloat16_counts_and_sums_are_exact(run):
+    flags = ["--trainer.precision=bf16-true", "--trainer.max_epochs=1", "--data.batch_size=50"]
+    result = run("fit", *SMALL, *flags)
+    model, (inputs, labels) = load_model(result.checkpoint), SavedRun(result.checkpoint).data().splits["test"]
+    logits = torch.cat([model(batch) for batch in (inputs / 255).bfloat16().split(50)]).double()
+    assert result.summary["test_accuracy"] == (logits.argmax(1) == labels).sum().item() / 1000
+    assert result.summary["test_loss"] == pytest.approx(cross_entropy(logits, labels).item(), rel=1e-4)
+    assert main(["certify", "--ckpt_path=last", "--samples=8", "--attack_steps=1"]) == 0
+
+
+def test_float16_weights_can_be_tested_but_not_trained(run, refusal, tiny):
+    assert "underflow" in refusal("fit", *tiny, "--trainer.precision=16-true")
+    assert not Path("runs").exists()
+    full = run("fit", *tiny).summary
+    half = run("test", "--ckpt_path=last", "--trainer.precision=16-true").summary
+    assert half["test_loss"] == pytest.approx(full["test_loss"], rel=0.01)
+
+
+@pytest.mark.parametrize("callback", [SWA, EMA], ids=["SWA", "EMA"])
+@pytest.mark.parametrize("last", ["dropout", "batch_norm"])
+def test_the_averaged_weights_are_the_saved_ones(run, tiny, callback, last):
+    flags = [*tiny, f"--model.layers=[{{type: dense, width: 8}}, {{type: {last}}}]"]
+    plain, averaged = run("fit", *flags), run("fit", *flags, f"--trainer.callbacks=[{callback}]")
+    assert averaged.summary["test_loss"] != plain.summary["test_loss"]
+    assert run("test", "--ckpt_path=last").summary == averaged.summary
+    longer = run("fit", "--ckpt_path=last", "--trainer.max_epochs=6", f"--trainer.callbacks=[{callback}]")
+    assert run("test", "--ckpt_path=last").summary == longer.summary
+
+
+def test_the_learning_rate_finder_sweeps_and_its_rate_is_used(run, monkeypatch, capsys):
+    rates = []
+    monkeypatch.setattr(
+        SampleModel, "on_before_optimizer_step", lambda _, adam: rates.append(adam.param_groups[0]["lr"])
+    )
+    finder = "--trainer.callbacks=[{class_path: LearningRateFinder, init_args: {num_training_steps: 60}}]"
+    assert main(["fit", *SMALL, "--trainer.max_epochs=2", finder]) == 0
+    gc.collect()  # An old Lightning leaves the finder's progress bar open.
+    capsys.readouterr()
+    assert rates[:40] == sorted(rates[:40]) and rates[0] < 1e-7 < 1e-3 < rates[39]
+    found, summary = SavedRun("runs/last.ckpt").options["model.lr"], Path("runs/summary.json").read_text()
+    direct = run("fit", *SMALL, "--trainer.max_epochs=2", f"--model.lr={found}").summary
+    assert json.loads(summary)["test_loss"] == direct["test_loss"] and direct["test_accuracy"] > 0.5
+    resumed = run("fit", "--ckpt_path=runs", "--trainer.max_epochs=3", "--model.lr=1", finder)
+    assert resumed.summary["epochs"] == 3 and SavedRun(resumed.checkpoint).options["model.lr"] == found
+
+
+def test_the_batch_size_finder_gives_the_run_of_its_size(run, tiny):
+    finder = "--trainer.callbacks=[{class_path: BatchSizeFinder, init_args: {max_trials: 2}}]"
+    searched = run("fit", *tiny, finder)
+    size = SavedRun(searched.checkpoint).options["data.batch_size"]
+    direct = run("fit", *tiny, f"--data.batch_size={size}")
+    assert size != 16 and searched.summary["test_loss"] == direct.summary["test_loss"]
+
+
+def test_spawned_processes_fill_one_folder(run, tiny):
+    flags = ["--data.batch_size=8", "--trainer.devices=2", "--trainer.strategy=ddp_spawn"]
+    done = subprocess.run(
+        [sys.executable, "-m", "torch_nemo", "fit", *tiny, *flags],
+        capture_output=True,
+        text=True,
+        timeout=300,
+        env={**os.environ, "PYTHONPATH": str(Path(__file__).parents[2]), "MASTER_ADDR": "127.0.0.1"},
+    )
+    assert done.returncode == 0, done.stderr
+    assert len(os.listdir("runs")) == 5
+    spawned, one = json.loads(Path("runs/summary.json").read_text()), run("fit", *tiny).summary
+    for name in ("test_accuracy", "val_accuracy", "test_loss", "epochs"):
+        assert spawned[name] == pytest.approx(one[name], abs=1e-3)

@@ -1,0 +1,34 @@
+"""Each example runs, in a small form, and learns."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    def run(name, *flags):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr("sys.argv", [name, *flags])
+        runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+        return [float(number) for number in re.findall(r"\d+\.\d+(?:e-\d+)?", capsys.readouterr().out)]
+
+    return run
+
+
+def test_custom_layer(run):
+    assert run("custom_layer.py")[0] < 0.01
+
+
+@pytest.mark.parametrize(("name", "steps"), [("multiscale_mnist.py", 12), ("transformer_cell.py", 30)])
+def test_a_classifier_gets_well_above_chance(run, name, steps):
+    assert run(name, f"--steps={steps}")[0] > 40
+
+
+def test_inpainting(run, tmp_path):
+    damaged, restored = run("inpainting.py", "--steps=25")
+    assert restored > damaged + 1 and (tmp_path / "inpainting.png").exists()

@@ -1,0 +1,1 @@
+"""A module for each subcommand, with a function of its name that takes the flags."""

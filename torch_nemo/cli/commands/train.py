@@ -1,0 +1,195 @@
+"""``torch-nemo fit`` and ``torch-nemo test``: resolve the options, read the data, and hand both to Lightning."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer, seed_everything
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.utilities.model_helpers import is_overridden
+
+from torch_nemo.cli.options.checkpoint_flags import resuming_command
+from torch_nemo.cli.options.given import GivenOptions
+from torch_nemo.cli.options.own_module import importable_working_folder
+from torch_nemo.cli.options.resolved import RunOptions, resolve
+from torch_nemo.cli.terminal.lightning_errors import as_plain_errors
+from torch_nemo.cli.terminal.quiet import QuietWorkers, quiet_lightning
+from torch_nemo.cli.terminal.signals import KeepSignals, stoppable
+from torch_nemo.training.learner import Learner
+from torch_nemo.training.networks.building import count_parameters
+from torch_nemo.training.runs import folders
+from torch_nemo.training.runs.finders import remove_finders, searched_options
+from torch_nemo.training.runs.random_state import RandomState
+from torch_nemo.training.runs.recorder import RUN_OPTIONS, Recorder
+
+
+def fit(flags: list[str]) -> None:
+    """Train a network, then test it."""
+    with _prepared("fit", flags) as run:
+        run.fit()
+
+
+def test(flags: list[str]) -> None:
+    """Test a checkpoint."""
+    with _prepared("test", flags) as run, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*callbacks used to create")  # A test needs none.
+        run.test(run.config.ckpt_path)
+
+
+@contextmanager
+def _prepared(command: str, flags: list[str]) -> Iterator["_Run"]:
+    given = GivenOptions(flags)
+    imports = importable_working_folder() if given.names_own_module else nullcontext()
+    with stoppable(), quiet_lightning(), as_plain_errors(), imports:
+        run = _Run([command, *flags], resolve(command, given))
+        with run.in_its_folder():
+            yield run
+
+
+class _Run:
+    """The data, the model and the trainer of one command."""
+
+    def __init__(self, arguments: list[str], options: RunOptions) -> None:
+        self.config, self._options, self._arguments = options.config, options, arguments
+        if (seed := self.config.seed_everything) is not False:
+            self.config.seed_everything = seed_everything(None if seed is True else seed, workers=True)
+        built = options.parser.instantiate(self.config)
+        self._own_folder = self._folder_to_resume_in() if arguments[0] == "fit" else None
+        self._data, self._facts = self._read_data(built.data)
+        self._model = self._build_model()
+        self._recorder: Recorder | None = None
+        self._trainer = self._build_trainer(dict(vars(built.trainer)))
+
+    def fit(self) -> None:
+        searched, saved = searched_options(self._trainer), self._options.saved
+        if saved is None:
+            self._model.start_from(self._data)
+        elif searched:  # The checkpoint holds what the search found.
+            remove_finders(self._trainer)
+            for key in searched:
+                self._owner(key).hparams[key.partition(".")[2]] = saved.options.get(key)
+        with stoppable(self._how_to_resume), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*have no `val_dataloader`")  # It is optional.
+            self._trainer.fit(
+                self._model, datamodule=self._data, ckpt_path=self.config.ckpt_path, weights_only=True
+            )
+            if self._trainer.is_global_zero and self._trainer.strategy.launcher is None:
+                for key in searched:
+                    print(f"The search set {key} to {self._owner(key).hparams[key.partition('.')[2]]:g}")
+            if is_overridden("test_dataloader", self._data):
+                self.test(self._checkpoint_of_spawned_processes())
+
+    def test(self, checkpoint: str | Path | None) -> None:
+        remove_finders(self._trainer)
+        self._trainer.test(
+            self._model, datamodule=self._data, ckpt_path=checkpoint, verbose=False, weights_only=True
+        )
+
+    @contextmanager
+    def in_its_folder(self) -> Iterator[None]:
+        """Take the run's folder and say so, before any process is spawned that could not hand it back."""
+        if self._recorder is None or not self._trainer.is_global_zero:
+            yield
+            return
+        folder = self._own_folder or folders.claim_folder(Path(self._trainer.default_root_dir))
+        self._recorder.folder = folder
+        try:
+            if self.config.ckpt_path:
+                print(f"Checkpoint: {self.config.ckpt_path}")
+            print(f"Data: {self._facts.describe()}")
+            print(f"Model: {count_parameters(self._model):,} parameters")
+            print(f"Outputs: {folder}", flush=True)
+            yield
+        finally:
+            folders.release_if_unused(folder)
+
+    # Building the parts.
+
+    def _read_data(self, built: Any) -> tuple[Any, Any]:
+        """The data module, and what knows its facts. With a checkpoint, files are read by its schema."""
+        task, saved = self._options.task, self._options.saved
+        if self._options.given.names_own_module and task.inspect_module is not None:
+            return built, task.inspect_module(built)
+        data = task.data(**vars(built))
+        data.saved_schema = saved.schema if saved else None
+        return data, data
+
+    def _build_model(self) -> Learner:
+        """The data has its say in the options first, and the config records the outcome."""
+        config, (task, saved) = self.config, (self._options.task, self._options.saved)
+        suggested = {} if saved else self._facts.suggested_options(vars(config.model))
+        unset = {
+            key: value for key, value in suggested.items() if self._options.given.values.get(key) is None
+        }
+        for key, value in (unset | self._facts.required_options()).items():
+            config[key] = value
+            if key.startswith("data."):
+                self._data.hparams[key.removeprefix("data.")] = value
+        facts = {name: getattr(self._facts, name) for name in task.model.data_facts}
+        if saved:  # The weights go with the scaling that they were trained under.
+            kept = facts.keys() - {"target_scale", *dict(task.model.fixed_facts)}
+            facts |= {name: saved.model_options.get(name) for name in kept}
+        model = task.model(**facts, **vars(config.model))
+        config.model.layers = model.hparams["layers"]  # Their defaults have been filled in.
+        return model
+
+    def _build_trainer(self, arguments: dict[str, Any]) -> Trainer:
+        given = arguments["callbacks"] or []
+        callbacks: list[Callback] = list(given) if isinstance(given, list) else [given]
+        # A file or a pipe gets a line an epoch, unless the user has asked for a bar or for nothing.
+        has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+        prints_lines = arguments["enable_progress_bar"] is None and not has_bar and not sys.stdout.isatty()
+        if prints_lines:
+            arguments["enable_progress_bar"] = False
+        callbacks += [KeepSignals(), QuietWorkers(), RandomState(self.config.seed_everything)]
+        if not arguments["fast_dev_run"]:  # That is a trial, which must not take a real run's folder.
+            recorded = self.config.clone()
+            if self._own_folder:  # The folder's config repeats the run from its start.
+                recorded.ckpt_path = None
+            self._recorder = Recorder(
+                self._facts,
+                config=self._options.parser.dump(recorded, skip_unset=False),
+                options={name: self.config[name] for name in RUN_OPTIONS},
+                save_checkpoints=arguments["enable_checkpointing"] is not False,
+                print_epochs=prints_lines,
+            )
+            callbacks.append(self._recorder)
+            # Lightning counts the recorder as a checkpoint callback, even when it saves none.
+            arguments["enable_checkpointing"] = True
+        arguments["callbacks"] = callbacks
+        return Trainer(**arguments)
+
+    def _owner(self, option: str) -> Any:
+        return self._model if option.startswith("model.") else self._data
+
+    # Resuming.
+
+    def _folder_to_resume_in(self) -> Path | None:
+        """The checkpoint's own folder, unless the user sends the run elsewhere."""
+        given, saved = self._options.given.values, self._options.saved
+        folder = folders.own_folder(saved.path) if saved else None
+        root = Path(self.config.trainer.default_root_dir or ".")
+        if folder is None or given["ckpt_path"] == "last" or folders.belongs_to(folder, root):
+            return folder
+        return None if "trainer.default_root_dir" in given else folder
+
+    def _checkpoint_of_spawned_processes(self) -> Path | None:
+        """Spawned processes hand back their weights alone, so the rest is read from what they wrote."""
+        if self._recorder is None or self._recorder.history:
+            return None
+        self._recorder.read_history()
+        checkpoint = self._recorder.folder / folders.CHECKPOINT
+        return checkpoint if checkpoint.is_file() else None
+
+    def _how_to_resume(self) -> str:
+        if self._recorder is None or not (self._recorder.folder / folders.CHECKPOINT).is_file():
+            return "No epoch was saved; run the same command again."
+        arguments = self._arguments
+        if self._own_folder and not folders.belongs_to(
+            self._own_folder, Path(self._trainer.default_root_dir)
+        ):
+            arguments = [*arguments, f"--trainer.default_root_dir={self._own_folder}"]
+        return f"Resume with: {resuming_command(arguments, self._recorder.folder / folders.CHECKPOINT)}"

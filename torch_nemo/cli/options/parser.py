@@ -1,0 +1,32 @@
+"""The argument parser that all commands use."""
+
+import sys
+from typing import Any, NoReturn
+
+import yaml
+from jsonargparse import set_dumper, set_loader
+from lightning.pytorch.cli import LightningArgumentParser
+
+from torch_nemo.cli.options.files import load_yaml
+from torch_nemo.cli.terminal.outputs import is_unicode
+
+_MODE = "bounded_yaml"
+
+
+def _dump_yaml(data: Any) -> str:
+    """YAML that reads back the same, with escapes if the output's encoding is not one that configs have."""
+    return yaml.safe_dump(data, sort_keys=False, allow_unicode=is_unicode(sys.stdout))
+
+
+set_loader(_MODE, load_yaml, exceptions=(yaml.YAMLError,))
+set_dumper(_MODE, _dump_yaml)
+
+
+class Parser(LightningArgumentParser):
+    """Lightning's parser, with our limits on YAML. It raises its errors instead of printing the usage."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **{**kwargs, "parser_mode": _MODE, "allow_abbrev": False})
+
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise ValueError(message) from ex

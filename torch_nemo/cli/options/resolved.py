@@ -1,0 +1,118 @@
+"""Work out the options of ``fit`` or ``test``, once: the task's defaults, then a checkpoint's, then the user's."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from jsonargparse import ActionConfigFile, Namespace
+from lightning.pytorch import LightningDataModule, Trainer
+
+from torch_nemo.cli.options.given import GivenOptions, as_flag
+from torch_nemo.cli.options.help import help_page
+from torch_nemo.cli.options.parser import Parser
+from torch_nemo.training.runs import folders
+from torch_nemo.training.saved_run import SavedRun
+from torch_nemo.training.task import Task
+from torch_nemo.training.tasks import task_for_data, task_for_options
+
+TRAINER_DEFAULTS = {
+    "default_root_dir": folders.DEFAULT_ROOT,
+    "max_epochs": 20,
+    "devices": 1,
+    "logger": False,
+    "enable_model_summary": False,
+    "num_sanity_val_steps": 0,
+}
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    task: Task
+    #: Every option, checked against its type.
+    config: Namespace
+    #: The checkpoint that is resumed or tested, if any.
+    saved: SavedRun | None
+    given: GivenOptions
+    #: It builds the classes that the config names, and writes the config as YAML.
+    parser: Parser
+
+
+def resolve(command: str, given: GivenOptions) -> RunOptions:
+    """The options of a run. With ``--help`` or ``--print_config``, this prints and exits."""
+    saved = _saved_run(given)
+    task = saved.task if saved else task_for_options(given.values)
+    if saved and (name := given.values.get("data.name")) is not None and task_for_data(name) is not task:
+        raise ValueError(f"data.name is {name}, but {saved.path} was trained on {task.subject}")
+    if given.names_own_module and task.inspect_module is None:
+        raise ValueError(f"data.class_path cannot be used for a run on {task.subject}")
+    parser = _parser(command, task, given.names_own_module)
+    if {"-h", "--help"} & set(given.flags):
+        print(help_page(command, task, parser))
+        raise SystemExit(0)
+    config = _parse(parser, _flags(task, given, saved), given)
+    config.pop("config", None)
+    if command == "test" and saved is None:
+        raise ValueError("'test' needs a checkpoint: pass --ckpt_path FILE, or --ckpt_path last")
+    _check(config, parser.get_defaults())
+    config.ckpt_path = str(saved.path) if saved else None
+    return RunOptions(task, config, saved, given, parser)
+
+
+def _saved_run(given: GivenOptions) -> SavedRun | None:
+    if (name := given.values.get("ckpt_path")) is None:
+        return None
+    root = given.values.get("trainer.default_root_dir", folders.DEFAULT_ROOT) or "."
+    return SavedRun(folders.find_checkpoint(str(name), Path(str(root))))
+
+
+def _parser(command: str, task: Task, own_module: bool) -> Parser:
+    parser = Parser(prog=f"torch-nemo {command}")
+    parser.add_argument("--config", action=ActionConfigFile)
+    parser.add_argument("--seed_everything", type=bool | int, default=0)
+    parser.add_class_arguments(Trainer, "trainer", instantiate=False, fail_untyped=False)
+    parser.set_defaults({f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()})
+    parser.add_class_arguments(task.model, "model", instantiate=False, skip=set(task.model.data_facts))
+    if own_module:
+        parser.add_subclass_arguments(LightningDataModule, "data", required=True, fail_untyped=False)
+    else:
+        parser.add_class_arguments(task.data, "data", instantiate=False)
+    parser.add_argument("--ckpt_path", type=str | None)
+    return parser
+
+
+def _flags(task: Task, given: GivenOptions, saved: SavedRun | None) -> list[str]:
+    """All that the parser is to read, from the weakest to the strongest."""
+    remembered = saved.options if saved else {}
+    if given.names_own_module:
+        return [
+            as_flag({key: remembered[key] for key in remembered if not key.startswith("data.")}),
+            *given.flags,
+        ]
+    implied = task.implied_options(given.values, remembered)
+    if saved and "data.name" not in {**remembered, **given.values, **implied}:
+        raise ValueError(saved.own_module_needed)
+    return [as_flag(remembered), *given.flags, as_flag(implied)]
+
+
+def _parse(parser: Parser, flags: Sequence[str], given: GivenOptions) -> Namespace:
+    """The parser sees no file, so its errors are given the name of the one that they are about."""
+    try:
+        return parser.parse_args(flags)
+    except ValueError as error:
+        words = set(re.findall(r"[\w.]+\w", str(error)))
+        files = [file for key, file in given.files.items() if {key, key.partition(".")[2]} & words]
+        if not files:
+            raise
+        raise ValueError(f"{files[-1]}: {error}") from error
+
+
+def _check(config: Namespace, defaults: Namespace) -> None:
+    for key, value in config.items():
+        # The parser passes a key that was left empty on as None, whatever its type.
+        if value is None and key.startswith(("model.", "data.")) and defaults.get(key) is not None:
+            raise ValueError(f"{key} needs a value")
+    if config.trainer.barebones:
+        raise ValueError("trainer.barebones is not supported: it would switch off the run's outputs")
+    if config.trainer.max_epochs == -1 and config.trainer.max_steps == -1:
+        raise ValueError("the one-cycle schedule needs an end: set trainer.max_epochs or max_steps")

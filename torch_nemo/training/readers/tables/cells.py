@@ -1,0 +1,84 @@
+"""What the text of one cell means: a name, a number or nothing."""
+
+import math
+import re
+import unicodedata
+from contextlib import suppress
+
+import numpy as np
+
+#: The keys of the cells that hold no value.
+MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "?"})
+#: In a column of numbers, these hold none either.
+NO_NUMBER = MISSING | {"none", "-", "–", "—", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+MARKS = (".", ",")
+
+_WHOLE = re.compile(r"(-?\d+)[.,]00?")
+#: Accountants write a negative number in brackets, or with its sign behind it.
+_NEGATED = re.compile(r"([$€£¥]? ?)\(([^()+-]+)\)|()([^()+-]+)-")
+#: The spellings of a missing number that are common enough to deserve the quick way.
+_USUAL_GAPS = ("NA", "N/A", "NaN", "nan", "NULL", "null", "None", "?")
+_NUMBER = {
+    mark: re.compile(
+        rf"(?P<sign>[+-]?)[$€£¥]? ?(?=[{mark}]?\d)(?P<whole>\d*|[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+)"
+        rf"(?:[{mark}](?P<fraction>\d*))?(?P<exponent>e[+-]?\d+)? ?(?P<unit>[$€£¥%]?)"
+    )
+    for mark, other in (MARKS, MARKS[::-1])
+}
+
+
+def tidy(text: str) -> str:
+    """The text without stray spaces, and with its accents composed."""
+    return " ".join(unicodedata.normalize("NFC", text).split())
+
+
+def key(text: str) -> str:
+    """What the spellings of one name share, whatever their case, spaces, final period or final ``.0``."""
+    text = tidy(unicodedata.normalize("NFKC", text).casefold()).removesuffix(".")
+    whole = _WHOLE.fullmatch(text)
+    return whole[1] if whole else text
+
+
+def number(text: str, mark: str) -> float | None:
+    """The number with this decimal mark; NaN if the cell holds no value, and None if it holds another."""
+    text = tidy(unicodedata.normalize("NFKC", text).casefold()).replace("−", "-")
+    if text.removesuffix(".") in NO_NUMBER:
+        return math.nan
+    if negated := _NEGATED.fullmatch(text):
+        text = "-" + "".join(filter(None, negated.groups())).strip()
+    parts = _NUMBER[mark].fullmatch(text)
+    if parts is None:
+        return None
+    whole = "".join(filter(str.isdigit, parts["whole"]))
+    value = float(f"{parts['sign']}{whole}.{parts['fraction'] or 0}{parts['exponent'] or ''}")
+    return value / 100 if parts["unit"] == "%" else value
+
+
+def numbers(joined: str, mark: str) -> np.ndarray:
+    """``number`` for cells joined by NULs, with infinity in place of None."""
+    text = f"\0{joined}\0"
+    for gap in () if _is_plain(text, mark) else _USUAL_GAPS:
+        text = text.replace(f"\0{gap}\0", "\0\0").replace(f"\0{gap}\0", "\0\0")
+    if _is_plain(text, mark):
+        # Each replacement uses up the NULs on both sides, so neighbours need a second one.
+        text = text.replace(",", ".").replace("\0\0", "\0nan\0").replace("\0\0", "\0nan\0")
+        with suppress(ValueError):
+            return np.loadtxt([text[1:-1].replace("\0", ",")], delimiter=",", ndmin=1)
+    return np.array([_number_or_infinity(text, mark) for text in joined.split("\0")])
+
+
+def _is_plain(text: str, mark: str) -> bool:
+    return text.isascii() and not text.encode().translate(None, f"-+0123456789eE{mark}\0".encode())
+
+
+def _number_or_infinity(text: str, mark: str) -> float:
+    if _is_plain(text, mark):
+        with suppress(ValueError):
+            return float(text.replace(",", "."))
+    value = number(text, mark)
+    return math.inf if value is None else value
+
+
+def fitting_marks(text: str) -> list[str]:
+    """The decimal marks with which the text is a number, or no value."""
+    return [mark for mark in MARKS if number(text, mark) is not None]

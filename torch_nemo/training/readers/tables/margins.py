@@ -1,0 +1,67 @@
+"""Rows that a spreadsheet's user adds around the data: units under the header, and totals at the end."""
+
+import itertools
+import math
+import re
+
+import numpy as np
+
+from torch_nemo.training.readers.tables.cells import NO_NUMBER, fitting_marks, key, number, tidy
+from torch_nemo.training.readers.tables.columns import holds_numbers, parsed_numbers
+from torch_nemo.training.readers.tables.table import Table, warn
+
+_SUMMARY = re.compile(
+    r"((grand|sub) ?)?(totals?|totale|totaal|totaux|sum|summe|suma|gesamt|average|avg|mean|median|count)"
+    r"( ?\(.*\))? ?:?"
+)
+_LEAST_ROWS = 4
+_SAMPLE = 1000
+
+
+def without_units_and_totals(table: Table) -> Table:
+    """The table's data alone. Each row that is left out gets a warning."""
+    if len(table) >= _LEAST_ROWS and table.dialect.header is not False and _starts_with_units(table):
+        warn(f"{table.path}, line {table.lines[0]}: this row seems to hold units, and is left out")
+        table = table.without_first_row()
+    while len(table) >= _LEAST_ROWS and _ends_with_totals(table):
+        warn(f"{table.path}, line {table.lines[-1]}: this row seems to hold totals, and is left out")
+        table = table.without_last_row()
+    return table
+
+
+def _starts_with_units(table: Table) -> bool:
+    """Whether the first row has words above numbers, and nothing that the rows below it could hold."""
+    units = 0
+    for name in table.names:
+        first, *below = itertools.islice(table.cells(name), _SAMPLE)
+        if key(first) in NO_NUMBER:
+            continue
+        if fitting_marks(first) or key(first) in map(key, below):
+            return False
+        units += holds_numbers(table, name)
+    return units > 0
+
+
+def _ends_with_totals(table: Table) -> bool:
+    """Whether the last row calls itself a summary, or its numbers are the sums of their columns."""
+    last = {name: tidy(chunks[-1].rpartition("\0")[2]) for name, chunks in table.chunks.items()}
+    filled = {name: text for name, text in last.items() if text}
+    numeric = [name for name, text in filled.items() if key(text) not in NO_NUMBER and fitting_marks(text)]
+    words = [name for name in filled if name not in numeric]
+    if not numeric:
+        return False
+    for name in words:
+        if _SUMMARY.fullmatch(key(last[name])) and sum(cell == last[name] for cell in table.cells(name)) <= 1:
+            return True
+    # One sum may be chance, unless the rest of the row is empty.
+    needed = 1 if len(numeric) == 1 and not words and len(last) > 1 else max(2, len(numeric) / 2)
+    sums = (name for name in numeric if _is_sum(table, name, last[name]))
+    return len(list(itertools.islice(sums, math.ceil(needed)))) >= needed
+
+
+def _is_sum(table: Table, name: str, text: str) -> bool:
+    total, above = number(text, fitting_marks(text)[0]), parsed_numbers(table, name)[:-1]
+    above = above[np.isfinite(above)]
+    if not total or np.count_nonzero(above) < _LEAST_ROWS or abs(total) <= np.abs(above).max():
+        return False
+    return math.isclose(parsed_numbers(table, name)[-1], above.sum(), rel_tol=1e-3)

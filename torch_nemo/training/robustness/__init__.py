@@ -1,0 +1,1 @@
+"""Certified training, and the attack that a certificate is compared with."""

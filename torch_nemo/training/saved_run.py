@@ -1,0 +1,143 @@
+"""A checkpoint, opened once. It holds tensors and plain values, and names no class to build."""
+
+import inspect
+import os
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_nemo.training.data_module import TaskData
+from torch_nemo.training.learner import FORMAT, FORMAT_KEY, SCHEMA_KEY, TASK_KEY, Learner
+from torch_nemo.training.migrations import upgraded
+from torch_nemo.training.networks.building import complete
+from torch_nemo.training.runs.recorder import RUN_OPTIONS, RUN_OPTIONS_KEY
+from torch_nemo.training.schema import Schema
+from torch_nemo.training.tasks import task_named
+
+
+def load_model(path: str | os.PathLike[str]) -> Any:
+    """The trained network in a checkpoint, on the CPU and in eval mode. Loading runs no code from the file.
+
+    For images and tables, it is an ``nn.Sequential`` that maps raw inputs ``(N, *input_shape)`` to logits,
+    or to a quantity. The inputs are an image's pixels in [0, 1], or a table's values as its schema encodes
+    them. For graphs, it is a module that takes the nodes' features and an ``edge_index``.
+
+    >>> from torch_nemo.cli import main
+    >>> _ = main(["fit", "--trainer.max_steps=1"])  # doctest: +ELLIPSIS
+    Data: ...
+    >>> load_model("runs/last.ckpt")(torch.rand(2, 1, 28, 28)).shape
+    torch.Size([2, 10])
+    """
+    return SavedRun(path).model().network
+
+
+class SavedRun:
+    """What a checkpoint knows of its run: the task, the options, the schema and the weights."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self._content = _read(self.path)
+        self.task = task_named(self._content.get(TASK_KEY))
+        #: The arguments of the model, with those that it took from its data.
+        self.model_options: dict[str, Any] = self._content["hyper_parameters"]
+        #: The arguments of the data module. There are none if that was a user's own.
+        self.data_options: dict[str, Any] = self._content.get("datamodule_hyper_parameters", {})
+        for settings, owner in ((self.model_options, self.task.model), (self.data_options, self.task.data)):
+            if unknown := settings.keys() - inspect.signature(owner).parameters.keys():
+                raise ValueError(f"{path} holds settings that this release does not know: {sorted(unknown)}")
+
+    @cached_property
+    def schema(self) -> Schema:
+        """The columns, the classes and the preprocessing."""
+        try:
+            schema = Schema.from_plain(self._content.get(SCHEMA_KEY, {}))
+        except (TypeError, AttributeError) as error:
+            raise ValueError(f"the checkpoint's description of its data is damaged: {error}") from error
+        # A user's own data module leaves no schema, but the model knows this much.
+        return replace(schema, target_scale=self.model_options.get("target_scale"))
+
+    @cached_property
+    def options(self) -> dict[str, Any]:
+        """The command-line options that the checkpoint remembers, by their dotted names."""
+        run, others = self._content.get(RUN_OPTIONS_KEY, {}), (*self.task.model.data_facts, "layers")
+        options = {
+            **{f"model.{key}": value for key, value in self.model_options.items() if key not in others},
+            **{f"data.{key}": value for key, value in self.data_options.items()},
+            **{key: run[key] for key in RUN_OPTIONS if key in run},
+        }
+        for key, value in options.items():
+            if not isinstance(value, int | float | str | None):
+                raise ValueError(f"{self.path} holds an invalid option {key}")
+        return {**options, "model.layers": complete(self.model_options.get("layers", []))}
+
+    def model(self, least_dtype: torch.dtype | None = None) -> Learner:
+        """The model with its weights, in eval mode. ``least_dtype`` widens weights that are narrower."""
+        try:
+            with torch.random.fork_rng(devices=[]):
+                model = self.task.model(**self.model_options)
+            weights = self._content["state_dict"]
+            *_, (head, _) = model.named_parameters()
+            dtype = weights[head].dtype
+            model.network.to(torch.promote_types(dtype, least_dtype or dtype))
+            model.load_state_dict(weights)
+        except (KeyError, TypeError, RuntimeError) as error:
+            raise ValueError(f"{self.path} does not match the network that it describes: {error}") from error
+        return model.eval()
+
+    def data(self, **overrides: Any) -> Any:
+        """The data module of the run, except for the ``overrides`` that are not None."""
+        given = {f"data.{key}": value for key, value in overrides.items() if value is not None}
+        options = self.options | given | self.task.implied_options(given, self.options)
+        if "data.name" not in options:
+            raise ValueError(self.own_module_needed)
+        arguments = {key.removeprefix("data."): options[key] for key in options if key.startswith("data.")}
+        data: TaskData = self.task.data(**arguments)
+        data.saved_schema = self.schema
+        return data
+
+    @property
+    def own_module_needed(self) -> str:
+        """The message for a checkpoint that holds no options of its data."""
+        return (
+            f"{self.path} was trained on a data module of your own, and a checkpoint builds no class. "
+            "Name the module again: pass the run's config.yaml to --config, before --ckpt_path"
+        )
+
+    def check_has_samples(self, asker: str) -> None:
+        if not self.task.has_samples:
+            raise ValueError(f"{self.path} was trained on {self.task.subject}, which {asker} does not cover")
+
+    def check_can_certify(self, asker: str) -> None:
+        self.check_has_samples(asker)
+        if self.schema.target_scale:
+            raise ValueError(
+                f"{asker} proves that a class stays the same, and {self.path} predicts a quantity; "
+                "torch_nemo.certify has bounds on a network's outputs"
+            )
+
+
+def _read(path: Path) -> dict[str, Any]:
+    """The file's content, in the current format."""
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no checkpoint file at {path}")
+    with path.open("rb") as file:
+        try:
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:  # The unpickler fails in many ways on a file of another kind.
+            raise ValueError(
+                f"{path} is not a checkpoint, is damaged, or holds more than tensors and plain values"
+            ) from error
+    if not isinstance(content, dict) or FORMAT_KEY not in content:
+        raise ValueError(f"{path} is not a torch-nemo checkpoint")
+    if content[FORMAT_KEY] not in range(1, FORMAT + 1):
+        raise ValueError(
+            f"{path} has checkpoint format {content[FORMAT_KEY]}, and this release reads up to {FORMAT}; "
+            "upgrade torch-nemo"
+        )
+    settings = content.get("hyper_parameters"), content.get("datamodule_hyper_parameters", {})
+    if "state_dict" not in content or not all(isinstance(each, dict) for each in settings):
+        raise ValueError(f"{path} is incomplete: it lacks its settings or its weights")
+    return upgraded(content)

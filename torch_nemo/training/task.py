@@ -1,0 +1,54 @@
+"""What a kind of run consists of. ``tasks/`` has a folder for each kind, and the list of them."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from lightning.pytorch import LightningDataModule
+from torch import Tensor, nn
+
+from torch_nemo.training.data_module import TaskData
+from torch_nemo.training.learner import Learner
+from torch_nemo.training.objectives import Columns
+
+if TYPE_CHECKING:
+    from torch_nemo.training.saved_run import SavedRun
+
+#: Options by their dotted names, such as ``data.root``.
+Options = Mapping[str, Any]
+
+
+class PredictionInput(NamedTuple):
+    """What ``torch-nemo predict`` is asked for."""
+
+    path: Path
+    #: The data options that the user gave, by their names in the data module.
+    options: Mapping[str, Any]
+    #: The radius in which each label is to be certified, if any.
+    epsilon: float | None = None
+
+
+class Task(NamedTuple):
+    """A kind of run. The arguments of ``model`` and ``data`` are the keys of those groups in a config."""
+
+    #: What the task works on, for messages.
+    subject: str
+    model: type[Learner]
+    data: type[TaskData]
+    #: The values of ``data.name`` that choose this task.
+    data_names: tuple[str, ...]
+    #: Gives the table that ``predict`` writes.
+    predict: Callable[["SavedRun", PredictionInput], Columns]
+    #: The data options that ``predict`` takes.
+    prediction_options: tuple[str, ...] = ()
+    #: The types of ``model.layers`` that the help lists.
+    layer_types: tuple[str, ...] = ()
+    #: From the options that the user gave and those of a checkpoint, the further ones that they imply.
+    #: A task that recognises its kind of file gives ``data.name``.
+    implied_options: Callable[[Options, Options], dict[str, Any]] = lambda given, saved: {}
+    #: Works out the model's facts from a data module of the user's own; None if the task takes none.
+    inspect_module: Callable[[LightningDataModule], Any] | None = None
+    #: Gives the module that ``export`` writes, and an example of its input; None if there is no export.
+    for_export: Callable[["SavedRun"], tuple[nn.Module, Tensor]] | None = None
+    #: Whether the data has ``splits`` of separate samples, which ``certify`` and ``convergence`` need.
+    has_samples: bool = False
