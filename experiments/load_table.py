@@ -1,4 +1,4 @@
-"""Show that a CSV file loads in time and memory linear in its rows. Each size gets a process of its own."""
+"""Time reading, encoding and splitting a CSV file, beside ``pandas.read_csv``, which it needs."""
 
 import argparse
 import multiprocessing
@@ -6,8 +6,10 @@ import random
 import resource
 import sys
 import tempfile
-import time
+import timeit
 from pathlib import Path
+
+import pandas as pd
 
 from torch_nemo.cli.terminal.outputs import print_table
 from torch_nemo.training import SampleData
@@ -28,11 +30,15 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def load(path: Path) -> tuple[float, int]:
-    """The CPU time, and how far the process's peak memory rose."""
-    before, start = peak_bytes(), time.process_time()
-    SampleData("csv", str(path), target="kind").describe()
-    return time.process_time() - start, peak_bytes() - before
+def load(path: Path) -> tuple[float, float, int]:
+    """Our least time in three rounds, that of pandas, and how far the process's peak memory rose."""
+    before, ours, theirs = peak_bytes(), [], []
+    for _ in range(3):
+        ours += timeit.repeat(
+            lambda: SampleData("csv", str(path), target="kind").describe(), number=1, repeat=1
+        )
+        theirs += timeit.repeat(lambda: pd.read_csv(path, sep=";", decimal=","), number=1, repeat=1)
+    return min(ours), min(theirs), peak_bytes() - before
 
 
 if __name__ == "__main__":
@@ -43,8 +49,14 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as folder, multiprocessing.get_context("fork").Pool(1) as pool:
             path = Path(folder, "table.csv")
             write(path, rows)
-            seconds, memory = pool.apply(load, [path])
+            ours, theirs, memory = pool.apply(load, [path])
             table.append(
-                [f"{rows:,}", f"{path.stat().st_size / 1e6:.0f}", f"{seconds:.1f}", f"{memory / 1e6:.0f}"]
+                [
+                    f"{rows:,}",
+                    f"{path.stat().st_size / 1e6:.0f}",
+                    f"{ours:.2f}",
+                    f"{theirs:.2f}",
+                    f"{memory / 1e6:.0f}",
+                ]
             )
-    print_table(["rows", "file, MB", "CPU time, s", "rise in peak memory, MB"], table)
+    print_table(["rows", "file, MB", "ours, s", "pandas, s", "rise in peak memory, MB"], table)

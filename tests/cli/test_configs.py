@@ -121,7 +121,7 @@ def test_merged_and_dotted_keys_are_no_duplicates(printed):
         ({"0.yaml": "config: sub/1.yaml", "sub/1.yaml": "config: ../0.yaml"}, "includes itself"),
         ({f"{i}.yaml": f"config: {i + 1}.yaml" for i in range(200)}, "at most 16 levels"),
         ({"0.yaml": "config: [0.yaml]"}, "one file"),
-        ({"0.yaml": "model: 0.yaml"}, "model.model"),
+        ({"0.yaml": "model: 0.yaml"}, "0.yaml: Group 'model' does not accept option 'model'"),
         ({"0.yaml": "trainer: t.yaml", "t.yaml": "callbacks: t.yaml"}, "t.yaml"),
         ({"0.yaml": "trainer: {callbacks: c.yaml}", "c.yaml": "[c.yaml]"}, "c.yaml"),
         ({"0.yaml": "model: absent.yaml"}, "absent.yaml"),

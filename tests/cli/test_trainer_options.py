@@ -22,7 +22,7 @@ def test_bfloat16_counts_and_sums_are_exact(run):
     flags = ["--trainer.precision=bf16-true", "--trainer.max_epochs=1", "--data.batch_size=50"]
     result = run("fit", *SMALL, *flags)
     model, (inputs, labels) = load_model(result.checkpoint), SavedRun(result.checkpoint).data().splits["test"]
-    logits = torch.cat([model(batch) for batch in (inputs / 255).bfloat16().split(50)]).double()
+    logits = torch.cat([model(batch) for batch in (inputs / 255).split(50)]).double()
     assert result.summary["test_accuracy"] == (logits.argmax(1) == labels).sum().item() / 1000
     assert result.summary["test_loss"] == pytest.approx(cross_entropy(logits, labels).item(), rel=1e-4)
     assert main(["certify", "--ckpt_path=last", "--samples=8", "--attack_steps=1"]) == 0

@@ -18,6 +18,9 @@ class Split(NamedTuple):
     inputs: Tensor
     labels: Tensor
 
+    def rows(self, index: Tensor | np.ndarray) -> "Split":
+        return Split(*(torch.from_numpy(part.numpy().take(np.asarray(index), 0)) for part in self))
+
 
 class Loaded(NamedTuple):
     """A data set as read from its files."""
@@ -46,7 +49,9 @@ def _places_in_turn(groups: np.ndarray, seed: int) -> np.ndarray:
         raise ValueError(f"a test split needs at least {TEST_EVERY} labelled samples, got {len(groups)}")
     order = torch.randperm(len(groups), generator=torch.Generator().manual_seed(seed)).numpy()
     places = np.empty(len(groups), int)
-    places[order[np.argsort(groups[order], kind="stable")]] = np.arange(len(groups)) % TEST_EVERY
+    places[order[np.argsort(groups[order].astype(np.min_scalar_type(int(groups.max()))), kind="stable")]] = (
+        np.arange(len(groups)) % TEST_EVERY
+    )
     return places
 
 

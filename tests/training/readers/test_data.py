@@ -173,7 +173,9 @@ def test_shards_hold_each_sample_once_and_stay_in_step(count):
     split = Split(torch.zeros(count, 1), torch.arange(count))
     shards = [batches_in_order(split, Shard(4, rank, 3)) for rank in range(3)]
     assert {len(list(shard)) for shard in shards} == {len(shards[0])}
-    assert sorted(label for shard in shards for _, labels in shard for label in labels) == list(range(count))
+    assert sorted(label for shard in shards for _, labels in filter(None, shard) for label in labels) == list(
+        range(count)
+    )
 
     shards = [ShuffledBatches(split, Shard(4, rank, 3), 0, lambda: 0) for rank in range(3)]
     assert len({tuple(len(labels) for _, labels in shard) for shard in shards}) == 1

@@ -33,7 +33,7 @@ normalised = pytest.mark.parametrize("layers", NORMALISED.values(), ids=NORMALIS
 def classifier(layers, **options):
     torch.manual_seed(0)
     model = SampleModel((1, 4, 4), 3, [0.5], [0.3], layers, label_smoothing=0.0, **options).double()
-    model.loss = partial(model._recipe.loss, model.network, model.objective, progress=(1, 1))
+    model.loss = partial(model._recipe.loss, model.network, model.objective, progress=(9, 9))
     return model
 
 

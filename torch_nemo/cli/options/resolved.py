@@ -50,7 +50,9 @@ def resolve(command: str, given: GivenOptions) -> RunOptions:
     if {"-h", "--help"} & set(given.flags):
         print(help_page(command, task, parser))
         raise SystemExit(0)
-    config = _parse(parser, _flags(task, given, saved), given)
+    # The parser would print as soon as it had read a config, so that flag goes last.
+    flags = sorted(_flags(task, given, saved), key=lambda flag: flag.startswith("--print_config"))
+    config = _parse(parser, flags, given)
     config.pop("config", None)
     if command == "test" and saved is None:
         raise ValueError("'test' needs a checkpoint: pass --ckpt_path FILE, or --ckpt_path last")
@@ -89,10 +91,15 @@ def _flags(task: Task, given: GivenOptions, saved: SavedRun | None) -> list[str]
             as_flag({key: remembered[key] for key in remembered if not key.startswith("data.")}),
             *given.flags,
         ]
-    implied = task.implied_options(given.values, remembered)
+    try:
+        implied = task.implied_options(given.values, remembered)
+    except ValueError:
+        if not any(flag.startswith("--print_config") for flag in given.flags):
+            raise
+        implied = {}  # A config may be printed before its data is there.
     if saved and "data.name" not in {**remembered, **given.values, **implied}:
         raise ValueError(saved.own_module_needed)
-    return [as_flag(remembered), *given.flags, as_flag(implied)]
+    return [as_flag(remembered | implied), *given.flags]
 
 
 def _parse(parser: Parser, flags: Sequence[str], given: GivenOptions) -> Namespace:

@@ -62,7 +62,7 @@ def load_image_folder(root: Path, test_root: Path | None, side: int | None, save
     train = _read_classes(root, classes, schema)
     if test_root is None:
         parts_of = split_off_test(train.labels.numpy())
-        train, test = (Split(train.inputs[part], train.labels[part]) for part in parts_of)
+        train, test = (train.rows(part) for part in parts_of)
     else:
         test = _read_classes(test_root, _classes(test_root), schema)
     return Loaded(train, test, schema)

@@ -36,6 +36,4 @@ def task_for_options(given: Options) -> Task:
     """The task of ``data.name``, or else the one that recognises the data that the other options name."""
     if given.get("data.name") is not None:
         return task_for_data(given["data.name"])
-    return next(
-        (task for task in reversed(TASKS) if "data.name" in task.implied_options(given, {})), TASKS[0]
-    )
+    return next((task for task in TASKS[:0:-1] if "data.name" in task.implied_options(given, {})), TASKS[0])

@@ -49,10 +49,10 @@ class Identifiers:
 
 def read_ids(table: Table, column: str) -> list[str]:
     """A column's cells, tidied. None may be empty."""
-    cells = list(table.cells(column))
-    tidied = {cell: tidy(cell) for cell in set(cells)}
-    names = list(map(tidied.__getitem__, cells))
-    if "" in tidied.values():
+    texts, codes = table.cells(column).distinct()
+    tidied = list(map(tidy, texts))
+    names = list(map(tidied.__getitem__, codes.tolist()))
+    if "" in tidied:
         raise ValueError(f"{table.place(column, names.index(''))}: the ID is missing")
     return names
 

@@ -4,8 +4,11 @@ import math
 import re
 import unicodedata
 from contextlib import suppress
+from functools import lru_cache
 
 import numpy as np
+
+from torch_nemo.training.readers.tables.column_text import ColumnText
 
 #: The keys of the cells that hold no value.
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "?"})
@@ -16,8 +19,6 @@ MARKS = (".", ",")
 _WHOLE = re.compile(r"(-?\d+)[.,]00?")
 #: Accountants write a negative number in brackets, or with its sign behind it.
 _NEGATED = re.compile(r"([$€£¥]? ?)\(([^()+-]+)\)|()([^()+-]+)-")
-#: The spellings of a missing number that are common enough to deserve the quick way.
-_USUAL_GAPS = ("NA", "N/A", "NaN", "nan", "NULL", "null", "None", "?")
 _NUMBER = {
     mark: re.compile(
         rf"(?P<sign>[+-]?)[$€£¥]? ?(?=[{mark}]?\d)(?P<whole>\d*|[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+)"
@@ -32,6 +33,7 @@ def tidy(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", text).split())
 
 
+@lru_cache(maxsize=4096)
 def key(text: str) -> str:
     """What the spellings of one name share, whatever their case, spaces, final period or final ``.0``."""
     text = tidy(unicodedata.normalize("NFKC", text).casefold()).removesuffix(".")
@@ -54,31 +56,23 @@ def number(text: str, mark: str) -> float | None:
     return value / 100 if parts["unit"] == "%" else value
 
 
-def numbers(joined: str, mark: str) -> np.ndarray:
-    """``number`` for cells joined by NULs, with infinity in place of None."""
-    text = f"\0{joined}\0"
-    for gap in () if _is_plain(text, mark) else _USUAL_GAPS:
-        text = text.replace(f"\0{gap}\0", "\0\0").replace(f"\0{gap}\0", "\0\0")
-    if _is_plain(text, mark):
-        # Each replacement uses up the NULs on both sides, so neighbours need a second one.
-        text = text.replace(",", ".").replace("\0\0", "\0nan\0").replace("\0\0", "\0nan\0")
-        with suppress(ValueError):
-            return np.loadtxt([text[1:-1].replace("\0", ",")], delimiter=",", ndmin=1)
-    return np.array([_number_or_infinity(text, mark) for text in joined.split("\0")])
-
-
-def _is_plain(text: str, mark: str) -> bool:
-    return text.isascii() and not text.encode().translate(None, f"-+0123456789eE{mark}\0".encode())
+def numbers(cells: ColumnText, mark: str) -> np.ndarray:
+    """``number`` for each cell, with infinity in place of None."""
+    values, is_other = cells.plain_numbers(mark)
+    texts, codes = cells.rows(is_other).distinct()
+    values[is_other] = np.array([_number_or_infinity(text, mark) for text in texts])[codes]
+    return values
 
 
 def _number_or_infinity(text: str, mark: str) -> float:
-    if _is_plain(text, mark):
+    if not text.strip(f"-+0123456789eE{mark}"):
         with suppress(ValueError):
             return float(text.replace(",", "."))
     value = number(text, mark)
     return math.inf if value is None else value
 
 
-def fitting_marks(text: str) -> list[str]:
+@lru_cache(maxsize=4096)
+def fitting_marks(text: str) -> tuple[str, ...]:
     """The decimal marks with which the text is a number, or no value."""
-    return [mark for mark in MARKS if number(text, mark) is not None]
+    return tuple(mark for mark in MARKS if number(text, mark) is not None)

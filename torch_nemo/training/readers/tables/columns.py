@@ -1,6 +1,7 @@
 """Read a whole column as numbers or as words."""
 
 import itertools
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from torch_nemo.training.readers.tables.table import Table, warn
 #: Up to this many distinct values are categories, however few the rows are.
 FEW_VALUES = 20
 
+_PLAIN = re.compile(r"-?\d+([.,]\d+)?")
 #: How many cells a column is judged by.
 _SAMPLE = 1000
 #: A spelling that has more than this share of the usual one's rows may be meant as another value.
@@ -39,13 +41,14 @@ def read_words(table: Table, name: str) -> Words:
     """The column, with the spellings of one value joined."""
     if (known := table.parsed.get(("words", key(name)))) is not None:
         return known
-    counts = Counter(table.cells(name))
+    texts, text_of_row = table.cells(name).distinct()
+    counts = Counter(dict(zip(texts, np.bincount(text_of_row).tolist(), strict=True)))
     spellings: defaultdict[str, list[str]] = defaultdict(list)
     for text, _ in counts.most_common():
         spellings[key(text)].append(text)
     groups = [spellings[value] for value in sorted(spellings.keys() - MISSING)]
     codes = dict.fromkeys(counts, -1) | {text: code for code, group in enumerate(groups) for text in group}
-    rows = np.fromiter(map(codes.__getitem__, table.cells(name)), np.int64, len(table))
+    rows = np.array([codes[text] for text in texts], np.int64)[text_of_row]
     joined = [
         (tidy(usual), tidy(other))
         for usual, *others in groups
@@ -78,33 +81,32 @@ def first_values(table: Table, name: str) -> list[str]:
 def holds_numbers(table: Table, name: str) -> bool:
     """Whether most of the column's first values are numbers."""
     values = first_values(table, name)
-    return sum(bool(fitting_marks(text)) for text in values) > len(values) / 2
+    return sum(bool(_PLAIN.fullmatch(text) or fitting_marks(text)) for text in values) > len(values) / 2
 
 
 def holds_codes(table: Table, name: str) -> bool:
     """Whether a column that is mostly numbers has too many other texts for those to be mistakes."""
     values = parsed_numbers(table, name)
     is_text, is_number = np.isinf(values), np.isfinite(values)
-    if is_text.sum() < max(3, _CODE_SHARE * (is_text | is_number).sum()):
+    if np.count_nonzero(is_text) < max(3, _CODE_SHARE * np.count_nonzero(is_text | is_number)):
         return False
     # One word among many different numbers, such as "unknown", is a gap that the user should mend.
-    texts = set(itertools.compress(table.cells(name), is_text))
+    texts, _ = table.cells(name).rows(is_text).distinct()
     return len(texts) > 2 or len(np.unique(values[is_number])) <= FEW_VALUES
 
 
 def parsed_numbers(table: Table, name: str) -> np.ndarray:
     """The column in float64, with NaN where a value is missing and infinity where it is no number."""
     if ("numbers", key(name)) not in table.parsed:
-        mark = _decimal_mark(table, name)
-        values = [numbers(chunk, mark) for chunk in table.chunks[key(name)]]
-        table.parsed["numbers", key(name)] = np.concatenate(values) if values else np.zeros(0)
+        table.parsed["numbers", key(name)] = numbers(table.cells(name), _decimal_mark(table, name))
     return table.parsed["numbers", key(name)]
 
 
 def read_numbers(table: Table, name: str, remedy: str = "") -> np.ndarray:
     """The column in float64, with NaN where a value is missing. ``remedy`` ends the message for a word."""
     values = parsed_numbers(table, name)
-    if len(wrong := np.flatnonzero(np.abs(values) > np.finfo(np.float32).max)):
+    largest = np.finfo(np.float32).max
+    if len(wrong := np.flatnonzero((values > largest) | (values < -largest))):
         raise ValueError(
             f"{table.place(name, wrong[0])}: {table.cell(name, wrong[0])!r} is not a finite float32 number "
             f"with the decimal mark {_decimal_mark(table, name)!r}. Correct or empty the cell{remedy}"
@@ -116,13 +118,15 @@ def _decimal_mark(table: Table, name: str) -> str:
     """The mark that the user names, or that the column shows, or that the other columns show."""
     if table.dialect.decimal != "auto":
         return "." if table.dialect.decimal == "point" else ","
-    if not any("." in chunk or "," in chunk for chunk in table.chunks[key(name)]):
-        return "."
-    if own := _shown_mark(itertools.islice(filter(_has_mark, table.cells(name)), _SAMPLE)):
+    cells = table.cells(name)
+    if own := _shown_mark(itertools.islice(cells, _SAMPLE)):
         return own
-    doubts = (
-        (row, text) for row, text in enumerate(table.cells(name)) if _has_mark(text) and fitting_marks(text)
-    )
+    _, not_whole = cells.plain_numbers("\n")  # No cell has this mark, so only whole numbers are plain.
+    marked = zip(np.flatnonzero(not_whole), cells.rows(not_whole), strict=True)
+    sample = list(itertools.islice(((row, text) for row, text in marked if _has_mark(text)), _SAMPLE))
+    if own := _shown_mark(text for _, text in sample):
+        return own
+    doubts = ((row, text) for row, text in sample if fitting_marks(text))
     row, text = next(doubts, (0, ""))
     if not text or (table.separator == "," and "," not in text):
         return "."

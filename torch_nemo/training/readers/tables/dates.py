@@ -34,7 +34,7 @@ _DATES = (
 )
 _FORMS = [re.compile(rf"((mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{date}(,?[ t]{_CLOCK})?") for date in _DATES]
 _FORMS.append(re.compile(_CLOCK))
-_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?(\0|$)")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")
 _DATE_NAME = re.compile(r"date|datum|data$|fecha|time|stamp|when|day$|^ts$|_at$|_on$|born|birth$")
 
 
@@ -68,14 +68,15 @@ def read_times(table: Table, name: str, day_first: bool | None = None) -> Times:
 def _read(table: Table, name: str, day_first: bool | None) -> Times:
     if holds_numbers(table, name) and (seconds := _from_numbers(parsed_numbers(table, name))) is not None:
         return Times(seconds)
-    if (seconds := _from_iso(table.chunks[key(name)])) is not None:
+    if (seconds := _from_iso(list(table.cells(name)))) is not None:
         return Times(seconds)
-    parts = {text: _parts(text) for text in set(table.cells(name)) if key(text) not in NO_NUMBER}
+    texts, codes = table.cells(name).distinct()
+    parts = {text: _parts(text) for text in texts if key(text) not in NO_NUMBER}
     day_first = _day_first(
         table, name, [each for each in parts.values() if each and "one" in each], day_first
     )
     known = {text: _seconds(each, day_first) for text, each in parts.items()}
-    seconds = np.array([known.get(text, np.nan) for text in table.cells(name)])
+    seconds = np.array([known.get(text, np.nan) for text in texts])[codes]
     if len(wrong := np.flatnonzero(np.isinf(seconds))):
         raise ValueError(
             f"{table.place(name, wrong[0])}: {table.cell(name, wrong[0])!r} is not a date or a time, such as "
@@ -94,19 +95,19 @@ def _from_numbers(values: np.ndarray) -> np.ndarray | None:
         return (values - _SPREADSHEET_EPOCH) * DAY
     if least >= 1900_01_01 and most <= 2100_01_01:
         texts = ("" if np.isnan(value) else f"{value:.0f}" for value in values)
-        return _from_iso(["\0".join(text and f"{text[:4]}-{text[4:6]}-{text[6:]}" for text in texts)])
+        return _from_iso([text and f"{text[:4]}-{text[4:6]}-{text[6:]}" for text in texts])
     return next(
         (values / unit for unit in (1, 1e3, 1e6, 1e9) if 3e8 < least / unit <= most / unit < 4e9), None
     )
 
 
-def _from_iso(chunks: Sequence[str]) -> np.ndarray | None:
+def _from_iso(texts: Sequence[str]) -> np.ndarray | None:
     """The quick way, for dates that are all in the ISO form with no time zone."""
-    if not _ISO.match(chunks[0].lstrip("\0")):
+    if not _ISO.fullmatch(next(filter(None, texts), "")):
         return None
     with suppress(ValueError, Warning), warnings.catch_warnings():
         warnings.simplefilter("error")
-        times = np.concatenate([np.array(chunk.split("\0"), "datetime64[us]") for chunk in chunks])
+        times = np.array(texts, "datetime64[us]")
         if not (times < np.datetime64("1000")).any():  # NumPy takes a stray number for a year.
             return np.where(np.isnat(times), np.nan, times.astype(np.int64) / 1e6)
     return None

@@ -38,6 +38,8 @@ _ID_WORDS = {
     "unnamed",
     "#",
 }
+#: About this many rows, evenly spread, are enough for a median.
+_MEDIAN_ROWS = 50_000
 _CONSTANT = "it is empty or constant in the training rows"
 
 
@@ -92,12 +94,13 @@ def _all_differ(values: np.ndarray) -> bool:
 
 
 def _number_column(name: str, values: np.ndarray) -> Column:
-    known = values[~np.isnan(values)]
-    has_gaps = len(known) < len(values)
-    if not len(known) or (known.min() == known.max() and not has_gaps):
+    gaps = np.count_nonzero(np.isnan(values))
+    span = [float(extreme.reduce(values)) for extreme in (np.fmin, np.fmax)]
+    if gaps == len(values) or (span[0] == span[1] and not gaps):
         raise _Useless(_CONSTANT)
-    span = [float(known.min()), float(known.max())]
-    return Column(name, fill=float(np.median(known)), flag_missing=has_gaps, span=span)
+    sample = values[:: 1 + (len(values) - gaps) // _MEDIAN_ROWS]
+    fill = span[0] if np.isnan(sample).all() else float(np.nanmedian(sample))
+    return Column(name, fill=fill, flag_missing=bool(gaps), span=span)
 
 
 def _date_column(table: Table, name: str, rows: np.ndarray) -> Column:
@@ -110,7 +113,7 @@ def _date_column(table: Table, name: str, rows: np.ndarray) -> Column:
 
 def _word_column(table: Table, name: str, rows: np.ndarray, categorical: bool) -> Column:
     words = read_words(table, name)
-    codes = np.unique(words.codes[rows])
+    codes = np.flatnonzero(np.bincount(words.codes[rows] + 1)) - 1
     categories = [words.names[code] for code in codes if code >= 0]
     if len(codes) < 2:
         raise _Useless(_CONSTANT)
@@ -131,7 +134,7 @@ def encode(table: Table, columns: Sequence[Column], is_new: bool = True) -> Tens
             f"{table.path}: {len(table):,} rows of {width:,} inputs are over the limit of "
             f"{MAX_ARRAY_BYTES:,} bytes; the column with the most is {widest.name!r}"
         )
-    inputs, start = np.zeros((len(table), width), np.float32), 0
+    inputs, start = np.zeros((len(table), width), np.float32, order="F"), 0
     empty = np.full(len(table), bool(columns))
     for column in columns:
         fill = _fill_numbers if column.categories is None else _fill_categories
@@ -142,7 +145,7 @@ def encode(table: Table, columns: Sequence[Column], is_new: bool = True) -> Tens
             f"{table.path}, line {table.lines[empty.argmax()]}: every input is missing, but it counts as a "
             f"row (rows like it: {empty.sum():,})"
         )
-    return torch.from_numpy(inputs)
+    return torch.from_numpy(np.ascontiguousarray(inputs))
 
 
 def _fill_numbers(inputs: np.ndarray, table: Table, column: Column, is_new: bool) -> np.ndarray:
@@ -152,11 +155,13 @@ def _fill_numbers(inputs: np.ndarray, table: Table, column: Column, is_new: bool
     else:
         values = (dates.read_times(table, column.name, column.day_first).seconds - column.origin) / dates.DAY
     missing = np.isnan(values)
-    inputs[:, 0] = values = np.where(missing, column.fill, values)
+    inputs[:, 0] = values
+    inputs[missing, 0] = column.fill
     if column.flag_missing:
         inputs[:, 1] = missing
     if column.origin is not None and column.cycles:
-        cycles = [dates.cycle_inputs(column.origin + (values * dates.DAY).round(3), c) for c in column.cycles]
+        seconds = column.origin + (np.nan_to_num(values) * dates.DAY).round(3)
+        cycles = [dates.cycle_inputs(seconds, cycle) for cycle in column.cycles]
         inputs[:, 1 + column.flag_missing :] = np.hstack(cycles) * ~missing[:, None]
     if is_new and column.span is not None:
         low, high = column.span
@@ -173,7 +178,8 @@ def _fill_categories(inputs: np.ndarray, table: Table, column: Column, is_new: b
     """Set each row's category, and return where it is missing. A new category sets no input."""
     words = read_words(table, column.name)
     codes = words.among(column.categories or ())
-    inputs[codes >= 0, codes[codes >= 0]] = 1
+    known = np.flatnonzero(codes >= 0)
+    inputs[known, codes[known]] = 1
     if is_new and len(new := np.flatnonzero((codes < 0) & (words.codes >= 0))):
         warn(
             f"{table.place(column.name, new[0])}: {words.names[words.codes[new[0]]]!r} was not seen in "

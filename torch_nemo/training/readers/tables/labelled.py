@@ -92,8 +92,8 @@ def read_unlabelled(path: Path, schema: Schema, dialect: Dialect, also: Sequence
             f"{path} has {len(table.names)} columns. With no header, it needs the {schema.unnamed_columns} of "
             "training, or those without the target"
         )
-    chunks = dict(zip(numbers, table.chunks.values(), strict=True))
-    return replace(table, names={number: number for number in numbers}, chunks=chunks)
+    columns = dict(zip(numbers, table.columns.values(), strict=True))
+    return replace(table, names={number: number for number in numbers}, columns=columns)
 
 
 def learn_columns(table: Table, roles: Roles, rows: np.ndarray) -> list[Column]:

@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from torch_nemo.training.readers.tables.cells import NO_NUMBER, fitting_marks, key, number, tidy
+from torch_nemo.training.readers.tables.cells import NO_NUMBER, fitting_marks, key, tidy
 from torch_nemo.training.readers.tables.columns import holds_numbers, parsed_numbers
 from torch_nemo.training.readers.tables.table import Table, warn
 
@@ -22,10 +22,10 @@ def without_units_and_totals(table: Table) -> Table:
     """The table's data alone. Each row that is left out gets a warning."""
     if len(table) >= _LEAST_ROWS and table.dialect.header is not False and _starts_with_units(table):
         warn(f"{table.path}, line {table.lines[0]}: this row seems to hold units, and is left out")
-        table = table.without_first_row()
+        table = table.rows(slice(1, None))
     while len(table) >= _LEAST_ROWS and _ends_with_totals(table):
         warn(f"{table.path}, line {table.lines[-1]}: this row seems to hold totals, and is left out")
-        table = table.without_last_row()
+        table = table.rows(slice(-1))
     return table
 
 
@@ -44,7 +44,7 @@ def _starts_with_units(table: Table) -> bool:
 
 def _ends_with_totals(table: Table) -> bool:
     """Whether the last row calls itself a summary, or its numbers are the sums of their columns."""
-    last = {name: tidy(chunks[-1].rpartition("\0")[2]) for name, chunks in table.chunks.items()}
+    last = {name: tidy(table.cell(name, -1)) for name in table.names}
     filled = {name: text for name, text in last.items() if text}
     numeric = [name for name, text in filled.items() if key(text) not in NO_NUMBER and fitting_marks(text)]
     words = [name for name in filled if name not in numeric]
@@ -55,13 +55,14 @@ def _ends_with_totals(table: Table) -> bool:
             return True
     # One sum may be chance, unless the rest of the row is empty.
     needed = 1 if len(numeric) == 1 and not words and len(last) > 1 else max(2, len(numeric) / 2)
-    sums = (name for name in numeric if _is_sum(table, name, last[name]))
+    sums = (name for name in numeric if _is_sum(table, name))
     return len(list(itertools.islice(sums, math.ceil(needed)))) >= needed
 
 
-def _is_sum(table: Table, name: str, text: str) -> bool:
-    total, above = number(text, fitting_marks(text)[0]), parsed_numbers(table, name)[:-1]
-    above = above[np.isfinite(above)]
-    if not total or np.count_nonzero(above) < _LEAST_ROWS or abs(total) <= np.abs(above).max():
+def _is_sum(table: Table, name: str) -> bool:
+    values = parsed_numbers(table, name)
+    total, above = values[-1], values[:-1]
+    if not total or np.fmin.reduce(above) <= total <= np.fmax.reduce(above):
         return False
-    return math.isclose(parsed_numbers(table, name)[-1], above.sum(), rel_tol=1e-3)
+    above = above[np.isfinite(above)]
+    return np.count_nonzero(above) >= _LEAST_ROWS and math.isclose(total, above.sum(), rel_tol=1e-3)

@@ -72,7 +72,9 @@ def _table(path: Path, text: Text, header: Row, wanted: Collection[str], dialect
         raise ValueError(f"line {header.line} names no column")
     body = text.body(header, list(places.values()))
     names = {key(header.cells[place]): tidy(header.cells[place]) for place in places.values()}
-    return Table(path, dialect, text.separator, names, dict(zip(names, body.chunks, strict=True)), body.lines)
+    return Table(
+        path, dialect, text.separator, names, dict(zip(names, body.columns, strict=True)), body.lines
+    )
 
 
 @contextmanager

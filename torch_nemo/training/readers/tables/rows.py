@@ -11,6 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_nemo.training.readers.tables.column_text import ColumnText
+from torch_nemo.training.readers.tables.regular import split_regular
+
 MAX_ROWS = 10_000_000
 
 #: The rows are handled a few at a time, so that their many short texts stay in the cache.
@@ -25,10 +28,9 @@ class Row(NamedTuple):
 
 
 class Body(NamedTuple):
-    """The rows under a header. A column is a few long texts, which take far less memory than many short."""
+    """The rows under a header."""
 
-    #: Each column's cells, joined by NULs.
-    chunks: list[list[str]]
+    columns: list[ColumnText]
     #: Each row's line in the file.
     lines: np.ndarray
 
@@ -59,6 +61,11 @@ class Text:
 
     def body(self, header: Row, places: Sequence[int]) -> Body:
         """The columns at ``places`` of the rows that start below the header's line."""
+        above = list(itertools.islice(io.BytesIO(self.content), header.line))
+        if not any(b"\r" in line[:-2] or line.count(b'"') % 2 for line in above):
+            columns = split_regular(self.content, sum(map(len, above)), self.separator, places)
+            if columns is not None and len(columns[0]) <= MAX_ROWS:
+                return Body(columns, np.arange(len(columns[0])) + header.line + 1)
         try:
             return self._without_spaces_after_quotes()._body(header, places)
         except _BadQuote:
@@ -101,22 +108,27 @@ class Text:
         chunks: list[list[str]] = [[] for _ in places]
         all_lines, count = [], 0
         for rows, lines in self._chunks(max(_CHUNK_CELLS // len(header.cells), 16)):
-            columns = _columns_if_regular(rows, places) if lines[0] > header.line else None
-            if columns is None:
-                kept = [
-                    i for i, row in enumerate(rows) if lines[i] > header.line and any(map(str.strip, row))
-                ]
-                rows, lines = [rows[i] for i in kept], lines[kept]
-                for line, cells in zip(lines, rows, strict=True):
-                    _check_fit(Row(line, cells), header, places)
-                columns = list(zip(*rows, strict=False))
+            kept = [i for i, row in enumerate(rows) if lines[i] > header.line and any(map(str.strip, row))]
+            rows, lines = [rows[i] for i in kept], lines[kept]
+            if not _all_fit(rows, places):
+                line, cells = next(
+                    pair for pair in zip(lines, rows, strict=True) if not _all_fit([pair[1]], places)
+                )
+                model = f"the header on line {header.line}" if header.is_written else "the first row"
+                raise ValueError(
+                    f"line {line} does not fit {model}: it has {len(cells)} cells for {len(places)} named "
+                    "columns. Name every column, quote a cell that holds the separator, and remove notes from "
+                    "the table"
+                )
+            columns = list(zip(*rows, strict=False))
             if (count := count + len(rows)) > MAX_ROWS:
                 raise ValueError(f"the table has over {MAX_ROWS:,} rows, which is the limit")
             if rows:
                 all_lines.append(lines)
                 for chunk, place in zip(chunks, places, strict=True):
                     chunk.append("\0".join(columns[place]))
-        return Body(chunks, np.concatenate(all_lines) if all_lines else np.zeros(0, int))
+        texts = [ColumnText.of_joined(each) for each in chunks]
+        return Body(texts, np.concatenate(all_lines) if all_lines else np.zeros(0, int))
 
 
 def _line_count(cells: list[str]) -> int:
@@ -124,24 +136,9 @@ def _line_count(cells: list[str]) -> int:
     return 1 + sum(len(re.findall(r"\r\n|\r|\n", cell)) for cell in cells)
 
 
-def _columns_if_regular(rows: list[list[str]], places: Sequence[int]) -> list[tuple[str, ...]] | None:
-    """The rows' columns, if a quick look shows that no row is empty and that all fit the header."""
-    if len(set(map(len, rows))) > 1 or len(rows[0]) <= places[-1]:
-        return None
-    columns = list(zip(*rows, strict=True))
-    unnamed = set(range(places[0], len(columns))).difference(places)
-    if any(any(columns[place]) for place in unnamed):
-        return None
-    blank = [] if all(map(str.strip, columns[0])) else [row for row in rows if not row[0].strip()]
-    return columns if all(any(map(str.strip, row)) for row in blank) else None
-
-
-def _check_fit(row: Row, header: Row, places: Sequence[int]) -> None:
-    unnamed = set(range(places[0], len(row.cells))).difference(places)
-    if len(row.cells) <= places[-1] or any(row.cells[place].strip() for place in unnamed):
-        model = f"the header on line {header.line}" if header.is_written else "the first row"
-        raise ValueError(
-            f"line {row.line} does not fit {model}: it has {len(row.cells)} cells for {len(places)} named "
-            "columns. Name every column, quote a cell that holds the separator, and remove notes from the "
-            "table"
-        )
+def _all_fit(rows: list[list[str]], places: Sequence[int]) -> bool:
+    """Whether each row has all the named columns, and nothing in the others but the first."""
+    widths = set(map(len, rows))
+    unnamed = set(range(places[0], max(widths, default=0))).difference(places)
+    has_strays = any(place < len(row) and row[place].strip() for place in unnamed for row in rows)
+    return not has_strays and all(width > places[-1] for width in widths)

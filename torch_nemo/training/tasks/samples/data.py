@@ -122,9 +122,7 @@ class SampleData(TaskData):
         if self.shift and not (len(shape) == 3 and self.shift < min(shape[1:])):
             raise ValueError(f"data.shift {self.shift} needs images larger than that, got the shape {shape}")
         order = torch.randperm(count, generator=torch.Generator().manual_seed(0))
-        kept, val = (
-            Split(train.inputs[part], train.labels[part]) for part in (order[held_out:], order[:held_out])
-        )
+        kept, val = (train.rows(part) for part in (order[held_out:], order[:held_out]))
         return {"train": kept, "val": val, "test": test}, schema
 
     @property

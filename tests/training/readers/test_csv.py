@@ -8,6 +8,7 @@ import torch
 
 from torch_nemo.training import SampleData
 from torch_nemo.training.readers.tables import cells, header, reading, rows, table
+from torch_nemo.training.readers.tables.column_text import ColumnText
 from torch_nemo.training.readers.tables.features import encode
 from torch_nemo.training.schema import Column
 
@@ -68,7 +69,10 @@ def test_a_messy_table_is_read_as_the_clean_one(pets, name):
 )
 def test_numbers(cell, mark, value):
     assert cells.number(cell, mark) == value
-    assert cells.numbers(f"{cell}\0-3", mark).tolist() == [math.inf if value is None else value, -3]
+    assert cells.numbers(ColumnText.of_joined([cell, "-3"]), mark).tolist() == [
+        math.inf if value is None else value,
+        -3,
+    ]
 
 
 def test_the_inputs_of_each_kind_of_cell():
