@@ -80,7 +80,8 @@ def _opened(file: Path) -> Iterator[Image.Image]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", Image.DecompressionBombWarning)
             warnings.filterwarnings("ignore", "(Possibly )?[Cc]orrupt EXIF|Metadata Warning|Truncated File")
-            with Image.open(file, formats=_FORMATS) as image:
+            # Given a path, Pillow would map a raw TIFF into memory, at the wrong size if it is turned.
+            with file.open("rb") as stream, Image.open(stream, formats=_FORMATS) as image:
                 yield image
     except MemoryError:
         raise
@@ -125,7 +126,7 @@ def _low_bytes(file: Path) -> np.ndarray | None:
         "RGB;16L": "RGB;16B",
         "RGB;16N": f"RGB;16{'B' if np.little_endian else 'L'}",
     }
-    with Image.open(file, formats=_FORMATS) as image:
+    with _opened(file) as image:
         tiles: list[Any] = []
         for tile in image.tile:
             *place, options = tile

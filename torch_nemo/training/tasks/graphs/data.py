@@ -1,9 +1,10 @@
 """The data module for whole graphs."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -45,7 +46,7 @@ class WholeGraphData(GraphFacts):
         root: The CSV file of nodes.
         group: The nodes' column that names each node's graph.
         labels: A CSV file with a row for each graph, if the target is not a column of the nodes.
-        batch_size: The graphs in a batch, in each process.
+        batch_size: The graphs in a batch, in each process. The command fits it to their number.
         split: The seed that splits the graphs into those for training, validation and testing.
         directed: Whether an edge leads only from its first node to its second.
         edges: The CSV file of edges. Its first two columns are IDs, the source and then the target.
@@ -113,6 +114,10 @@ class WholeGraphData(GraphFacts):
         title = f"split {self.hparams['split']} of {Path(self.hparams['root']).name}"
         title += f", {self.schema.describe_goal()}{describe_edges(self.schema)}"
         return f"{title} ({train:,} training, {val:,} validation, {test:,} test graphs)"
+
+    def suggested_options(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """Few graphs get small batches, so that an epoch has enough steps."""
+        return {"data.batch_size": min(max(len(self._contents.stages["train"]) // 24, 4), 64)}
 
     def train_dataloader(self) -> Batches:
         count = len(self._contents.stages["train"])
