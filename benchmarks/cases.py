@@ -11,11 +11,9 @@ from torch import Tensor
 
 import torch_nemo as nemo
 from torch_nemo.autodiff.hook import equilibrium
-from torch_nemo.autodiff.plan import Plan
-from torch_nemo.backends import Equation
+from torch_nemo.backends import Equation, Plan
 from torch_nemo.constraints import Bound, Projection
 from torch_nemo.maps.convolution import Convolution
-from torch_nemo.memo import Memo
 from torch_nemo.solution import Record
 
 #: The relative error, in the Frobenius norm, that ``x`` and both gradients must reach.
@@ -94,7 +92,7 @@ class ConvCase(Case):
     def solve(self, A: Tensor, c: Tensor, solver: nemo.Solver, backward_solver: nemo.Solver) -> Tensor:
         """What ``EquilibriumConv2d`` does once it has its ``A`` and ``c``."""
         plan = Plan(nemo.activations.ReLU(), solver, backward_solver)
-        return equilibrium(Equation(Convolution(A), c), plan, Record(), Memo()).x.clone()
+        return equilibrium(Equation(Convolution(A), c), plan, Record())[0].clone()
 
 
 def _with_gradients(forward: Callable[[Tensor, Tensor], Tensor], A: Tensor, c: Tensor, g: Tensor) -> Answer:

@@ -9,9 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_nemo.autodiff.operator import solve_in_graph
-from torch_nemo.autodiff.plan import Plan
-from torch_nemo.backends import Equation
+from torch_nemo.autodiff.custom_op import solve_in_graph
+from torch_nemo.backends import Equation, Plan
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.maps.convolution import Convolution
 from torch_nemo.maps.dense import Dense

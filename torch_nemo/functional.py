@@ -10,11 +10,9 @@ from torch import Tensor
 from torch_nemo import activations, norms
 from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.autodiff.hook import equilibrium
-from torch_nemo.autodiff.plan import Plan, half_name
 from torch_nemo.autodiff.zero import attach_gradient, check_eager, find_and_report
-from torch_nemo.backends import Equation
-from torch_nemo.backends.choice import chosen
-from torch_nemo.backends.native import library, weights
+from torch_nemo.backends import HALF_NAMES, Equation, Plan
+from torch_nemo.backends.weights import quick_log_norm
 from torch_nemo.cells.solve import Request, solve_cell
 from torch_nemo.errors import check_alike, check_floating, check_square, check_width
 from torch_nemo.maps.dense import Dense
@@ -24,7 +22,7 @@ from torch_nemo.operators import Operator
 from torch_nemo.operators.error_bounds import Offset, network_radius, zero_error
 from torch_nemo.operators.problem import checked_problem
 from torch_nemo.precision import autocasting, full_precision, round_up, widest_dtype, working_dtype
-from torch_nemo.solution import Record, Solution
+from torch_nemo.solution import Record, Report, Solution
 from torch_nemo.solvers.lookup import SolverLike, resolve_pair
 from torch_nemo.solvers.loop import Start
 
@@ -70,36 +68,57 @@ def solve(
         activations.resolve(activation),
         *resolve_pair(solver, backward_solver),
         unchecked,
-        half_name(dtype),
+        HALF_NAMES.get(dtype),
         margin=1 - mu,
     )
-    record, batch = Record(trace), c.shape[:-1]
-    flat = c if c.dim() == 2 else c.reshape(-1, c.shape[-1])
-    start = None if x0 is None else starting_point(x0, c.shape, c).reshape(flat.shape)
-    equation = Equation(Dense(A), flat, x0=start, eta=eta)
-    x, converged, residual, iterations = equilibrium(equation, plan, record, Memo())
+    record, batch_shape = Record(trace, Memo()), None if c.dim() == 2 else c.shape[:-1]
+    flat = c if batch_shape is None else c.reshape(-1, c.shape[-1])
+    start = None if x0 is None else starting_point(x0, flat, batch_shape)
+    x, report = equilibrium(Equation(Dense(A), flat, x0=start, eta=eta), plan, record)
     # The bound is worked out on demand, from copies, since the caller may change the originals by then.
     bound = partial(_error_bound, plan.activation, A.detach().clone(), flat.detach().clone(), x.detach(), eta)
-    x = x.to(dtype, copy=True, memory_format=torch.contiguous_format)
-    if flat is not c:
-        x, converged, residual = x.view(c.shape), converged.view(batch), residual.view(batch)
-    return Solution(x, converged, residual, iterations, bound, record)
+    return as_solution(presented(x, batch_shape, dtype), report, batch_shape, bound, record)
 
 
 def _contraction(A: Tensor, eta: Tensor | None) -> norms.Contraction:
     if eta is not None:
         return norms.check_well_posed(A, eta)
-    if chosen() != "torch" and library.obstacle(A) is None and (mu := weights.log_norm_bound(A)) < 1:
+    if (mu := quick_log_norm(A)) < 1:
         return norms.Contraction(None, mu)
     return norms.find_contraction(A)
 
 
-def starting_point(x0: Tensor, shape: tuple[int, ...], like: Tensor) -> Tensor:
+# A solve sees one batch dimension. In these three, `batch_shape` is the caller's, or None if that is one too.
+
+
+def starting_point(x0: Tensor, c: Tensor, batch_shape: Sequence[int] | None) -> Tensor:
+    """The caller's ``x0``, shaped like ``c``."""
     check_floating("x0", x0)
+    shape = tuple(c.shape) if batch_shape is None else (*batch_shape, *c.shape[1:])
     sizes = zip(reversed(x0.shape), reversed(shape), strict=False)
     if x0.dim() > len(shape) or any(size not in (1, full) for size, full in sizes):
-        raise ValueError(f"x0 must broadcast to the solution's shape, {tuple(shape)}; got {tuple(x0.shape)}")
-    return x0.detach().to(like).expand(shape)
+        raise ValueError(f"x0 must broadcast to the solution's shape, {shape}; got {tuple(x0.shape)}")
+    return x0.detach().to(c).expand(shape).reshape(c.shape)
+
+
+def presented(
+    x: Tensor,
+    batch_shape: Sequence[int] | None,
+    dtype: torch.dtype,
+    memory_format: torch.memory_format = torch.contiguous_format,
+) -> Tensor:
+    """A copy of ``x`` for the caller, who may change it. The backward hook keeps the original."""
+    x = x.to(dtype, copy=True, memory_format=memory_format)
+    return x if batch_shape is None else x.view(*batch_shape, *x.shape[1:])
+
+
+def as_solution(
+    x: Tensor, report: Report, batch_shape: Sequence[int] | None, bound: Callable[[], Tensor], record: Record
+) -> Solution:
+    converged, residual = report.converged, report.residual
+    if batch_shape is not None:
+        converged, residual = converged.view(batch_shape), residual.view(batch_shape)
+    return Solution(x, converged, residual, report.iterations, bound, record)
 
 
 def _error_bound(

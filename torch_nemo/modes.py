@@ -15,6 +15,21 @@ from torch.autograd import forward_ad
 #: For an operator that reads values on the host, which a CUDA graph cannot capture. Old torch has no tag.
 SYNCING_TAGS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 
+#: Whether a tensor is a batch of gradients from ``is_grads_batched``, which only operators can loop over.
+vectorised = torch._C._functorch.is_legacy_batchedtensor
+#: Whether a tensor is a wrapper that ``torch.func`` made. It can outlive the transform.
+is_wrapped = torch._C._functorch.is_functorch_wrapped_tensor
+#: PyTorch raises a plain ``RuntimeError`` in each of these cases, which only these words tell apart.
+_ERROR_WORDS = {
+    "torch.func under hooks": ("saved tensor hooks",),
+    "escaped from vmap": ("may have escaped",),
+    "16-bit operand": ("BFloat16", "Half"),
+}
+
+
+def is_torch_error(error: RuntimeError, case: str) -> bool:
+    return any(words in str(error) for words in _ERROR_WORDS[case])
+
 
 def transformed() -> bool:
     """Whether ``torch.func`` or forward mode is at work."""
@@ -34,16 +49,6 @@ def faked(like: Tensor) -> bool:
 def has_values(like: Tensor) -> bool:
     """Whether Python can branch on what ``like`` holds."""
     return not (torch.compiler.is_compiling() or like.is_meta or faked(like))
-
-
-def vectorised(gradient: Tensor) -> bool:
-    """Whether this is a batch of gradients from ``is_grads_batched``, which only operators can loop over."""
-    return torch._C._functorch.is_legacy_batchedtensor(gradient)
-
-
-def is_wrapped(tensor: Tensor) -> bool:
-    """Whether ``tensor`` is a wrapper that ``torch.func`` made. It can outlive the transform."""
-    return torch._C._functorch.is_functorch_wrapped_tensor(tensor)
 
 
 def unwrapped(tensor: Tensor) -> Tensor:

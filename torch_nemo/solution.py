@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torch_nemo.errors import check_count
+from torch_nemo.memo import Memo
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,13 +59,17 @@ class Outcome(NamedTuple):
 
 
 class Record:
-    """The reports of one call. The backward one comes after the call has returned, so they share this."""
+    """What the solves of one call share. The backward solve comes after the call has returned."""
 
     #: Whether the forward solve of a cell stopped making progress on some sample.
     stuck = False
 
-    def __init__(self, tracing: bool = False) -> None:
+    def __init__(self, tracing: bool = False, memo: Memo | None = None) -> None:
         self.tracing = tracing
+        #: It keeps a factorisation between the solves of one layer.
+        self.memo = memo
+        #: The user's choice of back end at the time of the first solve.
+        self.backend_choice: str | None = None
         self.trace: Tensor | None = None
         self.forward: Report | None = None
         self.backward: Report | None = None

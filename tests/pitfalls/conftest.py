@@ -94,7 +94,7 @@ def kind(request):
 @pytest.fixture(params=["native", "torch"], autouse=True)
 def backend(request, monkeypatch):
     """The kernel wherever it can run, even where it does not pay; and the PyTorch loop."""
-    monkeypatch.setattr(NativeSweeps, "pays", lambda self, task: True)
+    monkeypatch.setattr(NativeSweeps, "pays", lambda self, equation: True)
     with nemo.backend("auto" if request.param == "native" else "torch"):
         yield request.param
 

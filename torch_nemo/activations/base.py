@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torch_nemo.activations.prox import find_preimage
 from torch_nemo.errors import check_floating, check_number
-from torch_nemo.modes import unwrapped
+from torch_nemo.modes import is_torch_error, unwrapped
 from torch_nemo.registry import Registered
 
 Step = Tensor | float
@@ -41,7 +41,7 @@ class Activation(Registered):
             try:
                 return torch.func.grad(lambda t: self(t).sum())(v.clone())
             except RuntimeError as error:
-                if "saved tensor hooks" not in str(error):
+                if not is_torch_error(error, "torch.func under hooks"):
                     raise
         return _slopes_in_checkpoint(self, v)
 

@@ -1,42 +1,36 @@
-"""A constraint as a step of a layer's graph: native where it can be, else in torch operations."""
+"""A constraint as a step of a layer's graph: in one pass where the back end can, and else in torch operations."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_nemo.backends import weights
 from torch_nemo.backends.choice import chosen
-from torch_nemo.backends.native import weights
 from torch_nemo.constraints import Bound, Constraint
 from torch_nemo.modes import has_values, transformed, vectorised
 
 
-class Weights(NamedTuple):
-    weight: Tensor
-    #: Whether it is mostly zeros, in which no gradient is needed.
-    sparse: bool = False
+def constrain(constraint: Constraint, raw: Tensor, bound: Bound) -> tuple[Tensor, bool]:
+    """``constraint.apply(raw, bound)``, differentiable to any order, and whether the result is sparse."""
+    if not has_values(raw) or transformed() or chosen() == "torch" or not weights.can_fuse(raw, bound):
+        return constraint.apply(raw, bound), False
+    return _FusedConstraint.apply(raw, bound.eta, constraint, bound)
 
 
-def constrain(constraint: Constraint, raw: Tensor, bound: Bound) -> Weights:
-    """``constraint.apply(raw, bound)``, differentiable to any order."""
-    if not has_values(raw) or transformed() or chosen() == "torch" or weights.obstacle(raw, bound):
-        return Weights(constraint.apply(raw, bound))
-    return Weights(*_NativeConstraint.apply(raw, bound.eta, constraint, bound._replace(eta=None)))
-
-
-class _NativeConstraint(torch.autograd.Function):
+class _FusedConstraint(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, raw: Tensor, eta: Tensor | None, constraint: Constraint, bound: Bound) -> tuple:
-        weight, changed, sparse = weights.constrain(constraint, raw, bound._replace(eta=eta))
-        ctx.constraint, ctx.bound = constraint, bound
+        weight, changed, sparse = weights.constrain(constraint, raw, bound)
+        ctx.constraint, ctx.gamma, ctx.similar = constraint, bound.gamma, bound.similar
         ctx.save_for_backward(raw, eta, weight, changed)
         return weight, sparse
 
     @staticmethod
     def backward(ctx: Any, g: Tensor, unused: None) -> tuple:
         raw, eta, weight, changed = ctx.saved_tensors
-        bound = ctx.bound._replace(eta=eta)
-        if torch.is_grad_enabled() or transformed() or vectorised(g) or weights.obstacle(g, bound):
+        bound = Bound(ctx.gamma, eta, ctx.similar)
+        if torch.is_grad_enabled() or transformed() or vectorised(g) or not weights.can_fuse(g, bound):
             return *_differentiable_gradients(ctx.constraint, raw, bound, g), None, None
         eta_gradient = None
         if ctx.needs_input_grad[1]:  # an entry is η_i / η_j times what it would be with no weights

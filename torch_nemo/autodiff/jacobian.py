@@ -36,7 +36,7 @@ class _Linearisation(Operator):
         return self._product(w) - self._target
 
 
-class Outline(NamedTuple):
+class JacobianFacts(NamedTuple):
     """All that the linear problems take from the original one."""
 
     terms: list[Constants]
@@ -46,7 +46,7 @@ class Outline(NamedTuple):
     coupled: bool
 
     @classmethod
-    def of(cls, problem: Problem) -> "Outline":
+    def of(cls, problem: Problem) -> "JacobianFacts":
         terms = [problem.F] if problem.G is None or problem.activation is not None else [problem.F, problem.G]
         constants = [Constants(term.diagonal, term.margins, term.p, term.eta) for term in terms]
         return cls(constants, problem.activation, problem.proved, problem.parts, problem.coupled)
@@ -61,7 +61,7 @@ class LinearSystem(NamedTuple):
 
 
 def linear_system(
-    outline: Outline, x: Tensor, values: Sequence[Tensor], g: Tensor, transposed: bool
+    outline: JacobianFacts, x: Tensor, values: Sequence[Tensor], g: Tensor, transposed: bool
 ) -> LinearSystem:
     """``values`` are the problem's terms at ``x``, with their graphs."""
     first, *others = (_product(value, x, transposed) for value in values)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_nemo.modes import saved_tensor_hooks
+from torch_nemo.modes import is_torch_error, saved_tensor_hooks
 from torch_nemo.operators import Problem
 
 
@@ -43,14 +43,14 @@ class _Item:
         return alike and mine.data_ptr() != tensor.data_ptr() and torch.equal(mine, tensor)
 
 
-class Shelf:
+class SavedTensors:
     """The tensors that one graph saves.
 
     A second graph at the same point shares those of its ``twin``, and so takes no more memory. Under
     activation checkpointing, :meth:`fetch` has them recomputed once, and not for each step of a solve.
     """
 
-    def __init__(self, twin: "Shelf | None") -> None:
+    def __init__(self, twin: "SavedTensors | None") -> None:
         self._items: list[weakref.ref[_Item]] = []
         self._twins = [] if twin is None else twin._items
         self._outer = saved_tensor_hooks()
@@ -78,7 +78,7 @@ class Tracked(NamedTuple):
     #: ``F(x)``, and ``G(x)`` if that is single-valued.
     values: list[Tensor]
     residual: Tensor
-    shelf: Shelf
+    shelf: SavedTensors
     #: The leaf that makes ``x`` differentiable. It is one number, so its gradient takes no memory.
     anchor: Tensor
 
@@ -95,16 +95,16 @@ class Tracked(NamedTuple):
         return False
 
 
-def track(problem: Problem, x: Tensor, twin: Shelf | None = None) -> Tracked:
+def track(problem: Problem, x: Tensor, twin: SavedTensors | None = None) -> Tracked:
     try:
-        return _track(problem, x, Shelf(twin), shelved=True)
+        return _track(problem, x, SavedTensors(twin), shelved=True)
     except RuntimeError as error:
-        if "saved tensor hooks" not in str(error):  # which a function that calls torch.func cannot have
+        if not is_torch_error(error, "torch.func under hooks"):
             raise
-    return _track(problem, x, Shelf(None), shelved=False)
+    return _track(problem, x, SavedTensors(None), shelved=False)
 
 
-def _track(problem: Problem, x: Tensor, shelf: Shelf, shelved: bool) -> Tracked:
+def _track(problem: Problem, x: Tensor, shelf: SavedTensors, shelved: bool) -> Tracked:
     hooks = torch.autograd.graph.saved_tensors_hooks(shelf.pack, _Item.tensor) if shelved else nullcontext()
     with torch.enable_grad(), hooks:
         anchor = x.new_zeros((), requires_grad=not x.requires_grad)

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_nemo.autodiff.jacobian import Outline, linear_system
-from torch_nemo.autodiff.tracking import Shelf, track
+from torch_nemo.autodiff.jacobian import JacobianFacts, linear_system
+from torch_nemo.autodiff.tracking import SavedTensors, track
 from torch_nemo.autodiff.vectorised import for_each_gradient
 from torch_nemo.backends.choice import chosen, refusal
 from torch_nemo.modes import faked, without_donated_buffers
@@ -20,7 +20,7 @@ from torch_nemo.operators import Problem
 from torch_nemo.precision import full_precision
 from torch_nemo.solution import Outcome, Record
 from torch_nemo.solvers import Solver
-from torch_nemo.solvers.failure import Circumstances, announce
+from torch_nemo.solvers.failure import FailureContext, announce
 from torch_nemo.solvers.loop import Start, run
 
 _NOT_UNIQUE = (
@@ -66,7 +66,7 @@ def find_and_report(
         record.stuck |= not (backward or problem.proved) and _any_stuck(outcome)
         excused = None if incoming is None else ~problem.F.samples.size(incoming).isfinite()
         announce(
-            solver, outcome, Circumstances(backward, excused, _hint(problem, outcome), proved=problem.proved)
+            solver, outcome, FailureContext(backward, excused, _hint(problem, outcome), proved=problem.proved)
         )
     return outcome
 
@@ -98,7 +98,7 @@ def attach_gradient(problem: Problem, outcome: Outcome, solver: Solver, record: 
         return outcome.x
     if problem.weak:
         return outcome.x + _Refusal.apply(first.residual, _NOT_UNIQUE)
-    setup = _Setup(Outline.of(problem), first.shelf, solver, record)
+    setup = _Setup(JacobianFacts.of(problem), first.shelf, solver, record)
     x = _Correction.apply(setup, False, outcome.x, first.residual, first.x, *first.values)
     second = track(problem, x, twin=first.shelf)
     return _Correction.apply(setup, True, x, second.residual, first.x, *first.values)
@@ -107,8 +107,8 @@ def attach_gradient(problem: Problem, outcome: Outcome, solver: Solver, record: 
 class _Setup(NamedTuple):
     """It holds no tensor of a state's size, so that all are freed with the graph."""
 
-    outline: Outline
-    shelf: Shelf
+    outline: JacobianFacts
+    shelf: SavedTensors
     solver: Solver
     record: Record
 

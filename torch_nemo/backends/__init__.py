@@ -1,7 +1,8 @@
-"""What runs the solve of ``x = φ(Ax + c)``, on plain tensors and with no graph."""
+"""What runs the solve of ``x = φ(Ax + c)``, on plain tensors. No other package knows that there is a kernel."""
 
-from torch_nemo.backends.base import Backend, Equation, Task
+from torch_nemo.backends.base import HALF_NAMES, Equation, Plan
 from torch_nemo.backends.choice import backend
-from torch_nemo.backends.dispatch import solve_task
+from torch_nemo.backends.dispatch import execute
+from torch_nemo.backends.native.library import describe
 
-__all__ = ["Backend", "Equation", "Task", "backend", "solve_task"]
+__all__ = ["HALF_NAMES", "Equation", "Plan", "backend", "describe", "execute"]

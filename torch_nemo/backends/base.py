@@ -1,14 +1,19 @@
 """The seam between what is solved and what runs the loop."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_nemo.activations import Activation
 from torch_nemo.maps import RecurrentMap
-from torch_nemo.memo import Memo
-from torch_nemo.solution import Outcome
+from torch_nemo.registry import Registered
+from torch_nemo.solution import Outcome, Record
 from torch_nemo.solvers import Solver
+
+#: The dtypes that are solved in float32 and then rounded, with the names by which a plan holds them.
+HALF_NAMES = {torch.float16: "float16", torch.bfloat16: "bfloat16"}
 
 
 class Equation(NamedTuple):
@@ -24,37 +29,42 @@ class Equation(NamedTuple):
     eta: Tensor | None = None
 
 
-class Task(NamedTuple):
-    """An equation, and how to solve it."""
+@dataclass
+class Plan(Registered):
+    """How an equation is to be solved. Compiled and exported graphs carry it as text, by these names."""
 
-    equation: Equation
+    made_for_a_call = True
+
     activation: Activation
     solver: Solver
-    #: Keeps a factorisation between the solves of one layer.
-    memo: Memo
-    #: A lower bound on ``1 − μ(A)``.
-    margin: float
-    tracing: bool = False
-    #: Whether the outcome must have its image.
-    keeps_image: bool = True
+    #: The solver for the derivatives of this solve.
+    backward_solver: Solver
+    #: Whether the map has yet to be shown well posed.
+    unchecked: bool = False
+    #: The name of the 16-bit dtype that the caller rounds ``x`` to, if it does.
+    rounded_to: str | None = None
+    #: Whether this solve is for a derivative.
+    backward: bool = False
+    #: A lower bound on ``1 − μ(A)``; None if the solve must work one out. A small one tightens the tolerance.
+    margin: float | None = None
+
+    def derivative(self) -> "Plan":
+        """The plan for the adjoint or the tangent equation."""
+        solver = self.backward_solver
+        return Plan(self.activation, solver, solver, self.unchecked, backward=True, margin=self.margin)
 
 
 class Backend:
-    name: str
+    def obstacle(self, equation: Equation, plan: Plan, record: Record) -> str | None:
+        """Why this back end cannot run the solve; None if it can."""
+        return None
 
-    def supports(self, task: Task) -> bool:
-        return self.obstacle(task) is None
-
-    def obstacle(self, task: Task) -> str | None:
-        """Why this back end cannot run ``task``; None if it can."""
-        raise NotImplementedError
-
-    def pays(self, task: Task) -> bool:
-        """Whether it is the faster choice for a task that it supports."""
+    def pays(self, equation: Equation) -> bool:
+        """Whether it is the faster choice for an equation that it can solve."""
         return True
 
-    def solve(self, task: Task) -> Outcome:
-        """Run ``task`` under the stopping rule. Raises ``TooCoarse`` if float32 is too coarse to judge it."""
+    def solve(self, equation: Equation, plan: Plan, record: Record, keeps_image: bool) -> Outcome:
+        """Solve under the stopping rule, or raise ``TooCoarse``. The image may be left out unless it is kept."""
         raise NotImplementedError
 
 

@@ -5,22 +5,25 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_nemo.backends.base import Task
+from torch_nemo.activations import Activation
+from torch_nemo.backends.base import Equation
 from torch_nemo.precision import full_precision, round_up
 from torch_nemo.solution import Outcome
 
 
-def rounded_outcome(task: Task, outcome: Outcome, dtype: torch.dtype, like: Tensor) -> Outcome:
+def rounded_outcome(
+    equation: Equation, phi: Activation, outcome: Outcome, dtype: torch.dtype, like: Tensor
+) -> Outcome:
     """``outcome`` with ``x`` rounded to ``dtype``, and stored with the dtype and device of ``like``.
 
     The residual is that of the rounded ``x``. A sample fails if it overflows or underflows. In float32 it
     fails too if its residual nears its own size, since then no one could check it.
     """
-    A, c, slopes = task.equation[:3]
+    A, c, slopes = equation[:3]
     samples, x = A.samples, outcome.x.to(dtype).to(outcome.x.dtype)
     with full_precision(c):
         v = A.apply(x) + c
-    residual = samples.size(x - (task.activation(v) if slopes is None else slopes * v))
+    residual = samples.size(x - (phi(v) if slopes is None else slopes * v))
     residual = residual.nan_to_num(torch.inf, torch.inf)
     size = samples.size(outcome.x)
     resolved = (

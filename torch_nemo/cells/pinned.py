@@ -50,7 +50,7 @@ def _training_buffers(modules: Sequence[nn.Module]) -> list[_Buffer]:
     ]
 
 
-class Pinned:
+class RepeatableCell:
     """``function``, with each evaluation starting from the same generators and buffers of ``modules``."""
 
     def __init__(
@@ -91,7 +91,7 @@ class Pinned:
             others = [buffer for buffer in self._buffers if buffer.module is not module]
             self._buffers = others + _training_buffers([module])
 
-    def with_function(self, function: Callable[[Tensor], Tensor]) -> "Pinned":
+    def with_function(self, function: Callable[[Tensor], Tensor]) -> "RepeatableCell":
         """The same pins on an equivalent function."""
         twin = copy.copy(self)
         twin._function = function

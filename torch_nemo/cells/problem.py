@@ -11,7 +11,7 @@ from torch_nemo.operators.problem import Evaluation
 from torch_nemo.solvers import Solver
 
 
-class Method(NamedTuple):
+class CellSolvers(NamedTuple):
     """How one call's fixed points are found."""
 
     solver: Solver
@@ -24,7 +24,7 @@ class Method(NamedTuple):
 class CellProblem(Problem):
     """With ``tracked``, each check keeps a graph until the next, so the last one serves the backward pass."""
 
-    def __init__(self, f: Callable[[Tensor], Tensor], method: Method, tracked: bool = False) -> None:
+    def __init__(self, f: Callable[[Tensor], Tensor], method: CellSolvers, tracked: bool = False) -> None:
         # These are the constants of a nonexpansive cell, which give a plain step the damping of a half.
         super().__init__(Function(lambda z: z - f(z), 0.0, 2.0), proved=False)
         self.parts, self.coupled, self._tracked = method.parts, method.coupled, tracked

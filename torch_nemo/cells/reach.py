@@ -29,7 +29,7 @@ _MODULE_STATE = frozenset(vars(nn.Module()))
 
 
 def reachable_modules(*roots: Any) -> list[nn.Module]:
-    """Those in or behind ``roots``, with all their submodules."""
+    """The modules in or behind ``roots``, with all their submodules."""
     search = torch.compiler.disable(_search) if torch.compiler.is_dynamo_compiling() else _search
     return search(roots)
 

@@ -13,13 +13,13 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torch_nemo.autodiff.zero import attach_gradient, check_eager, find_and_report
-from torch_nemo.cells.pinned import Pinned
-from torch_nemo.cells.problem import CellProblem, Method
+from torch_nemo.cells.pinned import RepeatableCell
+from torch_nemo.cells.problem import CellProblem, CellSolvers
 from torch_nemo.cells.reach import reachable_modules
 from torch_nemo.cells.state import Layout, map_tensors, widened
 from torch_nemo.cells.transforms import Cell, transformed_fixed_point
 from torch_nemo.errors import check_count
-from torch_nemo.modes import transformed, without_donated_buffers
+from torch_nemo.modes import is_torch_error, transformed, without_donated_buffers
 from torch_nemo.precision import autocasting, full_precision
 from torch_nemo.solution import Record, Solution
 from torch_nemo.solvers import Solver
@@ -53,7 +53,7 @@ def solve_cell(request: Request, solver: Solver, backward_solver: Solver, record
     cell, start = Cell(request.function, args, kwargs, modules, layout), layout.flatten(z0).detach()
     check_eager(start)
     solver, backward_solver = (_within_reach(each, layout.precision) for each in (solver, backward_solver))
-    method = Method(
+    method = CellSolvers(
         solver, backward_solver, layout.sizes, coupled=bool(layout.batch) and _uses_batch_statistics(modules)
     )
     if transformed():
@@ -97,7 +97,7 @@ def _explaining_autocast(start: Tensor) -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        if was_on and any(name in str(error) for name in ("BFloat16", "Half")):
+        if was_on and is_torch_error(error, "16-bit operand"):
             raise RuntimeError(
                 "under autocast the cell runs in float32, and it uses a 16-bit tensor that is not one of its "
                 f"arguments. Pass that tensor as an argument, or call .float() on it. ({error})"
@@ -105,8 +105,10 @@ def _explaining_autocast(start: Tensor) -> Iterator[None]:
         raise
 
 
-def _solve(cell: Cell, start: Tensor, method: Method, record: Record, steps: tuple[int, ...]) -> Solution:
-    f, tracked = Pinned(cell, cell.modules, start.device), torch.is_grad_enabled()
+def _solve(
+    cell: Cell, start: Tensor, method: CellSolvers, record: Record, steps: tuple[int, ...]
+) -> Solution:
+    f, tracked = RepeatableCell(cell, cell.modules, start.device), torch.is_grad_enabled()
     problem = CellProblem(f, method, tracked)
     with _explaining_autocast(start), full_precision(start), without_donated_buffers():
         try:
@@ -139,14 +141,14 @@ def _unproved(residual: Tensor) -> Callable[[], Tensor]:
     return partial(torch.full_like, residual, math.inf)
 
 
-def _with_cheap_gradients(f: Pinned, iterates: Sequence[Tensor]) -> list[Tensor]:
+def _with_cheap_gradients(f: RepeatableCell, iterates: Sequence[Tensor]) -> list[Tensor]:
     """Each keeps its value, and takes the gradient of one evaluation of the cell there."""
     with f.revisited():
         images = [f(iterate) for iterate in iterates]
     return [iterate + (image - image.detach()) for iterate, image in zip(iterates, images, strict=True)]
 
 
-def _jacobian_penalty(f: Pinned, cell: Cell, x: Tensor, residual: Tensor, probes: int) -> Tensor:
+def _jacobian_penalty(f: RepeatableCell, cell: Cell, x: Tensor, residual: Tensor, probes: int) -> Tensor:
     """Hutchinson's estimate, with random signs. The fused attention kernels have no second derivative."""
     tracking = torch.is_grad_enabled() and x.requires_grad
     with torch.inference_mode(False), torch.enable_grad(), full_precision(x), sdpa_kernel(SDPBackend.MATH):

@@ -13,13 +13,12 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
-from torch_nemo.autodiff.hook import Result
 from torch_nemo.autodiff.vectorised import mapped_first
 from torch_nemo.autodiff.zero import find_and_report
 from torch_nemo.cells.draws import Draws
-from torch_nemo.cells.problem import CellProblem, Method
+from torch_nemo.cells.problem import CellProblem, CellSolvers
 from torch_nemo.cells.state import Layout, leaves, map_tensors
-from torch_nemo.modes import is_wrapped, module_tensors, outer_tangents, vmap_randomness
+from torch_nemo.modes import is_torch_error, is_wrapped, module_tensors, outer_tangents, vmap_randomness
 from torch_nemo.precision import full_precision
 from torch_nemo.solution import Record
 from torch_nemo.solvers.loop import Start
@@ -74,7 +73,9 @@ class _PureCell:
                 place.store[place.name] = tensor
 
 
-def transformed_fixed_point(cell: Cell, start: Tensor, method: Method, record: Record) -> Result:
+def transformed_fixed_point(
+    cell: Cell, start: Tensor, method: CellSolvers, record: Record
+) -> tuple[Any, ...]:
     f = _PureCell(cell, start.device)
     with full_precision(start):
         detached = [tensor.detach() for tensor in f.tensors]
@@ -82,10 +83,10 @@ def transformed_fixed_point(cell: Cell, start: Tensor, method: Method, record: R
         f.draws.learn(lambda: f(start, detached))
         if probe.requires_grad or forward_ad.unpack_dual(probe).tangent is not None:
             raise RuntimeError(_HIDDEN)
-        result = Result(*_FixedPoint.apply(_Equation(f, method, record), start, *f.tensors))
+        result = _FixedPoint.apply(_Equation(f, method, record), start, *f.tensors)
         f.draws.rewind()
         with torch.no_grad():  # the one evaluation that advances the generators and updates the buffers
-            cell(result.x)
+            cell(result[0])
     if f.draws.any and "Different" in vmap_randomness():
         raise RuntimeError(
             "Under vmap, a random cell keeps one mask for all; pass randomness='same', or call eval()"
@@ -98,7 +99,7 @@ class _Equation:
     """``z = f(z, tensors)``."""
 
     f: Pure
-    method: Method
+    method: CellSolvers
     record: Record
     backward: bool = False
 
@@ -116,7 +117,7 @@ class _Equation:
         return torch.func.vjp(lambda w: self.pull_back(w, at), torch.zeros_like(t))[1](t)[0]
 
     def gradients(self, w: Tensor, at: Sequence[Tensor], places: Sequence[int]) -> tuple[Tensor, ...]:
-        """Those of ``⟨w, f⟩`` in the tensors at ``places``."""
+        """The gradients of ``⟨w, f⟩`` in the tensors at ``places``."""
         z, *tensors = at
 
         def varied(*chosen: Tensor) -> Tensor:
@@ -133,7 +134,7 @@ class _FixedPoint(torch.autograd.Function):
             try:
                 image = equation.f(z, tensors)
             except RuntimeError as error:
-                if "may have escaped" in str(error):  # vmap's words for it
+                if is_torch_error(error, "escaped from vmap"):
                     raise RuntimeError(_HIDDEN) from error
                 raise
             if is_wrapped(image):

@@ -9,14 +9,12 @@ from torch_nemo import norms
 from torch_nemo.activations.base import Activation, Map
 from torch_nemo.activations.builtin import LeakyReLU, Linearised
 from torch_nemo.autodiff.hook import equilibrium
-from torch_nemo.autodiff.plan import Plan
-from torch_nemo.backends import Equation
+from torch_nemo.backends import Equation, Plan
 from torch_nemo.certify.relaxation import activation_slope, relax
 from torch_nemo.certify.stages import Affine, Box, Pullback, Stage, least
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.maps.doubled import Doubled, pair
 from torch_nemo.maps.weighted import WeightMap
-from torch_nemo.memo import Memo
 from torch_nemo.nn.constrained import ConstrainedLayer
 from torch_nemo.operators.error_bounds import Offset, network_radius
 from torch_nemo.solution import Record
@@ -61,7 +59,7 @@ class Recurrent(Stage):
         plan = Plan(self._phi if slopes is None else _ANY_SLOPE, *self._solvers, margin=1 - self._layer.gamma)
         # In training, these are the solves that the layer should report.
         record = Record() if self._sound else self._layer.new_record()
-        return equilibrium(Equation(A, c, slopes, eta=self._eta), plan, record, Memo()).x
+        return equilibrium(Equation(A, c, slopes, eta=self._eta), plan, record)[0]
 
     def _error(self, A: RecurrentMap, c: Tensor, activation: Activation, x: Tensor) -> Tensor:
         with torch.no_grad():

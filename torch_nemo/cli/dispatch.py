@@ -11,8 +11,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from torch_nemo import __version__
-from torch_nemo.backends.native import library
+from torch_nemo import __version__, backends
 from torch_nemo.cli.terminal.outputs import tolerant_streams
 from torch_nemo.errors import ConvergenceError
 
@@ -122,7 +121,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog="'torch-nemo COMMAND --help' lists the options of a command.",
     )
     parser.add_argument(
-        "--version", action="version", version=f"%(prog)s {__version__} ({library.describe()})"
+        "--version", action="version", version=f"%(prog)s {__version__} ({backends.describe()})"
     )
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, command in COMMANDS.items():

@@ -13,7 +13,7 @@ from torch_nemo.nn import DeepEquilibrium, EquilibriumLayer
 from torch_nemo.nn.constrained import ConstrainedLayer
 
 #: The methods that a frozen layer stands in for, so that it could not honour an override of one.
-_CALL = ("__call__", "forward", "_prepare", "_solve", "_output")
+_CALL = ("__call__", "forward", "_call", "_parts")
 
 
 class Frozen(nn.Module):

@@ -1,5 +1,6 @@
 """What solvers, derivatives and error bounds ask of a map, with a general answer for nearly all of it."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -95,13 +96,14 @@ class RecurrentMap(Registered):
 
     def skeleton(self: Kind) -> Kind:
         """The map without its tensors, for :meth:`with_tensors` to fill in."""
-        return self.converted(lambda tensor: Slot)
+        return self.with_tensors(itertools.repeat(Slot))
 
     def to(self: Kind, dtype: torch.dtype) -> Kind:
         """The map with its floating-point tensors in ``dtype``."""
-        if all([tensor.dtype == dtype or not tensor.is_floating_point() for tensor in self.tensors()]):  # noqa: C419 (torch.compile)
-            return self
-        return self.converted(lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor)
+        for tensor in self.tensors():
+            if tensor.dtype != dtype and tensor.is_floating_point():
+                return self.converted(lambda each: each.to(dtype) if each.is_floating_point() else each)
+        return self
 
     # For the solve.
 

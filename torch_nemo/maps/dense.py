@@ -1,7 +1,8 @@
 """A matrix as a map, on batches ``(batch, n)``."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +17,14 @@ from torch_nemo.memo import Memo
 class Dense(WeightMap):
     #: Whether ``weight`` is mostly zeros that a constraint holds there, so that they need no gradient.
     sparse: bool = False
+
+    # These two do what the base class does, without looking through the fields on every call.
+
+    def tensors(self) -> list[Tensor]:
+        return [self.weight]
+
+    def with_tensors(self, tensors: Iterable[Any]) -> "Dense":
+        return Dense(next(iter(tensors)), self.sparse)
 
     def apply(self, x: Tensor) -> Tensor:
         return x @ self.weight.T

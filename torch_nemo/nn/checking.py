@@ -2,6 +2,7 @@
 
 import copy
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ _MOST_ROWS = 1024
 _SLACK = 1e-6
 
 
-def check_layer(layer: EquilibriumLayer, u: Tensor) -> None:
+def check_layer(layer: EquilibriumLayer, u: Tensor, **further: Any) -> None:
     """Raise a ``ValueError`` that names the method at fault, if a custom layer would give wrong results.
 
     A solve trusts what a map says of itself: its transpose, its diagonal and the sizes of its rows. This call
@@ -25,6 +26,7 @@ def check_layer(layer: EquilibriumLayer, u: Tensor) -> None:
     Args:
         layer: The layer. Its weights should be random, since zeros and symmetries hide faults.
         u: An input that the layer takes. A small one is enough.
+        further: The keywords of a call, if the layer takes any.
 
     >>> import torch_nemo as nemo
     >>> check_layer(nemo.Equilibrium(3, 4), torch.ones(2, 3))
@@ -32,10 +34,10 @@ def check_layer(layer: EquilibriumLayer, u: Tensor) -> None:
     if not isinstance(layer, EquilibriumLayer):
         raise TypeError(f"layer must be an EquilibriumLayer; got {type(layer).__name__}")
     with torch.no_grad():
-        layer._prepare(u)  # a wrong input gets its usual error
+        layer._parts(u, further)  # A wrong input gets its usual error.
         layer = copy.deepcopy(layer).to("cpu", torch.float64)
-        call = layer._prepare(in_float64(u).cpu())
-        c, A = call.injection.value(torch.float64), call.A.to(torch.float64)
+        injection, A, _ = layer._parts(in_float64(u).cpu(), further)
+        c, A = injection.value(torch.float64), A.to(torch.float64)
     if not c.numel():
         raise ValueError(f"u must hold at least one sample; got the shape {tuple(u.shape)}")
     generator = torch.Generator().manual_seed(0)
@@ -43,7 +45,7 @@ def check_layer(layer: EquilibriumLayer, u: Tensor) -> None:
     _check_products(A, x, w)
     _check_gradients(A, x, w)
     picked = torch.randperm(x[0].numel(), generator=generator)[:_MOST_ROWS]
-    measure = _check_rows(A, call.eta, x[:1], picked)
+    measure = _check_rows(A, layer._eta(), x[:1], picked)
     name, stated = type(layer).__name__, layer.log_norm().item()
     if measure > layer.gamma + _SLACK:
         raise ValueError(f"{name}.bind must keep μ(A) at most gamma, {layer.gamma}; it is {measure:.6g}")

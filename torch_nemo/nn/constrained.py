@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torch_nemo import constraints, norms
 from torch_nemo.activations.lookup import ActivationLike
-from torch_nemo.autodiff.constraint import Weights, constrain
+from torch_nemo.autodiff.constraint import constrain
 from torch_nemo.constraints import Bound
 from torch_nemo.errors import check_choice, check_floating
 from torch_nemo.memo import Memo
@@ -91,7 +91,7 @@ class ConstrainedLayer(EquilibriumLayer):
         Each read makes a new tensor, so changing it in place, as ``nn.init`` does, has no effect.
         Initialise ``raw_A``, or assign a feasible matrix: ``layer.A = matrix``.
         """
-        return self._constrain(self.raw_A).weight
+        return self._constrain(self.raw_A)[0]
 
     @A.setter
     def A(self, A: Tensor) -> None:
@@ -107,23 +107,22 @@ class ConstrainedLayer(EquilibriumLayer):
     def _bound(self) -> Bound:
         return Bound(self._gamma, self._eta(), similar=self.log_eta is not None)
 
-    def _constrain(self, raw: Tensor) -> Weights:
+    def _constrain(self, raw: Tensor) -> tuple[Tensor, bool]:
+        """The constrained weights, and whether they are sparse."""
         return constrain(constraints.NAMED[self._constraint], raw, self._bound())
 
     def _unconstrain(self, A: Tensor) -> Tensor:
         return constraints.NAMED[self._constraint].invert(A, self._bound())
 
-    def _current(self, raw: Tensor) -> Weights:
+    def _current(self, raw: Tensor) -> tuple[Tensor, bool]:
         """The constrained weights. Inference reuses the last call's if nothing behind them has changed."""
         if torch.is_grad_enabled() or not has_values(raw) or transformed():
             return self._constrain(raw)
-        return Weights(
-            self._constrained.get(lambda: self._constrain(raw).weight, raw, self._eta(), self._gamma)
-        )
+        return self._constrained.get(lambda: self._constrain(raw)[0], raw, self._eta(), self._gamma), False
 
-    def _current_A(self) -> Weights:
+    def _current_A(self) -> tuple[Tensor, bool]:
         overridden = type(self).A is not ConstrainedLayer.A
-        return Weights(self.A) if overridden else self._current(self.raw_A)
+        return (self.A, False) if overridden else self._current(self.raw_A)
 
     def _settings(self) -> dict[str, Any]:
         eta = None

@@ -71,7 +71,7 @@ class EquilibriumConvNd(ConstrainedLayer):
         return Injection(function, u, self.B, self.b)
 
     def bind(self) -> Convolution:
-        return Convolution(self._current_A().weight, self._padding_mode == "circular")
+        return Convolution(self._current_A()[0], self._padding_mode == "circular")
 
     def check_input(self, u: Tensor) -> None:
         dims = self.sample_dims

@@ -14,8 +14,6 @@ from torch_nemo.maps.graph import Graph, join, split
 from torch_nemo.nn.constrained import ConstrainedLayer, ConstraintName, Eta, Options
 from torch_nemo.nn.graph_input import GraphInput, checked_graph
 from torch_nemo.nn.injection import Injection
-from torch_nemo.nn.layer import Call, output_dtype
-from torch_nemo.precision import without_autocast
 from torch_nemo.solution import Solution
 from torch_nemo.solvers.lookup import SolverLike
 
@@ -99,7 +97,7 @@ class EquilibriumGraphConv(ConstrainedLayer):
     @property
     def A(self) -> Tensor:
         """The weights ``(n, n)`` on a node's own state, after the constraint. It can be assigned."""
-        return split(self._constrain(join(self.raw_A, self.raw_W)).weight)[0]
+        return split(self._constrain(join(self.raw_A, self.raw_W))[0])[0]
 
     @A.setter
     def A(self, A: Tensor) -> None:
@@ -108,7 +106,7 @@ class EquilibriumGraphConv(ConstrainedLayer):
     @property
     def W(self) -> Tensor:
         """The weights ``(n, k · n)`` on the ``k`` aggregates, after the constraint. It can be assigned."""
-        return split(self._constrain(join(self.raw_A, self.raw_W)).weight)[1]
+        return split(self._constrain(join(self.raw_A, self.raw_W))[0])[1]
 
     @W.setter
     def W(self, W: Tensor) -> None:
@@ -144,7 +142,7 @@ class EquilibriumGraphConv(ConstrainedLayer):
             batch: ``(nodes,)``, each node's graph. Each graph is then solved to its own size.
             x0: A warm start, such as the last epoch's output.
         """
-        return self._output(self._prepare_graph(u, GraphInput(edge_index, edge_weight, edge_attr, batch)), x0)
+        return self._call(u, x0, {"graph": GraphInput(edge_index, edge_weight, edge_attr, batch)})
 
     def solve(  # type: ignore[override]
         self,
@@ -159,7 +157,7 @@ class EquilibriumGraphConv(ConstrainedLayer):
         """As a call, but with a status, a residual and an error bound for each graph."""
 
         def solution(u: Tensor, *rest: Any) -> Solution:
-            return self._solution(self._prepare_graph(u, GraphInput(*rest[:4])), rest[4], trace)
+            return self._call(u, rest[4], {"graph": GraphInput(*rest[:4])}, True, trace)
 
         return self._as_a_call(solution, u, edge_index, edge_weight, edge_attr, batch, x0)
 
@@ -172,19 +170,15 @@ class EquilibriumGraphConv(ConstrainedLayer):
 
     def bind(self, graph: GraphInput | None = None) -> Graph:
         """The map on a checked graph; by default on one with no edges."""
-        A, W = split(self._current(join(self.raw_A, self.raw_W)).weight)
+        A, W = split(self._current(join(self.raw_A, self.raw_W))[0])
         if graph is None:
             return Graph(A, W, self._aggregations, A.new_zeros(2, 0, dtype=torch.int64))
         edge_index, edge_weight, edge_attr, batch = graph
         return Graph(A, W, self._aggregations, edge_index, edge_weight, edge_attr, self.C, batch)
 
-    def _prepare_graph(self, u: Tensor, given: GraphInput) -> Call:
-        check_floating("the input", u)
-        self.check_input(u)
+    def _checked(self, u: Tensor, further: dict[str, Any]) -> dict[str, Any]:
         bounded = any([name in EXTREMES for name in self._aggregations])  # noqa: C419 (torch.compile)
-        with without_autocast(u):
-            A = self.bind(checked_graph(given, u, self.edge_dim, bounded))
-        return Call(self.inject(u), A, self._eta(), None, output_dtype(u, A))
+        return {"graph": checked_graph(further["graph"], u, self.edge_dim, bounded)}
 
     def _settings(self) -> dict[str, Any]:
         return {"aggr": self.aggr, "edge_dim": self.edge_dim, **super()._settings()}

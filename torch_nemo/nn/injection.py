@@ -29,12 +29,10 @@ class Injection:
 
     def value(self, dtype: torch.dtype) -> Tensor:
         """``c``, worked out in ``dtype``."""
-        arguments = [
-            tensor.to(dtype)
-            if tensor is not None and tensor.dtype != dtype and tensor.is_floating_point()
-            else tensor
-            for tensor in (self.u, *self.weights)
-        ]
+        arguments = [self.u, *self.weights]
+        for index, tensor in enumerate(arguments):
+            if tensor is not None and tensor.dtype != dtype and tensor.is_floating_point():
+                arguments[index] = tensor.to(dtype)
         return self.function(*arguments)
 
     def offset(self, dtype: torch.dtype) -> Offset:

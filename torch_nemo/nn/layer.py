@@ -2,18 +2,17 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_nemo import _compat, activations
 from torch_nemo.activations.lookup import ActivationLike
-from torch_nemo.autodiff.hook import Result, equilibrium
-from torch_nemo.autodiff.plan import Plan, half_name
-from torch_nemo.backends import Equation
+from torch_nemo.autodiff.hook import equilibrium
+from torch_nemo.backends import HALF_NAMES, Equation, Plan
 from torch_nemo.errors import check_alike, check_floating, check_number
-from torch_nemo.functional import starting_point
+from torch_nemo.functional import as_solution, presented, starting_point
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.memo import Memo
 from torch_nemo.modes import has_values
@@ -28,25 +27,11 @@ from torch_nemo.precision import (
     full_precision,
     round_up,
     widest_dtype,
-    without_autocast,
     working_dtype,
 )
-from torch_nemo.solution import Record, Solution
+from torch_nemo.solution import Report, Solution
 from torch_nemo.solvers import Guarantee
 from torch_nemo.solvers.lookup import SolverLike
-
-
-class Call(NamedTuple):
-    """One call of a layer, ready to be solved."""
-
-    injection: Injection
-    A: RecurrentMap
-    eta: Tensor | None
-    #: The input's leading dimensions, if the solve sees them as one; else None.
-    batch_shape: tuple[int, ...] | None
-    #: The output's.
-    dtype: torch.dtype
-    memory_format: torch.memory_format = torch.contiguous_format
 
 
 class EquilibriumLayer(SolvingModule):
@@ -54,7 +39,8 @@ class EquilibriumLayer(SolvingModule):
 
     A subclass holds its parameters and defines :meth:`inject`, which gives ``c``, and :meth:`bind`, which
     gives ``A``. It gets every solver, all derivatives, the error bound, ``torch.compile`` and
-    ``torch.export``. ``examples/custom_layer.py`` is a whole one.
+    ``torch.export``. ``examples/custom_layer.py`` is a whole one. If ``A`` depends on further inputs, such
+    as a graph, give :meth:`bind` keyword arguments: a call passes its own keywords on to it.
 
     Shape: ``(*, sample) -> (*, state)``, where a sample is the last ``sample_dims`` dimensions.
 
@@ -130,72 +116,71 @@ class EquilibriumLayer(SolvingModule):
             )
             return self.solver.guarantee_on(Problem(F, Subdifferential.of(self._activation)))
 
-    def forward(self, u: Tensor, x0: Tensor | None = None) -> Tensor:
+    def forward(self, u: Tensor, x0: Tensor | None = None, **further: Any) -> Tensor:
         """The equilibrium for the input ``u``. A good guess ``x0`` saves steps."""
-        return self._output(self._prepare(u), x0)
+        return self._call(u, x0, further)
 
-    def solve(self, u: Tensor, x0: Tensor | None = None, trace: bool = False) -> Solution:
+    def solve(self, u: Tensor, x0: Tensor | None = None, trace: bool = False, **further: Any) -> Solution:
         """As a call, but with the solve's status, residual and error bound."""
-        return self._as_a_call(lambda u, x0: self._solution(self._prepare(u), x0, trace), u, x0)
+        return self._as_a_call(lambda u, x0, **more: self._call(u, x0, more, True, trace), u, x0, **further)
 
-    # The steps of a call, in order.
-
-    def _prepare(self, u: Tensor) -> Call:
+    def _call(
+        self,
+        u: Tensor,
+        x0: Tensor | None,
+        further: dict[str, Any],
+        reports: bool = False,
+        trace: bool = False,
+    ) -> Any:
+        """Pose the equation and solve it. Returns the output, or a ``Solution`` if the call ``reports``."""
         check_floating("the input", u)
-        self.check_input(u)
-        single = u.dim() == self.sample_dims + 1
-        batch = u if single else u.reshape(-1, *u.shape[-self.sample_dims :])
-        with without_autocast(u):
-            injection, A = self.inject(batch), self.bind()
-        if not isinstance(injection, Injection):
-            raise TypeError(
-                f"{type(self).__name__}.inject must return a nemo.nn.Injection, such as Injection("
-                f"torch.nn.functional.linear, u, weight, bias); got {type(injection).__name__}. For a c "
-                "that is worked out already, return Injection(torch.clone, c)."
-            )
-        if not isinstance(A, RecurrentMap):
-            raise TypeError(
-                f"{type(self).__name__}.bind must return a nemo.maps.RecurrentMap that holds the weights; "
-                f"got {type(A).__name__}"
-            )
-        batch_shape = None if single else tuple(u.shape[: -self.sample_dims])
-        return Call(injection, A, self._eta(), batch_shape, output_dtype(u, A), self._memory_format(u))
-
-    def _solve(self, call: Call, x0: Tensor | None, record: Record) -> Result:
-        dtype = torch.float64 if call.dtype == torch.float64 else torch.float32
-        with full_precision(call.injection.u, convolutions=self.sample_dims > 1):
-            c = call.injection.value(dtype)
-        if x0 is not None:
-            shape = c.shape if call.batch_shape is None else (*call.batch_shape, *c.shape[1:])
-            x0 = starting_point(x0, shape, c).reshape(c.shape)
-        unchecked = not self._constrained_by_construction
+        is_autocast = autocasting(u)
+        with full_precision(u, convolutions=self.sample_dims > 1):
+            injection, A, batch_shape = self._parts(u, further)
+            weight = A.tensors()[0]
+            if not is_autocast:
+                check_alike("the input", u, "the layer", weight)
+            working = working_dtype(weight)
+            c, dtype = injection.value(working), working if is_autocast else u.dtype
+        start, eta = None if x0 is None else starting_point(x0, c, batch_shape), self._eta()
+        solver, unchecked = self._solver, not self._constrained_by_construction
         plan = Plan(
             self._activation,
-            self.solver,
-            self.backward_solver,
+            solver,
+            self._backward_solver or solver,
             unchecked,
-            half_name(call.dtype),
+            HALF_NAMES.get(dtype),
             margin=1 - self._gamma,
         )
-        return equilibrium(
-            Equation(call.A.to(dtype), c, x0=x0, eta=call.eta), plan, record, self._factorisation
-        )
-
-    def _output(self, call: Call, x0: Tensor | None) -> Tensor:
-        return _presented(self._solve(call, x0, self.new_record()).x, call)
-
-    def _solution(self, call: Call, x0: Tensor | None, trace: bool) -> Solution:
-        record = self.new_record(trace)
-        x, converged, residual, iterations = self._solve(call, x0, record)
-        if not has_values(x):  # the operator gives them for each row
+        record = self.new_record(trace, self._factorisation)
+        x, report = equilibrium(Equation(A.to(working), c, x0=start, eta=eta), plan, record)
+        output = presented(x, batch_shape, dtype, self._memory_format(u))
+        if not reports:
+            return output
+        if not has_values(x):  # A traced graph gives the status of each row.
             converged, residual = (
-                call.A.samples.from_rows(converged, True),
-                call.A.samples.from_rows(residual, 0),
+                A.samples.from_rows(report.converged, True),
+                A.samples.from_rows(report.residual, 0),
             )
-        if call.batch_shape is not None:
-            converged, residual = converged.view(call.batch_shape), residual.view(call.batch_shape)
-        bound = _deferred_error_bound(call, self._activation, x)
-        return Solution(_presented(x, call), converged, residual, iterations, bound, record)
+            report = Report(report.iterations, converged, residual)
+        bound = _deferred_error_bound(injection, A, eta, self._activation, x)
+        return as_solution(output, report, batch_shape, bound, record)
+
+    def _parts(
+        self, u: Tensor, further: dict[str, Any]
+    ) -> tuple[Injection, RecurrentMap, tuple[int, ...] | None]:
+        """The injection, the map, and the input's batch dimensions unless there is just one."""
+        self.check_input(u)
+        batch_shape = None if u.dim() == self.sample_dims + 1 else tuple(u.shape[: -self.sample_dims])
+        injection = self.inject(u if batch_shape is None else u.reshape(-1, *u.shape[-self.sample_dims :]))
+        A = self.bind(**(self._checked(u, further) if further else further))
+        if not (isinstance(injection, Injection) and isinstance(A, RecurrentMap)):
+            raise TypeError(_wrong_parts(type(self).__name__, injection, A))
+        return injection, A, batch_shape
+
+    def _checked(self, u: Tensor, further: dict[str, Any]) -> dict[str, Any]:
+        """A call's further inputs, as :meth:`bind` is to get them."""
+        return further
 
     def _eta(self) -> Tensor | None:
         """The norm's weights; None for ones."""
@@ -233,37 +218,33 @@ class EquilibriumLayer(SolvingModule):
         return ", ".join(f"{name}={value}" for name, value in shown.items() if value is not None)
 
 
-def output_dtype(u: Tensor, A: RecurrentMap) -> torch.dtype:
-    """The dtype of the layer's weights, which the input must have too. Under autocast, float32 at least."""
-    weight = A.tensors()[0]
-    if autocasting(u):
-        return working_dtype(weight)
-    check_alike("the input", u, "the layer", weight)
-    return u.dtype
+def _wrong_parts(layer: str, injection: object, A: object) -> str:
+    if not isinstance(injection, Injection):
+        return (
+            f"{layer}.inject must return a nemo.nn.Injection, such as Injection(torch.nn.functional.linear, u, "
+            f"weight, bias); got {type(injection).__name__}. For a c that is worked out already, return "
+            "Injection(torch.clone, c)."
+        )
+    return f"{layer}.bind must return a nemo.maps.RecurrentMap that holds the weights; got {type(A).__name__}"
 
 
-def _presented(x: Tensor, call: Call) -> Tensor:
-    """A copy of ``x`` shaped like the input. The caller may change it; the hook keeps its own."""
-    x = x.to(call.dtype, copy=True, memory_format=call.memory_format)
-    return x if call.batch_shape is None else x.view(*call.batch_shape, *x.shape[1:])
-
-
-def _deferred_error_bound(call: Call, activation: activations.Activation, x: Tensor) -> Callable[[], Tensor]:
+def _deferred_error_bound(
+    injection: Injection, A: RecurrentMap, eta: Tensor | None, activation: activations.Activation, x: Tensor
+) -> Callable[[], Tensor]:
     """The bound is worked out on demand, from copies, since the originals may change by then."""
 
     def copy(tensor: Tensor) -> Tensor:
         return tensor.detach().clone()
 
-    eta = None if call.eta is None else copy(call.eta)
-    copied = Call(call.injection.converted(copy), call.A.converted(copy), eta, None, call.dtype)
-    return partial(_error_bound, copied, activation, x.detach())
+    copies = injection.converted(copy), A.converted(copy), None if eta is None else copy(eta)
+    return partial(_error_bound, *copies, activation, x.detach())
 
 
-def _error_bound(call: Call, activation: activations.Activation, x: Tensor) -> Tensor:
+def _error_bound(
+    injection: Injection, A: RecurrentMap, eta: Tensor | None, activation: activations.Activation, x: Tensor
+) -> Tensor:
     """The bound against the exact ``Bu + b``, not the rounded one that the solve saw."""
     wide = widest_dtype(x)
     with full_precision(x):
-        radius = network_radius(
-            call.A.to(wide), call.injection.offset(wide), activation, x.to(wide), call.eta
-        )
-    return round_up(call.A.samples.largest(radius.expand_as(x)), x.dtype)
+        radius = network_radius(A.to(wide), injection.offset(wide), activation, x.to(wide), eta)
+    return round_up(A.samples.largest(radius.expand_as(x)), x.dtype)

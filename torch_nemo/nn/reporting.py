@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from torch_nemo.memo import Memo
 from torch_nemo.modes import has_pre_hooks
 from torch_nemo.solution import Record, Report, Solution
 from torch_nemo.solvers import Solver, resolve
@@ -49,9 +50,9 @@ class SolvingModule(nn.Module):
         """How the backward solve of the last uncompiled call went; None until there has been one."""
         return self._record.backward
 
-    def new_record(self, trace: bool = False) -> Record:
+    def new_record(self, trace: bool = False, memo: Memo | None = None) -> Record:
         """The record for a call that is about to start. ``last_forward`` and ``last_backward`` read it."""
-        record = Record(trace)
+        record = Record(trace, memo)
         if not torch.compiler.is_compiling():
             vars(self)["_record"] = record
         return record

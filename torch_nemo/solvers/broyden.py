@@ -43,7 +43,7 @@ class Broyden(Solver):
         return _Secants(plain, problem.independent, self.memory, gain=1.0 if problem.proved else 2.0)
 
     def guarantee_on(self, problem: Problem) -> Guarantee:
-        """That of the plain steps. Single moves need not keep to its factor."""
+        """The guarantee of the plain steps. Single moves need not keep to its factor."""
         return plain_solver(problem).guarantee_on(problem)
 
 

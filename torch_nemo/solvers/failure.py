@@ -11,7 +11,7 @@ from torch_nemo.solvers.base import Solver
 from torch_nemo.solvers.stepped import SteppedSolver
 
 
-class Circumstances(NamedTuple):
+class FailureContext(NamedTuple):
     """What a message needs to know besides the outcome."""
 
     backward: bool = False
@@ -24,23 +24,23 @@ class Circumstances(NamedTuple):
     proved: bool = True
 
 
-def announce(solver: Solver, outcome: Outcome, circumstances: Circumstances) -> None:
+def announce(solver: Solver, outcome: Outcome, context: FailureContext) -> None:
     """Warn or raise, as the solver asks, if any sample has not converged."""
     failed = ~outcome.report.converged
-    if circumstances.excused is not None:
-        failed = failed & ~circumstances.excused
+    if context.excused is not None:
+        failed = failed & ~context.excused
     if solver.on_failure == "ignore" or not failed.any():
         return
-    message = _explain(solver, outcome, failed, circumstances)
+    message = _explain(solver, outcome, failed, context)
     if solver.on_failure == "raise":
         raise ConvergenceError(message)
     warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
 
-def _explain(solver: Solver, outcome: Outcome, failed: Tensor, circumstances: Circumstances) -> str:
+def _explain(solver: Solver, outcome: Outcome, failed: Tensor, context: FailureContext) -> str:
     report, total = outcome.report, failed.numel()
-    role, option = ("backward", "backward_solver") if circumstances.backward else ("forward", "solver")
-    dtype = circumstances.dtype or str(outcome.x.dtype).removeprefix("torch.")
+    role, option = ("backward", "backward_solver") if context.backward else ("forward", "solver")
+    dtype = context.dtype or str(outcome.x.dtype).removeprefix("torch.")
     finite = report.residual.isfinite()
     stalled = failed & finite & (False if outcome.stalled is None else outcome.stalled)
     slow = failed & finite & ~stalled
@@ -50,7 +50,7 @@ def _explain(solver: Solver, outcome: Outcome, failed: Tensor, circumstances: Ci
             f"{int((failed & ~finite).sum())} of {total} samples are non-finite: the input or the weights "
             f"hold NaN or inf, the iteration diverged, or the solution overflows {dtype}."
         )
-    if stalled.any() and not circumstances.proved:
+    if stalled.any() and not context.proved:
         sentences.append(
             f"{int(stalled.sum())} of {total} samples stopped making progress. After "
             f"{report.iterations} steps, their best iterates have residuals up to "
@@ -68,8 +68,8 @@ def _explain(solver: Solver, outcome: Outcome, failed: Tensor, circumstances: Ci
             f"residuals up to {report.residual[slow].max().item():.1e}. Raise max_iter or tol on the "
             f"{option}."
         )
-        if isinstance(solver, SteppedSolver) and not circumstances.hint:
+        if isinstance(solver, SteppedSolver) and not context.hint:
             sentences.append("nemo.Auto accelerates slow solves.")
-    if circumstances.hint and (failed & finite).any():
-        sentences.append(circumstances.hint)
+    if context.hint and (failed & finite).any():
+        sentences.append(context.hint)
     return " ".join(sentences)

@@ -24,9 +24,16 @@ class Start(NamedTuple):
 
 
 def run(
-    solver: Solver, problem: Problem, start: Start, tracing: bool = False, kept_steps: tuple[int, ...] = ()
+    solver: Solver,
+    problem: Problem,
+    start: Start,
+    tracing: bool = False,
+    kept_steps: tuple[int, ...] = (),
+    backend: str = "torch",
 ) -> Outcome:
     """Solve ``problem``. A failure is in the outcome, for ``failure.announce`` to tell.
+
+    ``backend`` names, for the report, what does the work of the solver's steps.
 
     A check costs about as much as a step, so checks go where the observed contraction says that the
     tolerance will be met. A cell is dear, and a step reuses the check's evaluation, so there each is checked.
@@ -75,7 +82,7 @@ def run(
     return Outcome(
         x=x,
         image=at.image,
-        report=Report(steps, check.excess <= 1, check.residual, relative_residual=check.relative),
+        report=Report(steps, check.excess <= 1, check.residual, backend, check.relative),
         passed=check.passed,
         stalled=check.stalled,
         trace=_stacked(trace, check.residual) if tracing else None,

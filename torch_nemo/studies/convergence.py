@@ -77,14 +77,14 @@ class Curve(NamedTuple):
     factor: float
 
 
-class Result(NamedTuple):
+class Curves(NamedTuple):
     title: str
     facts: str
     curves: list[Curve]
 
 
 @torch.no_grad()
-def measure(study: Study, instance: Instance) -> Result:
+def measure(study: Study, instance: Instance) -> Curves:
     layer, curves = copy.deepcopy(instance.layer), []
     layer.solver = solvers.Auto(on_failure="ignore")
     size = layer(instance.u).abs().max().item()
@@ -105,10 +105,10 @@ def measure(study: Study, instance: Instance) -> Result:
     facts = f"μ∞ = {layer.log_norm():.4g}, α = {layer.guarantee().max_step:.4f}"
     if isinstance(layer, Equilibrium):
         facts += f", μ₂ = {log_norm(layer.A, 2):.4f}"
-    return Result(instance.title, "\n".join(filter(None, (facts, instance.remark))), curves)
+    return Curves(instance.title, "\n".join(filter(None, (facts, instance.remark))), curves)
 
 
-def table(study: Study, results: list[Result]) -> str:
+def table(study: Study, results: list[Curves]) -> str:
     width = max(len(curve.label) for curve in results[0].curves)
     lines = []
     for result in results:
@@ -121,7 +121,7 @@ def table(study: Study, results: list[Result]) -> str:
     return "\n".join([*lines, "", study.caption]).strip()
 
 
-def write_csv(results: list[Result], path: Path) -> None:
+def write_csv(results: list[Curves], path: Path) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(["panel", "method", "iteration", "residual"])

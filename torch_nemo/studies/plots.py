@@ -6,10 +6,10 @@ import textwrap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from torch_nemo.studies.convergence import Result, Study
+from torch_nemo.studies.convergence import Curves, Study
 
 
-def draw(study: Study, results: list[Result]) -> Figure:
+def draw(study: Study, results: list[Curves]) -> Figure:
     columns = min(2, len(results))
     rows = math.ceil(len(results) / columns)
     figure = Figure(figsize=(11, 3.7 * rows + 1.2), layout="constrained")

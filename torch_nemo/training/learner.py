@@ -37,7 +37,7 @@ class Learner(LightningModule):
     task_name: ClassVar[str]
     #: The arguments that come from the data module's attributes of the same names, and not from the user.
     data_facts: ClassVar[tuple[str, ...]]
-    #: Those of the facts that give the weights their meaning, with their names in a message.
+    #: The facts that give the weights their meaning, with their names in a message.
     fixed_facts: ClassVar[tuple[tuple[str, str], ...]] = ()
     network: Any
 

@@ -58,7 +58,16 @@ def test_nodes_are_classified_by_their_neighbours(people, run, predict, refusal)
 
 
 def test_a_quantity_at_the_nodes(people, run, predict):
-    assert run(*NODES, "--data.target=worth", "--data.ignore=circle", "--model.layers.gamma=0.9", "--trainer.max_epochs=10").summary["test_rmse"] < 700
+    assert (
+        run(
+            *NODES,
+            "--data.target=worth",
+            "--data.ignore=circle",
+            "--model.layers.gamma=0.9",
+            "--trainer.max_epochs=10",
+        ).summary["test_rmse"]
+        < 700
+    )
     found = [float(row["prediction"]) for row in predict("nodes.csv", "--data.edges=edges.csv")]
     assert np.corrcoef(found, [row[-1] for row in people[0][1:]])[0, 1] > 0.95
 
@@ -165,7 +174,9 @@ def test_a_quantity_of_whole_graphs_from_a_file_of_labels(molecules, run):
     write("labels.csv", [["molecule", "y"], *([name, mass] for name, (_, mass) in sorted(molecules.items()))])
     flags = ["--data.labels=labels.csv", "--data.target=y", "--data.ignore=mass,shape", "--data.batch_size=8"]
     layers = "--model.layers=[{type: graph, width: 8, gamma: 0.5}, {type: pool, aggr: sum}, {type: dense, width: 8}]"
-    trained = run(*GRAPHS, *flags, layers, "--model.lr=0.03", "--data.batch_size=4", "--trainer.max_epochs=10")
+    trained = run(
+        *GRAPHS, *flags, layers, "--model.lr=0.03", "--data.batch_size=4", "--trainer.max_epochs=10"
+    )
     assert trained.summary["test_rmse"] < 5 and run("test", "--ckpt_path=last").summary == trained.summary
 
 

@@ -1,6 +1,6 @@
 """An activation as the kernel takes it."""
 
-from typing import NamedTuple
+from typing import Any
 
 from torch_nemo.activations import (
     ELU,
@@ -19,15 +19,13 @@ _KINDS = {
     kind: code
     for code, kind in enumerate((ReLU, LeakyReLU, Hardtanh, Identity, Tanh, Sigmoid, Softplus, ELU))
 }
+_PARAMETERS: dict[type, tuple[str, ...]] = {
+    Hardtanh: ("min_val", "max_val"),
+    LeakyReLU: ("negative_slope",),
+    Softplus: ("beta",),
+    ELU: ("alpha",),
+}
 _SLOPES, _MASK = len(_KINDS), len(_KINDS) + 1
-
-
-class NativeActivation(NamedTuple):
-    kind: int
-    first: float = 0.0
-    second: float = 0.0
-    low_slope: float = 0.0
-    high_slope: float = 1.0
 
 
 def obstacle(phi: Activation) -> str | None:
@@ -36,17 +34,11 @@ def obstacle(phi: Activation) -> str | None:
     return f"it has only the built-in activations, and {type(phi).__name__} is Python code"
 
 
-def encode(phi: Activation, linearised: bool) -> NativeActivation:
-    """``phi``, or its slopes at an equilibrium."""
+def encode(phi: Activation, linearised: bool) -> dict[str, Any]:
+    """The fields of ``Activation`` in ``csrc/kernel.h``, for ``phi`` or for its slopes at an equilibrium."""
     if linearised:
-        return NativeActivation(_MASK if type(phi) in (ReLU, Hardtanh, Identity) else _SLOPES)
-    kind = _KINDS[type(phi)]
-    if isinstance(phi, Hardtanh):
-        return NativeActivation(kind, phi.min_val, phi.max_val)
-    if isinstance(phi, LeakyReLU):
-        return NativeActivation(kind, phi.negative_slope)
-    if isinstance(phi, Softplus):
-        return NativeActivation(kind, phi.beta)
-    if isinstance(phi, ELU):
-        return NativeActivation(kind, phi.alpha)
-    return NativeActivation(kind, high_slope=phi.slope_range[1])
+        return {"kind": _MASK if type(phi) in (ReLU, Hardtanh, Identity) else _SLOPES, "high_slope": 1.0}
+    fields: dict[str, Any] = {"kind": _KINDS[type(phi)], "high_slope": phi.slope_range[1]}
+    for field, parameter in zip(("first", "second"), _PARAMETERS.get(type(phi), ()), strict=False):
+        fields[field] = getattr(phi, parameter)
+    return fields

@@ -10,17 +10,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_nemo.backends.base import Backend, Task
+from torch_nemo.activations import Activation
+from torch_nemo.backends.base import Backend, Equation, Plan
 from torch_nemo.backends.native import activation, library
-from torch_nemo.backends.native.library import address, readable
-from torch_nemo.backends.native.sweeps import task_obstacle
-from torch_nemo.backends.torch_loop import run_task
+from torch_nemo.backends.native.library import readable
+from torch_nemo.backends.native.sweeps import solver_obstacle
+from torch_nemo.backends.torch_loop import run_loop
 from torch_nemo.maps.base import Products, RecurrentMap, Transposed
 from torch_nemo.maps.edges import EXTREMES, Edges
 from torch_nemo.maps.graph import Graph
 from torch_nemo.operators import Problem
 from torch_nemo.operators.network import Recurrence
-from torch_nemo.solution import Outcome
+from torch_nemo.solution import Outcome, Record
 from torch_nemo.solvers import Auto, Iteration
 from torch_nemo.solvers.anderson import Cycles
 from torch_nemo.solvers.auto import AcceleratedWhenSlow
@@ -43,25 +44,19 @@ def _graph_of(A: RecurrentMap) -> Any:
     return A.original if isinstance(A, Transposed) else A
 
 
-def is_graph(task: Task) -> bool:
-    return type(_graph_of(task.equation.A)) is Graph
-
-
 class NativeGraphSweeps(Backend):
-    name = "native"
-
-    def obstacle(self, task: Task) -> str | None:
-        (_, c, slopes, x0, _), graph = task.equation, _graph_of(task.equation.A)
+    def obstacle(self, equation: Equation, plan: Plan, record: Record) -> str | None:
+        (_, c, slopes, x0, _), graph = equation, _graph_of(equation.A)
         if max(len(c), graph.edge_index.shape[1]) > _MOST:
             return f"it takes up to {_MOST:,} nodes and edges"
         values = graph.A, graph.W, graph.edge_weight, graph.edge_attr, graph.C, graph.at
-        return task_obstacle(task) or library.obstacle(c, *values, slopes, x0)
+        return solver_obstacle(equation, plan, record) or library.obstacle(c, *values, slopes, x0)
 
-    def solve(self, task: Task) -> Outcome:
-        passes = _Passes(task)
-        solver = _Sweeping(passes, tol=task.solver.tol, max_iter=task.solver.max_iter)
-        outcome = run_task(task._replace(solver=solver), Products(passes.image, Tensor.contiguous))
-        return outcome._replace(report=replace(outcome.report, backend=self.name))
+    def solve(self, equation: Equation, plan: Plan, record: Record, keeps_image: bool) -> Outcome:
+        passes = _Passes(equation, plan.activation)
+        solver = _Sweeping(passes, tol=plan.solver.tol, max_iter=plan.solver.max_iter)
+        products = Products(passes.image, Tensor.contiguous)
+        return run_loop(equation, replace(plan, solver=solver), record, products, backend="native")
 
 
 @dataclass(frozen=True)
@@ -90,12 +85,12 @@ class _Adjacency(NamedTuple):
 class _Passes:
     """One equation on a graph, laid out for the kernel."""
 
-    def __init__(self, task: Task) -> None:
-        A, c, slopes = task.equation[:3]
+    def __init__(self, equation: Equation, phi: Activation) -> None:
+        A, c, slopes = equation[:3]
         graph: Graph = _graph_of(A)
         _check_shapes(graph, c, slopes)
         self._graph, self._transposed, self._edges = graph, graph is not A, graph.edges(len(c))
-        self._activation = activation.encode(task.activation, linearised=slopes is not None)
+        self._activation = activation.encode(phi, linearised=slopes is not None)
         off_diagonal = graph.A.clone().fill_diagonal_(0)
         tensors = {
             "A": off_diagonal if self._transposed else off_diagonal.T,
@@ -105,7 +100,7 @@ class _Passes:
             "slopes": slopes,
             "at": graph.at,
         }
-        self._tensors = {name: None if value is None else readable(value) for name, value in tensors.items()}
+        self._tensors = dict(zip(tensors, readable(*tensors.values()), strict=True))
         self._tensors |= {"best": None, "share": None}
         if graph.at is not None:
             self._tensors |= {name: c.new_empty(len(c), graph.W.shape[1]) for name in ("best", "share")}
@@ -122,15 +117,13 @@ class _Passes:
     def _adjacency(self, incoming: bool) -> _Adjacency:
         graph, edges = self._graph, self._edges
         own, other = (edges.targets, edges.sources) if incoming else (edges.sources, edges.targets)
-        own, other, starts = readable(own), readable(other), own.new_empty(edges.nodes + 1)
+        (own, other), starts = readable(own, other), own.new_empty(edges.nodes + 1)
         neighbours, order = (own.new_empty(len(own), dtype=torch.int32) for _ in range(2))
         arrays = {"own": own, "other": other, "starts": starts, "neighbours": neighbours, "order": order}
-        library.kernel.sort_edges(
-            nodes=edges.nodes, edges=len(own), **{k: address(v) for k, v in arrays.items()}
-        )
+        library.kernel.sort_edges(library.machine.settings(own), nodes=edges.nodes, edges=len(own), **arrays)
 
         def ordered(values: Tensor | None) -> Tensor | None:
-            return None if values is None else readable(values.index_select(0, order))
+            return None if values is None else readable(values.index_select(0, order))[0]
 
         linear = [edges.coefficients(name) for name in graph.aggregations if name not in EXTREMES]
         weights, attributes = (graph.edge_weight, graph.edge_attr) if graph.has_extremes else (None, None)
@@ -139,7 +132,7 @@ class _Passes:
         )
 
     def _run(self, which: _Pass, rows: _Adjacency, x: Tensor, c: Tensor) -> Tensor:
-        graph, x, c = self._graph, readable(x), readable(c)
+        graph, (x, c) = self._graph, readable(x, c)
         transposed = self._transposed and which != _Pass.WINNERS
         result, sent = torch.empty_like(x), x.new_empty(len(x), graph.W.shape[1]) if transposed else None
         arrays = {**self._tensors, **rows._asdict(), "x": x, "c": c, "result": result, "sent": sent}
@@ -155,7 +148,7 @@ class _Passes:
             transposed=transposed,
             prefetch=x.nbytes > _CACHE_BYTES,
             activation=self._activation,
-            **{name: address(tensor) for name, tensor in arrays.items()},
+            **arrays,
         )
         return result
 

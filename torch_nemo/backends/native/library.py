@@ -84,15 +84,13 @@ def obstacle(like: Tensor, *others: Tensor | None) -> str | None:
     return None
 
 
-def readable(tensor: Tensor) -> Tensor:
-    """``tensor``, contiguous, with its values in its own memory. Some of PyTorch's are only implied."""
-    if is_wrapped(tensor):
-        tensor = tensor.detach()
-    if tensor.is_contiguous() and tensor.data_ptr() and not tensor.is_neg():
-        return tensor
-    return tensor.detach().clone(memory_format=torch.contiguous_format)
-
-
-def address(tensor: Tensor | None) -> int:
-    """The caller must hold on to ``tensor`` for as long as the address is used."""
-    return 0 if tensor is None else tensor.data_ptr()
+def readable(*tensors: Tensor | None) -> list[Any]:
+    """Each tensor contiguous, with its values in its own memory. Some of PyTorch's are only implied."""
+    found = []
+    for tensor in tensors:
+        if tensor is not None and is_wrapped(tensor):
+            tensor = tensor.detach()
+        if tensor is not None and not (tensor.is_contiguous() and tensor.data_ptr() and not tensor.is_neg()):
+            tensor = tensor.detach().clone(memory_format=torch.contiguous_format)
+        found.append(tensor)
+    return found

@@ -1,20 +1,20 @@
 """The back end that solves dense and convolutional equations by in-place sweeps, in one call."""
 
+import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_nemo.backends.base import Backend, Task, TooCoarse
+from torch_nemo.backends.base import Backend, Equation, Plan, TooCoarse
 from torch_nemo.backends.native import activation, library
-from torch_nemo.backends.native.library import address, readable
-from torch_nemo.maps.base import RecurrentMap, Transposed
+from torch_nemo.maps.base import Transposed
 from torch_nemo.maps.convolution import Convolution
 from torch_nemo.maps.dense import Dense
 from torch_nemo.maps.doubled import Doubled
 from torch_nemo.operators.error_bounds import ADJOINT_ROUNDINGS, SUM_ALLOWANCE
-from torch_nemo.solution import Outcome, Report
+from torch_nemo.solution import Outcome, Record, Report
 from torch_nemo.solvers import Auto
 from torch_nemo.solvers.limits import PATIENCE, limits
 
@@ -22,128 +22,118 @@ from torch_nemo.solvers.limits import PATIENCE, limits
 _MOST_UNITS = 2**31 - 1
 
 
-class _Form(NamedTuple):
-    """A map, taken apart into what the kernel knows."""
-
-    core: RecurrentMap
-    transposed: bool
-    doubled: bool
-
-    @classmethod
-    def of(cls, A: RecurrentMap) -> "_Form":
-        original = A.original if isinstance(A, Transposed) else A
-        core = original.on_sum if isinstance(original, Doubled) else original
-        return cls(core, original is not A, core is not original)
-
-    def stored(self, state: Tensor) -> Tensor:
-        """A state as ``[half][sample][site][channel]``."""
-        if self.doubled:
-            state = state.transpose(0, 1)
-        return readable(state if state.dim() == 2 else state.movedim(1 + self.doubled, -1))
-
-    def restored(self, state: Tensor) -> Tensor:
-        """The reverse, as a view."""
-        if state.dim() > 2:
-            state = state.movedim(-1, 1 + self.doubled)
-        return state.transpose(0, 1) if self.doubled else state
-
-
-@lru_cache(maxsize=64)
-def _rule(tol: float | None, max_iter: int, margin: float, dtype: torch.dtype) -> tuple[float, ...]:
-    """The fields of ``Rule`` in ``csrc/kernel.h``."""
-    error_factor, term_rounding = SUM_ALLOWANCE / min(margin, 1), ADJOINT_ROUNDINGS * torch.finfo(dtype).eps
-    every_step = tol == 0
-    return (
-        *limits(tol, margin, dtype),
-        error_factor,
-        term_rounding,
-        PATIENCE,
-        min(max_iter, 2**62),
-        every_step,
-    )
-
-
-def task_obstacle(task: Task) -> str | None:
+def solver_obstacle(equation: Equation, plan: Plan, record: Record) -> str | None:
     """What rules out the kernel whatever the map is."""
-    if type(task.solver) is not Auto:
-        return f"it runs only nemo.Auto, and {type(task.solver).__name__} must take exactly its own steps"
-    if task.tracing:
+    if type(plan.solver) is not Auto:
+        return f"it runs only nemo.Auto, and {type(plan.solver).__name__} must take exactly its own steps"
+    if record.tracing and not plan.backward:
         return "trace=True records the paper's steps, which only the PyTorch loop takes"
-    return activation.obstacle(task.activation) if task.equation.slopes is None else None
+    return activation.obstacle(plan.activation) if equation.slopes is None else None
 
 
 class NativeSweeps(Backend):
-    name = "native"
-
-    def obstacle(self, task: Task) -> str | None:
-        A, c, slopes, x0, _ = task.equation
-        core = _Form.of(A).core
+    def obstacle(self, equation: Equation, plan: Plan, record: Record) -> str | None:
+        A, c, slopes, x0, _ = equation
+        core = _core(A)
         if type(core) is not Dense and type(core) is not Convolution:
             return f"it has only the package's own maps, and {type(core).__name__} is Python code"
         if c.dim() > 3 and c[:1].numel() * core.weight[0, 0].numel() > _MOST_UNITS:
             return f"a sample of shape {tuple(c.shape[1:])} is too large for it"
-        return task_obstacle(task) or library.obstacle(c, core.weight, slopes, x0)
+        return solver_obstacle(equation, plan, record) or library.obstacle(c, core.weight, slopes, x0)
 
-    def pays(self, task: Task) -> bool:
+    def pays(self, equation: Equation) -> bool:
         """Measured: a convolution gains only with enough samples to fill the lanes."""
-        c = task.equation.c
-        return isinstance(_Form.of(task.equation.A).core, Dense) or len(c) * c.element_size() >= 48
+        c = equation.c
+        return len(c) * c.element_size() >= 48 or isinstance(_core(equation.A), Dense)
 
-    def solve(self, task: Task) -> Outcome:
-        form, (_, c, slopes, x0, eta) = _Form.of(task.equation.A), task.equation
-        assert isinstance(form.core, Dense | Convolution)
-        weight, batch = readable(form.core.weight), c.shape[0]
-        _check_shapes(form, weight, c, slopes, x0, eta)
-        sides, padding = c.shape[2 + form.doubled :], (1,) * (5 - weight.dim())
-        c = form.stored(c)
-        slopes, x0 = None if slopes is None else form.stored(slopes), None if x0 is None else form.stored(x0)
-        eta = None if eta is None else readable(eta.to(c))
-        x, image = torch.empty_like(c), torch.empty_like(c) if task.keeps_image else None
+    def solve(self, equation: Equation, plan: Plan, record: Record, keeps_image: bool) -> Outcome:
+        A, c, slopes, x0, eta = equation
+        core, transposed = _core(A), isinstance(A, Transposed)
+        doubled = isinstance(A.original if isinstance(A, Transposed) else A, Doubled)
+        _check_shapes(equation, core.weight, doubled)
+        batch, sides, padding = c.shape[0], c.shape[2 + doubled :], (1,) * (5 - core.weight.dim())
+        if c.dim() > 2:
+            c, slopes, x0 = (_channels_last(state, doubled) for state in (c, slopes, x0))
+        weight, c, slopes, x0, eta = library.readable(
+            core.weight, c, slopes, x0, eta if eta is None else eta.to(c)
+        )
+        x, image = torch.empty_like(c), torch.empty_like(c) if keeps_image else None
         residual, converged = c.new_empty(batch), c.new_empty(batch, dtype=torch.bool)
-        relative, bound = torch.empty_like(residual), torch.empty_like(residual) if form.transposed else None
+        relative, bound = torch.empty_like(residual), torch.empty_like(residual) if transposed else None
         steps, too_coarse, stalls, _ = library.kernel.solve(
             library.machine.settings(c),
-            weight=address(weight),
-            eta=address(eta),
-            c=address(c),
-            slopes=address(slopes),
-            x0=address(x0),
+            weight=weight,
+            eta=eta,
+            c=c,
+            slopes=slopes,
+            x0=x0,
             batch=batch,
             channels=weight.shape[0],
-            halves=1 + form.doubled,
+            halves=1 + doubled,
             sides=(*padding, *sides),
             taps=(*padding, *weight.shape[2:]),
-            transposed=form.transposed,
-            circular=isinstance(form.core, Convolution) and form.core.circular,
-            activation=activation.encode(task.activation, linearised=slopes is not None),
-            rule=_rule(task.solver.tol, task.solver.max_iter, task.margin, c.dtype),
-            x=address(x),
-            image=address(image),
-            residual=address(residual),
-            relative=address(relative),
-            error_bound=address(bound),
-            converged=address(converged),
+            transposed=transposed,
+            circular=isinstance(core, Convolution) and core.circular,
+            activation=activation.encode(plan.activation, linearised=slopes is not None),
+            rule=_rule(plan.solver.tol, plan.solver.max_iter, plan.margin, c.dtype),
+            x=x,
+            image=image,
+            residual=residual,
+            relative=relative,
+            error_bound=bound,
+            converged=converged,
         )
         if too_coarse:
             raise TooCoarse
+        if c.dim() > 2:
+            x, image = (_channels_first(state, doubled) for state in (x, image))
         stalled = None if stalls is None else converged.new_tensor(list(stalls))
-        report = Report(steps, converged, residual, self.name, relative, bound)
-        return Outcome(
-            form.restored(x), None if image is None else form.restored(image), report, stalls is None, stalled
-        )
+        report = Report(steps, converged, residual, "native", relative, bound)
+        return Outcome(x, image, report, stalls is None, stalled)
 
 
-def _check_shapes(
-    form: _Form, weight: Tensor, c: Tensor, slopes: Tensor | None, x0: Tensor | None, eta: Tensor | None
-) -> None:
+def _core(A: Any) -> Any:
+    """The matrix or the convolution inside a map that may be transposed, doubled or both."""
+    A = A.original if isinstance(A, Transposed) else A
+    return A.on_sum if isinstance(A, Doubled) else A
+
+
+def _channels_last(state: Tensor | None, doubled: bool) -> Any:
+    """A view of a state as the kernel stores it: ``[half][sample][site][channel]``."""
+    if state is None:
+        return None
+    return (state.transpose(0, 1) if doubled else state).movedim(1 + doubled, -1)
+
+
+def _channels_first(stored: Tensor | None, doubled: bool) -> Any:
+    if stored is None:
+        return None
+    state = stored.movedim(-1, 1 + doubled)
+    return state.transpose(0, 1) if doubled else state
+
+
+@lru_cache(maxsize=64)
+def _rule(tol: float | None, max_iter: int, margin: float, dtype: torch.dtype) -> dict[str, float]:
+    """The fields of ``Rule`` in ``csrc/kernel.h``."""
+    return limits(tol, margin, dtype)._asdict() | {
+        "error_factor": SUM_ALLOWANCE / min(margin, 1),
+        "term_rounding": ADJOINT_ROUNDINGS * torch.finfo(dtype).eps,
+        "patience": PATIENCE,
+        "max_iter": min(max_iter, 2**62),
+        "every_step": tol == 0,
+    }
+
+
+def _check_shapes(equation: Equation, weight: Tensor, doubled: bool) -> None:
     """The kernel trusts its sizes, and a replaced parameter or an operator's caller can give any."""
+    _, c, slopes, x0, eta = equation
     shape, n = c.shape, weight.shape[0]
     fits = (
         2 <= weight.dim() <= 5
         and weight.shape[1] == n > 0
-        and all(taps % 2 for taps in weight.shape[2:])
-        and len(shape) == weight.dim() + form.doubled
-        and shape[1 : 2 + form.doubled] == ((2, n) if form.doubled else (n,))
+        and math.prod(weight.shape[2:]) % 2 == 1
+        and len(shape) == weight.dim() + doubled
+        and shape[1 : 2 + doubled] == ((2, n) if doubled else (n,))
         and 0 not in shape[1:]
         and (slopes is None or slopes.shape == shape)
         and (x0 is None or x0.shape == shape)

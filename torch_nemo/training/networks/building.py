@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_nemo.training.networks.entries import TYPES, Entry, Flow, Residual, flattening
+from torch_nemo.training.networks.entries import TYPES, Entry, Flow, ResidualEntry, flattening
 
 MAX_LAYERS = 100
 MAX_PARAMETERS = 500_000_000
@@ -64,7 +64,7 @@ def _stages(
                 raise ValueError(
                     f"{keys['type']} is for {' or '.join(entry.takes)}, but gets {flow.rows} here"
                 )
-            if isinstance(entry, Residual):
+            if isinstance(entry, ResidualEntry):
                 entry.check_fit(flows)
             modules, flow = entry.build(flow)
         stages.append(modules)

@@ -183,7 +183,7 @@ class Pool(Entry):
 
 
 @dataclass(kw_only=True)
-class Residual(Entry):
+class ResidualEntry(Entry):
     takes = ("nodes", "graphs", "time steps")
 
     span: int = 1
@@ -251,7 +251,7 @@ TYPES: dict[str, type[Entry]] = {
     "graph": GraphEntry,
     "pool": Pool,
     "linear": Linear,
-    "residual": Residual,
+    "residual": ResidualEntry,
     "dropout": Dropout,
     "layer_norm": LayerNorm,
     "batch_norm": BatchNorm,

@@ -18,7 +18,7 @@ Integers = Literal["auto", "pixels", "values"]
 
 
 @dataclass(frozen=True)
-class Reading:
+class ArrayFormat:
     """How to read an array of inputs. The fields are the data module's options of the same names."""
 
     channels: Channels = "auto"

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_nemo.training.readers.arrays import Reading, class_labels
+from torch_nemo.training.readers.arrays import ArrayFormat, class_labels
 from torch_nemo.training.readers.formats import read_idx, read_npz
 from torch_nemo.training.splits import Split
 
@@ -29,10 +29,12 @@ class Source(NamedTuple):
     read: Callable[[Path, bool], list[np.ndarray]]
 
 
-def load(name: str, root: Path, reading: Reading | None = None, download: bool = True) -> tuple[Split, Split]:
+def load(
+    name: str, root: Path, reading: ArrayFormat | None = None, download: bool = True
+) -> tuple[Split, Split]:
     """The training and the test split of a data set of arrays."""
     x_train, y_train, x_test, y_test = SOURCES[name].read(root, download)
-    reading = reading or Reading()
+    reading = reading or ArrayFormat()
     try:
         train, test = _split("training", x_train, y_train, reading), _split("test", x_test, y_test, reading)
         if x_train.shape[1:] != x_test.shape[1:]:
@@ -44,7 +46,7 @@ def load(name: str, root: Path, reading: Reading | None = None, download: bool =
     return train, test
 
 
-def _split(name: str, x: np.ndarray, y: np.ndarray, reading: Reading) -> Split:
+def _split(name: str, x: np.ndarray, y: np.ndarray, reading: ArrayFormat) -> Split:
     return Split(reading.inputs(name, x), class_labels(name, y, len(x)))
 
 

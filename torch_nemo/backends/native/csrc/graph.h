@@ -248,8 +248,8 @@ static void graph_pass(Team *team, const Graph *job) {
     if (job->transposed)
         team_run(team, send_block, job, block_count(job), work);
     team_run(team,
-             job->pass == SWEEP   ? sweep_block
-             : job->pass == IMAGE ? image_block
-                                  : winners_block,
+             job->which == SWEEP   ? sweep_block
+             : job->which == IMAGE ? image_block
+                                   : winners_block,
              job, block_count(job), work);
 }

@@ -15,7 +15,7 @@ typedef struct {
 
 // The stopping rule of solvers/stopping.py. The first five numbers are the `Limits` of solvers/limits.py.
 typedef struct {
-    double limit, excusable, rounding, least_size, largest_magnitude;
+    double residual, excusable, rounding, least_size, largest_magnitude;
     // An adjoint's error is at most `error_factor` times its residual, in which each term of a row's sum
     // can hide `term_rounding` of the state. operators/error_bounds.py supplies both.
     double error_factor, term_rounding;
@@ -74,12 +74,26 @@ typedef struct {
     void *gradient;
 } Outer;
 
+// The plain log norm of a matrix [n][n].
+typedef struct {
+    const void *matrix;
+    long long n;
+} LogNorm;
+
+// Groups a graph's edges by their `own` end, and keeps their order within each group.
+typedef struct {
+    long long nodes, edges;
+    const int64_t *own, *other;
+    int64_t *starts;             // [node + 1], where each group starts
+    int32_t *neighbours, *order; // [edge], the other end and the place in the input of each sorted edge
+} EdgeSort;
+
 // A sweep over the nodes and one back; Ax + c; or finding the edges that win each maximum.
 typedef enum { SWEEP, IMAGE, WINNERS } Pass;
 
 // One pass over a graph, from `x` into `result`. States are [node][channel].
 typedef struct {
-    int pass, transposed, prefetch, aggregations;
+    int which, transposed, prefetch, aggregations;
     long long nodes, channels, edge_dim;
     long long signs[3]; // of each aggregation: 1 for max, -1 for min, 0 if it is linear
     // Each node's incoming edges, or in the adjoint its outgoing ones.

@@ -1,9 +1,10 @@
-// The Python module. It takes only addresses and sizes, through the limited API, so one build serves every
-// version of Python and of torch. Each function takes `Machine.settings` of library.py, then keywords.
+// The Python module. It reads only the addresses of tensors, through the limited API, so one build serves
+// every version of Python and of torch. Each function takes `Machine.settings` of library.py, and then the
+// fields of its job as keywords.
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
-#include "kernel.h"
+#include "jobs.h"
 
 extern const Variant scalar_4, scalar_8, baseline_4, baseline_8, avx2_4, avx2_8, avx512_4, avx512_8;
 
@@ -32,40 +33,18 @@ typedef struct {
     PyThreadState *python;
 } Call;
 
-// Converters for PyArg's "O&".
-static int address(PyObject *number, void *pointer) {
-    *(void **)pointer = PyLong_AsVoidPtr(number);
-    return !PyErr_Occurred();
-}
-
-static int machine(PyObject *settings, void *pointer) {
-    Call *call = pointer;
-    if (!PyArg_ParseTuple(settings, "ipiO&", &call->instruction_set, &call->doubles, &call->team.threads,
-                          address, &call->team.borrow))
-        return 0;
+// Reads a call's settings and its job. False means that an exception is set.
+static bool read_call(PyObject *args, PyObject *keywords, Call *call, const Field *fields, void *job) {
+    unsigned long long openmp;
+    if (!PyArg_ParseTuple(args, "(ipiK)", &call->instruction_set, &call->doubles, &call->team.threads,
+                          &openmp))
+        return false;
+    call->team.borrow = (Borrow)(uintptr_t)openmp;
     if (call->instruction_set < 0 || call->instruction_set >= usable_instruction_sets()) {
         PyErr_SetString(PyExc_ValueError, "this processor lacks that instruction set");
-        return 0;
+        return false;
     }
-    return 1;
-}
-
-static int activation(PyObject *fields, void *pointer) {
-    Activation *phi = pointer;
-    return PyArg_ParseTuple(fields, "idddd", &phi->kind, &phi->first, &phi->second, &phi->low_slope,
-                            &phi->high_slope);
-}
-
-static int rule(PyObject *fields, void *pointer) {
-    Rule *r = pointer;
-    return PyArg_ParseTuple(fields, "dddddddLLp", &r->limit, &r->excusable, &r->rounding, &r->least_size,
-                            &r->largest_magnitude, &r->error_factor, &r->term_rounding, &r->patience,
-                            &r->max_iter, &r->every_step);
-}
-
-static int triple(PyObject *sizes, void *pointer) {
-    long long *to = pointer;
-    return PyArg_ParseTuple(sizes, "LLL", to, to + 1, to + 2);
+    return read_fields(keywords, fields, job);
 }
 
 static bool signal_raised(void *context) {
@@ -93,19 +72,9 @@ static bool end(Call *call) {
 }
 
 static PyObject *solve(PyObject *self, PyObject *args, PyObject *keywords) {
-    static char *names[] = {"",         "weight",      "eta",       "c",     "slopes", "x0",
-                            "batch",    "channels",    "halves",    "sides", "taps",   "transposed",
-                            "circular", "activation",  "rule",      "x",     "image",  "residual",
-                            "relative", "error_bound", "converged", NULL};
     Call call = {0};
     Solve job = {0};
-    if (!PyArg_ParseTupleAndKeywords(args, keywords, "O&O&O&O&O&O&LLLO&O&ppO&O&O&O&O&O&O&O&", names, machine,
-                                     &call, address, &job.weight, address, &job.eta, address, &job.c, address,
-                                     &job.slopes, address, &job.x0, &job.batch, &job.channels, &job.halves,
-                                     triple, job.sides, triple, job.taps, &job.transposed, &job.circular,
-                                     activation, &job.activation, rule, &job.rule, address, &job.x, address,
-                                     &job.image, address, &job.residual, address, &job.relative, address,
-                                     &job.error_bound, address, &job.converged))
+    if (!read_call(args, keywords, &call, SOLVE_FIELDS, &job))
         return NULL;
     const Variant *variant = begin(&call);
     job.steps = team_allocate(&call.team, (size_t)job.batch * sizeof(int64_t));
@@ -130,15 +99,9 @@ static PyObject *solve(PyObject *self, PyObject *args, PyObject *keywords) {
 }
 
 static PyObject *constrain(PyObject *self, PyObject *args, PyObject *keywords) {
-    static char *names[] = {"",       "eta",     "n",   "taps",  "shrink",          "similar",
-                            "weight", "changed", "raw", "gamma", "weight_gradient", "raw_gradient",
-                            NULL};
     Call call = {0};
     Constraint job = {0};
-    if (!PyArg_ParseTupleAndKeywords(args, keywords, "O&O&LLppO&O&|O&dO&O&", names, machine, &call, address,
-                                     &job.eta, &job.n, &job.taps, &job.shrink, &job.similar, address,
-                                     &job.weight, address, &job.changed, address, &job.raw, &job.gamma,
-                                     address, &job.weight_gradient, address, &job.raw_gradient))
+    if (!read_call(args, keywords, &call, CONSTRAINT_FIELDS, &job))
         return NULL;
     const Variant *variant = begin(&call);
     job.live = team_allocate(&call.team, (size_t)job.n * sizeof(int64_t));
@@ -151,67 +114,27 @@ static PyObject *constrain(PyObject *self, PyObject *args, PyObject *keywords) {
 }
 
 static PyObject *outer(PyObject *self, PyObject *args, PyObject *keywords) {
-    static char *names[] = {"", "weight", "w", "x", "n", "batch", "gradient", NULL};
     Call call = {0};
     Outer job = {0};
-    if (!PyArg_ParseTupleAndKeywords(args, keywords, "O&O&O&O&LLO&", names, machine, &call, address,
-                                     &job.weight, address, &job.w, address, &job.x, &job.n, &job.batch,
-                                     address, &job.gradient))
+    if (!read_call(args, keywords, &call, OUTER_FIELDS, &job))
         return NULL;
     begin(&call)->outer(&call.team, &job);
     return end(&call) ? Py_BuildValue("") : NULL;
 }
 
 static PyObject *log_norm(PyObject *self, PyObject *args, PyObject *keywords) {
-    static char *names[] = {"", "matrix", "n", NULL};
     Call call = {0};
-    const void *matrix;
-    long long n;
-    if (!PyArg_ParseTupleAndKeywords(args, keywords, "O&O&L", names, machine, &call, address, &matrix, &n))
+    LogNorm job = {0};
+    if (!read_call(args, keywords, &call, LOG_NORM_FIELDS, &job))
         return NULL;
-    double bound = begin(&call)->log_norm(matrix, n);
+    double bound = begin(&call)->log_norm(job.matrix, job.n);
     return end(&call) ? PyFloat_FromDouble(bound) : NULL;
 }
 
 static PyObject *graph_pass(PyObject *self, PyObject *args, PyObject *keywords) {
-    static char *names[] = {"",
-                            "which",
-                            "nodes",
-                            "channels",
-                            "edge_dim",
-                            "aggregations",
-                            "signs",
-                            "transposed",
-                            "prefetch",
-                            "activation",
-                            "starts",
-                            "neighbours",
-                            "coefficients",
-                            "weights",
-                            "attributes",
-                            "A",
-                            "W",
-                            "C",
-                            "diagonal",
-                            "c",
-                            "slopes",
-                            "x",
-                            "at",
-                            "best",
-                            "share",
-                            "sent",
-                            "result",
-                            NULL};
     Call call = {0};
     Graph job = {0};
-    if (!PyArg_ParseTupleAndKeywords(
-            args, keywords, "O&iLLLiO&ppO&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&", names, machine, &call,
-            &job.pass, &job.nodes, &job.channels, &job.edge_dim, &job.aggregations, triple, job.signs,
-            &job.transposed, &job.prefetch, activation, &job.activation, address, &job.starts, address,
-            &job.neighbours, address, &job.coefficients, address, &job.weights, address, &job.attributes,
-            address, &job.A, address, &job.W, address, &job.C, address, &job.diagonal, address, &job.c,
-            address, &job.slopes, address, &job.x, address, &job.at, address, &job.best, address, &job.share,
-            address, &job.sent, address, &job.result))
+    if (!read_call(args, keywords, &call, GRAPH_FIELDS, &job))
         return NULL;
     // The widest vectors that a node's channels can fill.
     long long bytes = job.channels * (call.doubles ? 8 : 4);
@@ -242,18 +165,15 @@ static bool group_edges(int64_t nodes, int64_t edges, const int64_t *own, const 
 }
 
 static PyObject *sort_edges(PyObject *self, PyObject *args, PyObject *keywords) {
-    static char *names[] = {"nodes", "edges", "own", "other", "starts", "neighbours", "order", NULL};
-    long long nodes, edges;
-    void *own, *other, *starts, *neighbours, *order;
-    if (!PyArg_ParseTupleAndKeywords(args, keywords, "LLO&O&O&O&O&", names, &nodes, &edges, address, &own,
-                                     address, &other, address, &starts, address, &neighbours, address,
-                                     &order))
+    Call call = {0};
+    EdgeSort job = {0};
+    if (!read_call(args, keywords, &call, EDGE_SORT_FIELDS, &job))
         return NULL;
     PyThreadState *python = PyEval_SaveThread();
-    bool valid = group_edges(nodes, edges, own, other, starts, neighbours, order);
+    bool valid = group_edges(job.nodes, job.edges, job.own, job.other, job.starts, job.neighbours, job.order);
     PyEval_RestoreThread(python);
     return valid ? Py_BuildValue("")
-                 : PyErr_Format(PyExc_ValueError, "edge_index must name nodes below %lld", nodes);
+                 : PyErr_Format(PyExc_ValueError, "edge_index must name nodes below %lld", job.nodes);
 }
 
 static PyObject *instruction_sets(PyObject *self, PyObject *unused) {
@@ -278,6 +198,8 @@ static PyMethodDef functions[] = {
 static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_methods = functions};
 
 PyMODINIT_FUNC PyInit__kernel(void) {
+    if (!(data_ptr_name = PyUnicode_InternFromString("data_ptr")))
+        return NULL;
     PyObject *created = PyModule_Create(&module);
 #ifdef Py_GIL_DISABLED
     if (created) // calls share no state

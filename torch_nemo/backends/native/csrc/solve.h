@@ -94,7 +94,7 @@ static void iterate(Team *team, const Tile *tile) {
         double before = change;
         change = relative_change(tile, &move, &progress);
         double rate = steps > 1 && change < before ? change / before : 1, next_change = change * rate;
-        bool rounding = change * rule->limit <= rule->rounding;
+        bool rounding = change * rule->residual <= rule->rounding;
         bool due = next_change * stiffness <= 1 || rounding || steps - measured >= LONGEST_GAP;
         if (steps == rule->max_iter || (due && (!rule->every_step || steps - measured >= LONGEST_GAP))) {
             measurement = measure(tile), measured = steps;
@@ -173,7 +173,7 @@ static void solve(Team *team, const Solve *job, const Rows *rows) {
         units[unit] = (Unit){
             .step = unit_step(&job->activation, d),
             .weight = job->transposed ? eta : 1 / eta,
-            .allowance = (real)(1 / at_least(job->rule.limit, job->rule.rounding * (1 + magnitude))),
+            .allowance = (real)(1 / at_least(job->rule.residual, job->rule.rounding * (1 + magnitude))),
         };
         Scales *scales = &shared.scales;
         scales->stiffness = at_least(1 - d, scales->stiffness);

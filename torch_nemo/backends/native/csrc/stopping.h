@@ -53,11 +53,11 @@ static double judge(const Tile *tile, const Measurement *m, Progress *progress, 
 
         bool finite = isfinite(residual);
         bool converged =
-            finite && relative <= (settled ? at_least(rule->excusable, rule->limit) : rule->limit);
+            finite && relative <= (settled ? at_least(rule->excusable, rule->residual) : rule->residual);
         bool stalled = finite && !converged && settled;
         progress->busy.lane[lane] = finite && !converged && !stalled;
         if (progress->busy.lane[lane])
-            worst = at_least(worst, relative / rule->limit);
+            worst = at_least(worst, relative / rule->residual);
         int64_t sample = tile->first_sample + lane;
         ((real *)job->residual)[sample] = residual;
         ((real *)job->relative)[sample] = finite ? (real)relative : residual;
@@ -79,5 +79,5 @@ static double relative_change(const Tile *tile, const Move *move, const Progress
     double worst = 0;
     for (int lane = 0; lane < LANES; lane++)
         worst = at_least(change.lane[lane], worst);
-    return worst / tile->job->rule.limit;
+    return worst / tile->job->rule.residual;
 }

@@ -11,11 +11,13 @@ typedef struct Team Team;
 // One item of a job. Items must not depend on each other, so that no result depends on the threads.
 typedef void (*Work)(Team *team, const void *job, int64_t item);
 
+typedef void (*Borrow)(void (*function)(void *), void *argument, unsigned threads, unsigned flags);
+
 struct Team {
     int threads;
     // GOMP_parallel of the OpenMP runtime that torch has loaded, or NULL to start threads of our own.
     // Borrowing torch's threads needs no second runtime, and does not compete with them while they spin.
-    void (*borrow)(void (*function)(void *), void *argument, unsigned threads, unsigned flags);
+    Borrow borrow;
     // Called now and then on the calling thread. True stops the job.
     bool (*interrupted)(void *context);
     void *context;

@@ -108,7 +108,7 @@ class ColumnText:
         places = self._padded().T[: max(int(self.lengths.max()), 1)].copy()
         digits = places - np.uint8(ord("0"))
         is_digit, is_mark = digits < 10, places == mark
-        whole = np.zeros(len(self), np.uint32 if len(places) <= 9 else np.float64)
+        whole: np.ndarray = np.zeros(len(self), np.uint32 if len(places) <= 9 else np.float64)
         factors = is_digit * np.uint8(9) + np.uint8(1)
         marks, decimals = np.zeros((2, len(self)), np.uint8)
         for factor, digit, counts, starts_decimals in zip(

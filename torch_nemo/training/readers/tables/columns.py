@@ -133,7 +133,7 @@ def _decimal_mark(table: Table, name: str) -> str:
     shown = {_shown_mark(itertools.islice(table.cells(other), _SAMPLE)) for other in table.names} - {""}
     if len(shown) != 1:
         raise ValueError(
-            f"{table.place(name, row)}: {text!r} may have a decimal mark or a thousands separator; "
+            f"{table.place(name, int(row))}: {text!r} may have a decimal mark or a thousands separator; "
             "pass --data.decimal point or --data.decimal comma"
         )
     return shown.pop()

@@ -65,4 +65,4 @@ def _is_sum(table: Table, name: str) -> bool:
     if not total or np.fmin.reduce(above) <= total <= np.fmax.reduce(above):
         return False
     above = above[np.isfinite(above)]
-    return np.count_nonzero(above) >= _LEAST_ROWS and math.isclose(total, above.sum(), rel_tol=1e-3)
+    return int(np.count_nonzero(above)) >= _LEAST_ROWS and math.isclose(total, above.sum(), rel_tol=1e-3)

@@ -12,7 +12,13 @@ from torch_nemo.training.batches import Batches
 from torch_nemo.training.data_module import TaskData, absolute
 from torch_nemo.training.networks.scaling import Moments, moments
 from torch_nemo.training.readers import datasets
-from torch_nemo.training.readers.arrays import MAX_CLASSES, Channels, Integers, Reading, check_not_a_quantity
+from torch_nemo.training.readers.arrays import (
+    MAX_CLASSES,
+    ArrayFormat,
+    Channels,
+    Integers,
+    check_not_a_quantity,
+)
 from torch_nemo.training.readers.datasets import NAMES, SAMPLE_NAME, SOURCES
 from torch_nemo.training.readers.images import load_image_folder
 from torch_nemo.training.readers.tables.labelled import ColumnName, Roles, from_options
@@ -196,7 +202,7 @@ class SampleData(TaskData):
             return load_table(self.root, self.test_root, roles, dialect, self.saved_schema)
         if self.name == "image_folder":
             return load_image_folder(self.root, self.test_root, options["image_size"], self.saved_schema)
-        reading = Reading(options["channels"], options["integers"])
+        reading = ArrayFormat(options["channels"], options["integers"])
         train, test = datasets.load(self.name, self.root, reading, options["download"])
         self._check_labels(train, test)
         return Loaded(train, test, Schema())

@@ -10,7 +10,7 @@ from torch_nemo import certify
 from torch_nemo.training import prediction
 from torch_nemo.training.objectives import Columns
 from torch_nemo.training.readers import images
-from torch_nemo.training.readers.arrays import Reading
+from torch_nemo.training.readers.arrays import ArrayFormat
 from torch_nemo.training.readers.formats import npz_names, read_idx, read_npz
 from torch_nemo.training.readers.tables.features import encode
 from torch_nemo.training.readers.tables.labelled import read_unlabelled
@@ -63,7 +63,9 @@ def _for_table(saved: "SavedRun", request: PredictionInput) -> Columns:
 
 def _read_array(saved: "SavedRun", path: Path) -> Tensor:
     shape = list(saved.model_options["input_shape"])
-    reading = Reading(saved.data_options.get("channels", "first"), saved.data_options.get("integers", "auto"))
+    reading = ArrayFormat(
+        saved.data_options.get("channels", "first"), saved.data_options.get("integers", "auto")
+    )
     if "idx3" in path.name:
         array = read_idx(path, 3)
     else:

@@ -9,32 +9,39 @@ import torch
 from torch import Tensor
 
 from torch_nemo.autodiff import derivatives
-from torch_nemo.autodiff.derivatives import Needed, Saved
-from torch_nemo.autodiff.plan import Plan, Solved, execute
-from torch_nemo.backends import Equation
-from torch_nemo.memo import Memo
+from torch_nemo.autodiff.derivatives import Saved, to_save
+from torch_nemo.backends import Equation, Plan, execute
 from torch_nemo.modes import SYNCING_TAGS
 from torch_nemo.precision import full_precision
 from torch_nemo.registry import from_text, to_text
-from torch_nemo.solution import Record
+from torch_nemo.solution import Outcome, Record
 
 
-def solve_in_graph(equation: Equation, plan: Plan) -> Solved:
+def as_tensors(outcome: Outcome) -> tuple[Tensor, ...]:
+    """``x``, ``Ax + c``, and the report's ``converged``, ``residual`` and ``iterations``."""
+    x, image, report = outcome[:3]
+    assert image is not None
+    return x, image, report.converged, report.residual, x.new_full((), report.iterations, dtype=torch.int64)
+
+
+def solve_in_graph(equation: Equation, plan: Plan) -> tuple[Any, ...]:
+    """The results are those of :func:`as_tensors`."""
     A, c, slopes, x0, eta = equation
-    return Solved(*_operator(A.tensors(), c, slopes, x0, eta, to_text([plan, A])))
+    return _operator(A.tensors(), c, slopes, x0, eta, to_text([plan, A]))
 
 
 def _read(
     tensors: list[Tensor], c: Tensor, slopes: Any, x0: Any, eta: Any, text: str
 ) -> tuple[Plan, Equation]:
     plan, skeleton = from_text(text)
+    plan = plan.derivative() if plan.backward else plan  # An older release named its solver otherwise.
     return plan, Equation(skeleton.with_tensors(tensors), c, slopes, x0, eta)
 
 
 def _run(*inputs: Any) -> tuple[Tensor, ...]:
     plan, equation = _read(*inputs)
     with torch.no_grad():
-        x, image, converged, residual, iterations = Solved.of(execute(plan, equation, Record(), Memo()))
+        x, image, converged, residual, iterations = as_tensors(execute(equation, plan, Record()))
     # With the strides and sizes that _shapes promises. The number of graphs in a batch depends on its
     # values, so the status is given for each row.
     arrange, to_rows = equation.A.arrange, equation.A.samples.to_rows
@@ -44,14 +51,13 @@ def _run(*inputs: Any) -> tuple[Tensor, ...]:
 def _shapes(*inputs: Any) -> tuple[Tensor, ...]:
     A, c = _read(*inputs)[1][:2]
     shape = (A.samples.row_count(c),)
-    return tuple(
-        Solved(
-            x=A.arrange(torch.empty_like(c)),
-            image=A.arrange(torch.empty_like(c)),
-            converged=c.new_empty(shape, dtype=torch.bool),
-            residual=c.new_empty(shape),
-            iterations=c.new_empty((), dtype=torch.int64),
-        )
+    x, image = A.arrange(torch.empty_like(c)), A.arrange(torch.empty_like(c))
+    return (
+        x,
+        image,
+        c.new_empty(shape, dtype=torch.bool),
+        c.new_empty(shape),
+        c.new_empty((), dtype=torch.int64),
     )
 
 
@@ -59,18 +65,18 @@ def _setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
     ctx.plan, equation = _read(*inputs)
     ctx.skeleton = equation.A.skeleton()
     ctx.mark_non_differentiable(*output[1:])
-    ctx.save_for_backward(*Saved.of(equation, ctx.plan.activation, *output[:2]).flat())
+    ctx.save_for_backward(*to_save(equation, ctx.plan.activation, *output[:2]))
 
 
 def _backward(ctx: Any, g: Tensor, *unused: Tensor) -> tuple:
     def solve(equation: Equation) -> Tensor:
-        return solve_in_graph(equation, ctx.plan.derivative()).x
+        return solve_in_graph(equation, ctx.plan.derivative())[0]
 
     tensors_needed, _, slopes_needed, *others = ctx.needs_input_grad
-    saved, needed = Saved.from_flat(ctx.skeleton, ctx.saved_tensors), Needed(slopes_needed, tensors_needed)
+    saved, needed = Saved.restore(ctx.skeleton, ctx.saved_tensors), (slopes_needed, *tensors_needed)
     with full_precision(g):
-        found = derivatives.gradients(saved, ctx.plan.activation, g, needed, solve)
-    return list(found.tensors), found.c, found.slopes, *[None] * len(others)
+        in_c, in_slopes, *in_tensors = derivatives.gradients(saved, ctx.plan.activation, g, needed, solve)
+    return in_tensors, in_c, in_slopes, *[None] * len(others)
 
 
 _NAME = "torch_nemo::solve"

@@ -1,0 +1,110 @@
+// The fields that Python may set in each job of kernel.h.
+#pragma once
+
+#include "fields.h"
+#include "kernel.h"
+
+static const Field ACTIVATION_FIELDS[] = {
+    FIELD(Activation, kind, INT),       FIELD(Activation, first, REAL),      FIELD(Activation, second, REAL),
+    FIELD(Activation, low_slope, REAL), FIELD(Activation, high_slope, REAL), {0},
+};
+
+static const Field RULE_FIELDS[] = {
+    FIELD(Rule, residual, REAL),
+    FIELD(Rule, excusable, REAL),
+    FIELD(Rule, rounding, REAL),
+    FIELD(Rule, least_size, REAL),
+    FIELD(Rule, largest_magnitude, REAL),
+    FIELD(Rule, error_factor, REAL),
+    FIELD(Rule, term_rounding, REAL),
+    FIELD(Rule, patience, SIZE),
+    FIELD(Rule, max_iter, SIZE),
+    FIELD(Rule, every_step, INT),
+    {0},
+};
+
+static const Field SOLVE_FIELDS[] = {
+    FIELD(Solve, weight, TENSOR),
+    FIELD(Solve, eta, TENSOR),
+    FIELD(Solve, c, TENSOR),
+    FIELD(Solve, slopes, TENSOR),
+    FIELD(Solve, x0, TENSOR),
+    FIELD(Solve, batch, SIZE),
+    FIELD(Solve, channels, SIZE),
+    FIELD(Solve, halves, SIZE),
+    FIELD(Solve, sides, THREE_SIZES),
+    FIELD(Solve, taps, THREE_SIZES),
+    FIELD(Solve, transposed, INT),
+    FIELD(Solve, circular, INT),
+    NESTED_FIELD(Solve, activation, ACTIVATION_FIELDS),
+    NESTED_FIELD(Solve, rule, RULE_FIELDS),
+    FIELD(Solve, x, TENSOR),
+    FIELD(Solve, image, TENSOR),
+    FIELD(Solve, residual, TENSOR),
+    FIELD(Solve, relative, TENSOR),
+    FIELD(Solve, error_bound, TENSOR),
+    FIELD(Solve, converged, TENSOR),
+    {0},
+};
+
+static const Field CONSTRAINT_FIELDS[] = {
+    FIELD(Constraint, eta, TENSOR),          FIELD(Constraint, n, SIZE),
+    FIELD(Constraint, taps, SIZE),           FIELD(Constraint, shrink, INT),
+    FIELD(Constraint, similar, INT),         FIELD(Constraint, weight, TENSOR),
+    FIELD(Constraint, changed, TENSOR),      FIELD(Constraint, raw, TENSOR),
+    FIELD(Constraint, gamma, REAL),          FIELD(Constraint, weight_gradient, TENSOR),
+    FIELD(Constraint, raw_gradient, TENSOR), {0},
+};
+
+static const Field OUTER_FIELDS[] = {
+    FIELD(Outer, weight, TENSOR),
+    FIELD(Outer, w, TENSOR),
+    FIELD(Outer, x, TENSOR),
+    FIELD(Outer, n, SIZE),
+    FIELD(Outer, batch, SIZE),
+    FIELD(Outer, gradient, TENSOR),
+    {0},
+};
+
+static const Field LOG_NORM_FIELDS[] = {
+    FIELD(LogNorm, matrix, TENSOR),
+    FIELD(LogNorm, n, SIZE),
+    {0},
+};
+
+static const Field GRAPH_FIELDS[] = {
+    FIELD(Graph, which, INT),
+    FIELD(Graph, nodes, SIZE),
+    FIELD(Graph, channels, SIZE),
+    FIELD(Graph, edge_dim, SIZE),
+    FIELD(Graph, aggregations, INT),
+    FIELD(Graph, signs, THREE_SIZES),
+    FIELD(Graph, transposed, INT),
+    FIELD(Graph, prefetch, INT),
+    NESTED_FIELD(Graph, activation, ACTIVATION_FIELDS),
+    FIELD(Graph, A, TENSOR),
+    FIELD(Graph, W, TENSOR),
+    FIELD(Graph, C, TENSOR),
+    FIELD(Graph, diagonal, TENSOR),
+    FIELD(Graph, slopes, TENSOR),
+    FIELD(Graph, at, TENSOR),
+    FIELD(Graph, best, TENSOR),
+    FIELD(Graph, share, TENSOR),
+    FIELD(Graph, starts, TENSOR),
+    FIELD(Graph, neighbours, TENSOR),
+    FIELD(Graph, coefficients, TENSOR),
+    FIELD(Graph, weights, TENSOR),
+    FIELD(Graph, attributes, TENSOR),
+    FIELD(Graph, x, TENSOR),
+    FIELD(Graph, c, TENSOR),
+    FIELD(Graph, result, TENSOR),
+    FIELD(Graph, sent, TENSOR),
+    {0},
+};
+
+static const Field EDGE_SORT_FIELDS[] = {
+    FIELD(EdgeSort, nodes, SIZE),    FIELD(EdgeSort, edges, SIZE),
+    FIELD(EdgeSort, own, TENSOR),    FIELD(EdgeSort, other, TENSOR),
+    FIELD(EdgeSort, starts, TENSOR), FIELD(EdgeSort, neighbours, TENSOR),
+    FIELD(EdgeSort, order, TENSOR),  {0},
+};
