@@ -10,7 +10,7 @@ demo: install
 	$(BIN)/torch-nemo fit
 
 test: install
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 docs: install
 	$(BIN)/python -m sphinx -q -E -W --keep-going -d build/doctrees docs build/site

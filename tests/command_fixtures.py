@@ -2,6 +2,7 @@
 
 import csv
 import json
+import multiprocessing
 import os
 from pathlib import Path
 from types import SimpleNamespace
@@ -119,3 +120,21 @@ def graph_arrays():
         "edges": np.stack([nodes, (nodes + 1) % 30 + 30 * labels], 1),
         **{f"{stage}_masks": parts == part for part, stage in enumerate(("train", "val", "test"))},
     }
+
+
+@pytest.fixture
+def in_two_processes(monkeypatch):
+    """Run ``fit`` under DDP, and return its summary.
+
+    The processes get the run pickled, as under ``ddp_spawn``, but fork from a server that has the imports.
+    """
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    multiprocessing.set_forkserver_preload(["torch_nemo.cli.commands.train", "torch._dynamo"])
+    strategy = "{class_path: lightning.pytorch.strategies.DDPStrategy, init_args: {start_method: forkserver}}"
+
+    def fit(*args):
+        assert main([*map(str, args), "--trainer.devices=2", f"--trainer.strategy={strategy}"]) == 0
+        return json.loads(Path("runs/summary.json").read_text())
+
+    return fit

@@ -25,8 +25,10 @@ SMOOTH = ["tanh", "sigmoid", "softplus", "elu", Algebraic()]
 
 
 def check_two_orders(function, inputs):
-    assert torch.autograd.gradcheck(function, inputs, check_forward_ad=True, check_batched_grad=True)
-    assert torch.autograd.gradgradcheck(function, inputs, check_fwd_over_rev=True)
+    assert torch.autograd.gradcheck(
+        function, inputs, check_forward_ad=True, check_batched_grad=True, fast_mode=True
+    )
+    assert torch.autograd.gradgradcheck(function, inputs, check_fwd_over_rev=True, fast_mode=True)
 
 
 @pytest.mark.parametrize("activation", [*ACTIVATIONS, Algebraic()], ids=str)

@@ -61,7 +61,7 @@ def test_shipped_config_runs(run, config, graph_arrays):
         "chains": ["--data.length=10"],
         "mazes": ["--data.val_side=5", "--data.test_side=5"],
     }
-    images = ["--data.name=mnist_sample", "--data.val_size=16", "--data.batch_size=16"]
+    images = ["--data.name=mnist_sample", "--data.val_size=1", "--data.batch_size=2"]
     data = small.get(yaml.safe_load(config.read_bytes())["data"]["name"], images)
     result = run("fit", "--config", config, *data, "--trainer.max_steps=2", "--trainer.limit_test_batches=1")
     assert metrics(result.folder)[-1]["step"] == "2"

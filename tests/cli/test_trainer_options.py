@@ -1,8 +1,6 @@
 import gc
 import json
 import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -72,17 +70,9 @@ def test_the_batch_size_finder_gives_the_run_of_its_size(run, tiny):
     assert size != 16 and searched.summary["test_loss"] == direct.summary["test_loss"]
 
 
-def test_spawned_processes_fill_one_folder(run, tiny):
-    flags = ["--data.batch_size=8", "--trainer.devices=2", "--trainer.strategy=ddp_spawn"]
-    done = subprocess.run(
-        [sys.executable, "-m", "torch_nemo", "fit", *tiny, *flags],
-        capture_output=True,
-        text=True,
-        timeout=300,
-        env={**os.environ, "PYTHONPATH": str(Path(__file__).parents[2]), "MASTER_ADDR": "127.0.0.1"},
-    )
-    assert done.returncode == 0, done.stderr
+def test_spawned_processes_fill_one_folder(run, in_two_processes, tiny):
+    spawned = in_two_processes("fit", *tiny, "--data.batch_size=8")
     assert len(os.listdir("runs")) == 5
-    spawned, one = json.loads(Path("runs/summary.json").read_text()), run("fit", *tiny).summary
+    one = run("fit", *tiny).summary
     for name in ("test_accuracy", "val_accuracy", "test_loss", "epochs"):
         assert spawned[name] == pytest.approx(one[name], abs=1e-3)

@@ -66,7 +66,10 @@ def test_every_solver(aggr, solver):
 
 @pytest.mark.parametrize("aggr", ["symmetric", ["mean", "max"]], ids=str)
 def test_second_derivatives_and_forward_mode(aggr):
-    layer, (u, edge_index, weights) = make(aggr, 2, edge_dim=1, solver=nemo.Auto(tol=1e-14)), tangled(4, 7)
+    layer, (u, edge_index, weights) = (
+        make(aggr, 2, edge_dim=1, gamma=0.3, solver=nemo.Auto(tol=1e-14)),
+        tangled(4, 7),
+    )
     names = [name for name, _ in layer.named_parameters()]
 
     def call(u, weights, attr, *parameters):

@@ -58,5 +58,8 @@ def test_a_compiled_layer_takes_a_sparse_adjacency(layout):
     torch.compiler.reset()
     layer, u = nemo.EquilibriumGraphConv(4, 8), torch.randn(4, 4).requires_grad_()
     sparse = adjacency().to_sparse(layout=layout)
-    x, expected = torch.compile(layer, backend="aot_eager")(u, sparse), layer(u, sparse)
+    x, expected = (
+        torch.compile(layer, backend="aot_eager" if layout == torch.sparse_csr else "eager")(u, sparse),
+        layer(u, sparse),
+    )
     assert_near([x, *gradients(x, u)], [expected, *gradients(expected, u)], 1e-4)

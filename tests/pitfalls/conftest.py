@@ -84,11 +84,18 @@ KINDS = {
     "graph_max": Graph(["mean", "max"], every_solver=False),
     "low_rank": LowRank(),
 }
+#: One kind of each family. The others differ from these only in their map's products.
+FAMILIES = ("dense", "circular", "graph_max", "low_rank")
 
 
 @pytest.fixture(params=KINDS)
 def kind(request):
     return KINDS[request.param]
+
+
+@pytest.fixture
+def all_kinds():
+    return list(KINDS.values())
 
 
 @pytest.fixture(params=["native", "torch"], autouse=True)
@@ -120,6 +127,15 @@ def applies(item):
     return kind.every_solver or not named or (name == "peaceman_rachford" and not isinstance(kind, Graph))
 
 
+def repeats_a_family(item):
+    return item.get_closest_marker("once_a_family") and item.callspec.params["kind"] not in FAMILIES
+
+
 def pytest_collection_modifyitems(config, items):
     reason = "of a pitfall with a layer or a back end that it does not apply to"
     leave_out(config, items, filter(applies, items), reason)
+    if not config.getoption("--all-combinations"):
+        kept = [item for item in items if not repeats_a_family(item)]
+        leave_out(
+            config, items, kept, "of a slow pitfall with a related layer (--all-combinations runs them)"
+        )

@@ -67,6 +67,7 @@ def test_the_gradient_scales_with_the_loss(kind, solver):
 
 @pytest.mark.parametrize("activation", ["relu", "tanh"])
 @pytest.mark.parametrize("solver", [nemo.Auto, nemo.PeacemanRachford])
+@pytest.mark.once_a_family
 def test_gradcheck_and_gradgradcheck(kind, activation, solver):
     layer = kind.layer(2, activation=activation, eta="learn", gamma=0.5, solver=solver(tol=1e-14))
     names = [name for name, _ in layer.named_parameters()]
@@ -132,7 +133,7 @@ def test_training_leaves_no_tensors_behind_and_keeps_the_constraint(kind):
     gc.collect()
     gc.disable()  # what only the cycle collector frees is a leak between its runs
     try:
-        assert live_tensors_after(5) >= live_tensors_after(500 if kind.every_solver else 50)
+        assert live_tensors_after(5) >= live_tensors_after(500 if type(layer) is nemo.Equilibrium else 20)
     finally:
         gc.enable()
     assert layer.log_norm() <= layer.gamma

@@ -1,5 +1,6 @@
 import copy
 import io
+import itertools
 import subprocess
 import sys
 from pathlib import Path
@@ -37,22 +38,27 @@ def test_copies_are_equal_and_independent(kind, solver, clone):
     assert torch.equal(layer(u), expected) and not torch.allclose(twin(u), expected)
 
 
-@pytest.mark.once_a_kind
-def test_a_state_dict_opens_in_a_new_process_with_torch_alone(kind, tmp_path):
-    layer, u = kind.layer(eta="learn", gamma=0.5), kind.input(2)
-    list(layer.parameters())[-1].data.normal_()
-    solution = layer.solve(u)
-    saved = {"state": layer.state_dict(), "u": u, "x": solution.x, "backend": solution.backend}
-    torch.save(saved, tmp_path / "saved.pt")
-    torch.save(kind.layer(eta="learn", gamma=0.5), tmp_path / "fresh.pt")
+def test_state_dicts_open_in_a_new_process_with_torch_alone(all_kinds, tmp_path):
+    cases = []
+    for kind, backend in itertools.product(all_kinds, ("auto", "torch")):
+        layer, u = kind.layer(eta="learn", gamma=0.5), kind.input(2)
+        list(layer.parameters())[-1].data.normal_()
+        with nemo.backend(backend):
+            solution = layer.solve(u)
+        cases.append(
+            (layer.state_dict(), u, solution.x, solution.backend, kind.layer(eta="learn", gamma=0.5))
+        )
+    torch.save([case[:-1] for case in cases], tmp_path / "saved.pt")
+    torch.save([case[-1] for case in cases], tmp_path / "fresh.pt")
     script = """
 import os, sys, torch, torch_nemo
 sys.path.append("tests")
 saved = torch.load(os.path.join(sys.argv[1], "saved.pt"), weights_only=True)
-layer = torch.load(os.path.join(sys.argv[1], "fresh.pt"), weights_only=False)
-layer.load_state_dict(saved["state"])
-with torch_nemo.backend(saved["backend"]):
-    assert torch.allclose(layer(saved["u"]), saved["x"], rtol=0, atol=1e-12)
+layers = torch.load(os.path.join(sys.argv[1], "fresh.pt"), weights_only=False)
+for layer, (state, u, x, backend) in zip(layers, saved, strict=True):
+    layer.load_state_dict(state)
+    with torch_nemo.backend(backend):
+        assert torch.allclose(layer(u), x, rtol=0, atol=1e-12)
 assert not {"lightning", "torchvision", "matplotlib", "torch._dynamo"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script, tmp_path], check=True, cwd=Path(__file__).parents[2])
@@ -138,6 +144,7 @@ def test_half_precision_weights(kind, dtype):
 
 
 @with_and_without_factors
+@pytest.mark.once_a_family
 def test_torch_func(kind, solver):
     layer, u = kind.layer(2, activation="tanh", eta="learn", solver=solver), kind.input(3)
     weights, direction = dict(layer.named_parameters()), torch.randn_like(u)
@@ -162,6 +169,7 @@ def test_torch_func(kind, solver):
         assert_near([value[i] for value in per_sample.values()], expected, 1e-7)
 
 
+@pytest.mark.once_a_family
 def test_second_derivatives_in_every_order_of_modes(kind):
     layer, u = kind.layer(2, activation="tanh"), kind.input(1)
     expected = torch.autograd.functional.hessian(lambda u: layer_output(layer, u).square().sum(), u)
@@ -198,23 +206,31 @@ def easy_and_hard(kind):
 
 
 @pytest.mark.once_a_kind
+@pytest.mark.once_a_family
 def test_compile(kind):
     torch.compiler.reset()
-    layer, easy, hard = easy_and_hard(kind)
+    layer, _, hard = easy_and_hard(kind)
     compiled, inputs = torch.compile(layer, fullgraph=True, backend="aot_eager"), [hard, *layer.parameters()]
-    assert not compiled(easy).any()
+    assert not compiled((-hard).detach().requires_grad_()).any()
     assert_near(
         [compiled(hard), *gradients(compiled(hard), inputs)],
         [layer(hard), *gradients(layer(hard), inputs)],
         1e-9,
     )
-    layer.solver = nemo.Auto(max_iter=2, on_failure="raise")
+
+
+def test_a_compiled_layer_follows_a_change_of_its_solver():
+    layer, u = nemo.Equilibrium(3, 4, activation="tanh"), torch.randn(2, 3)
+    compiled = torch.compile(layer.requires_grad_(False), fullgraph=True, backend="eager")
+    assert torch.equal(compiled(u), layer(u))
+    layer.solver = nemo.Auto(max_iter=1, on_failure="raise")
     with pytest.raises(nemo.ConvergenceError):
-        compiled(hard)
+        compiled(u)
 
 
 @pytest.mark.parametrize("strict", [False, True])
 @pytest.mark.once_a_kind
+@pytest.mark.once_a_family
 def test_export(kind, strict):
     layer, easy, hard = easy_and_hard(kind)
     shapes = ({0: torch.export.Dim("batch", max=1000)},)

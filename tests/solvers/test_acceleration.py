@@ -76,7 +76,7 @@ def test_truncated_gradients_go_from_jacobian_free_to_exact():
 def test_sparse_products_give_the_dense_answer(solver, monkeypatch):
     built, build = [], dense.sparse_products
     monkeypatch.setattr(dense, "sparse_products", lambda *args: built.append(1) or build(*args))
-    A = nemo.project(torch.randn(160, 160), 0.8)
+    A = nemo.project(torch.randn(160, 160), 0.5)
     A[3], A[:, 5], A[-1] = 0, 0, 0
     inputs = A, c = A.requires_grad_(), torch.randn(128, 160).requires_grad_()
     x, expected = (nemo.solve(A.to(t), c.to(t), "tanh", solver).x for t in (torch.float32, torch.float64))

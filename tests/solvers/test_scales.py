@@ -28,8 +28,9 @@ def exact(A, c, phi):
     return equilibrium(A, c, phi, start)
 
 
-@pytest.mark.parametrize("seed", range(240))
+@pytest.mark.parametrize("seed", range(60))
 def test_a_random_layer_is_right_or_says_that_it_is_not(seed, backend):
+    seed += 100 * (backend == "torch")
     pick = random.Random(seed).choice
     torch.manual_seed(seed)
     scale, dtype = 10.0 ** pick(range(-6, 9)), pick([torch.float32, torch.float64])

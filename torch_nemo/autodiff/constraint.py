@@ -1,4 +1,4 @@
-"""A constraint as a step of a layer's graph: in one pass where the back end can, and else in torch operations."""
+"""A constraint as a step of a layer's graph: in one native pass if possible, or in torch operations."""
 
 from typing import Any
 

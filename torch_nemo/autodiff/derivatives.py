@@ -68,7 +68,7 @@ def gradients(
 
 
 def tangent(saved: Saved, activation: Activation, moves: Sequence[Tensor | None], solve: Solve) -> Tensor:
-    """Forward mode: ``dx = J(A dx + dA x + dc) + dJ (Ax + c)``. ``moves`` are ordered as the gradients are."""
+    """Forward mode: ``dx = J(A dx + dA x + dc) + dJ (Ax + c)``. ``moves`` are in the gradients' order."""
     (dc, d_slopes, *d_tensors), A = moves, saved.A.linearised(saved.x)
     push = torch.zeros_like(saved.x) if dc is None else dc
     if any(move is not None for move in d_tensors):

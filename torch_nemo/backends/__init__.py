@@ -1,4 +1,4 @@
-"""What runs the solve of ``x = φ(Ax + c)``, on plain tensors. No other package knows that there is a kernel."""
+"""What runs the solve of ``x = φ(Ax + c)``, on plain tensors. Only this package knows of the kernel."""
 
 from torch_nemo.backends.base import HALF_NAMES, Equation, Plan
 from torch_nemo.backends.choice import backend

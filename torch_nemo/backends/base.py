@@ -64,7 +64,7 @@ class Backend:
         return True
 
     def solve(self, equation: Equation, plan: Plan, record: Record, keeps_image: bool) -> Outcome:
-        """Solve under the stopping rule, or raise ``TooCoarse``. The image may be left out unless it is kept."""
+        """Solve under the stopping rule, or raise ``TooCoarse``. The image is optional unless it is kept."""
         raise NotImplementedError
 
 

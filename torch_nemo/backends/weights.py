@@ -1,4 +1,4 @@
-"""Work on a layer's weights that the kernel does in one pass: the constraints, and a sparse matrix's gradient."""
+"""What the kernel does to a layer's weights: the constraints, and a sparse matrix's gradient."""
 
 import math
 from collections.abc import Sequence
@@ -55,7 +55,7 @@ def _run(constraint: Constraint, bound: Bound, **job: Any) -> int:
 
 
 def quick_log_norm(matrix: Tensor) -> float:
-    """``μ∞(matrix)`` in the plain norm, rounded up. It is inf if there is no quick way, or no finite answer."""
+    """``μ∞(matrix)`` in the plain norm, rounded up. It is inf if the kernel gives no finite answer."""
     if chosen() == "torch" or library.obstacle(matrix) is not None:
         return math.inf
     (matrix,) = library.readable(matrix)

@@ -2,6 +2,7 @@
 
 import argparse
 import errno
+import gc
 import importlib
 import os
 import re
@@ -9,6 +10,7 @@ import sys
 import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
+from types import ModuleType
 from typing import NamedTuple
 
 from torch_nemo import __version__, backends
@@ -59,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(name: str, flags: list[str]) -> int:
     standard, warnings.formatwarning = warnings.formatwarning, _format_warning
     try:
-        getattr(importlib.import_module(COMMANDS[name].module), name)(flags)
+        getattr(_imported(COMMANDS[name].module), name)(flags)
     except ModuleNotFoundError as error:
         package = (error.name or "").partition(".")[0]
         if package == "onnxscript":
@@ -78,6 +80,17 @@ def _run(name: str, flags: list[str]) -> int:
     finally:
         warnings.formatwarning = standard
     return 0
+
+
+def _imported(module: str) -> ModuleType:
+    """Lightning's import makes many objects and little garbage, so pausing the collector saves seconds."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        return importlib.import_module(module)
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _explain(error: Exception) -> str | None:

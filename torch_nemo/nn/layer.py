@@ -221,9 +221,9 @@ class EquilibriumLayer(SolvingModule):
 def _wrong_parts(layer: str, injection: object, A: object) -> str:
     if not isinstance(injection, Injection):
         return (
-            f"{layer}.inject must return a nemo.nn.Injection, such as Injection(torch.nn.functional.linear, u, "
-            f"weight, bias); got {type(injection).__name__}. For a c that is worked out already, return "
-            "Injection(torch.clone, c)."
+            f"{layer}.inject must return a nemo.nn.Injection, such as "
+            f"Injection(torch.nn.functional.linear, u, weight, bias); got {type(injection).__name__}. For a "
+            "c that is worked out already, return Injection(torch.clone, c)."
         )
     return f"{layer}.bind must return a nemo.maps.RecurrentMap that holds the weights; got {type(A).__name__}"
 

@@ -62,7 +62,7 @@ class Normalize(nn.Module):
 
 
 class Denormalize(Normalize):
-    """The same at a model's end. It turns outputs into their own units, so its result keeps all its digits."""
+    """Turns a model's outputs into their own units. Its result keeps all its digits in a 16-bit model."""
 
     def forward(self, u: Tensor) -> Tensor:
         return (u - self.mean) / self.std

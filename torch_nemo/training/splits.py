@@ -37,7 +37,7 @@ def split_off_test(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def split_in_three(groups: np.ndarray, seed: int) -> dict[str, np.ndarray]:
-    """The indices of each stage: three fifths of each group to train, and a fifth each to validate and test."""
+    """The indices of each stage. Of each group, three fifths train, a fifth validates and a fifth tests."""
     place = _places_in_turn(groups, seed)
     found = {"train": place % 2 == 0, "val": place == 3, "test": place == 1}
     return {stage: np.flatnonzero(chosen) for stage, chosen in found.items()}

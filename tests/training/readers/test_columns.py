@@ -84,7 +84,7 @@ def test_a_column_that_counts_rows_is_left_out_or_named():
 def test_a_table_with_no_header(separator, mark):
     rows = [[2 + index % 5, x.replace(".", mark), kind] for index, (x, kind) in enumerate(ROWS)]
     for target in ("2", "3", "kind"):
-        with pytest.raises(ValueError, match="seems to be no header.*--data.header false"):
+        with pytest.raises(ValueError, match=r"seems to be no header.*--data.header false"):
             load(rows, target, separator)
     bare, named = load(rows, 3, separator, header=False), load([["a", "b", "kind"], *rows], "kind", separator)
     torch.testing.assert_close(bare.splits, named.splits)

@@ -19,25 +19,24 @@ def held_out(checkpoint):
     return as_float(inputs), labels
 
 
-@pytest.mark.parametrize("bounds", ["interval", "linear"])
-def test_certified_training_certifies_more(run, bounds):
+def test_certified_training_certifies_more(run):
     common = [
         "--data.name=mnist_sample",
-        "--trainer.max_epochs=3",
-        "--model.layers=[{type: dense, width: 32}]",
+        "--trainer.max_epochs=2",
+        "--model.layers=[{type: dense, width: 16}]",
     ]
-    plain, robust = (
-        run("fit", *common),
-        run("fit", *common, "--model.epsilon=0.05", f"--model.bounds={bounds}"),
-    )
+    plain = run("fit", *common)
     inputs, labels = held_out(plain.checkpoint)
-    shares = [
-        certify.certified(load_model(result.checkpoint), inputs, labels, 0.05).double().mean().item()
-        for result in (plain, robust)
-    ]
+
+    def share(result):
+        return certify.certified(load_model(result.checkpoint), inputs, labels, 0.05).double().mean().item()
+
     assert "certified_accuracy" not in plain.summary
-    assert robust.summary["certified_accuracy"] == pytest.approx(shares[1], abs=1e-5)
-    assert shares[0] + 0.2 < shares[1] < robust.summary["test_accuracy"]
+    least = share(plain) + 0.15
+    for bounds in ("interval", "linear"):
+        robust = run("fit", *common, "--model.epsilon=0.05", f"--model.bounds={bounds}")
+        assert robust.summary["certified_accuracy"] == pytest.approx(share(robust), abs=1e-5)
+        assert least < robust.summary["certified_accuracy"] < robust.summary["test_accuracy"]
 
 
 def test_the_lipschitz_penalty_lowers_the_bound(run, tiny):

@@ -1,11 +1,6 @@
 """Nodes and whole graphs from CSV files, and graph files in ordinary units."""
 
 import csv
-import json
-import os
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -173,7 +168,8 @@ def test_whole_graphs_are_classified(molecules, run, predict):
 def test_a_quantity_of_whole_graphs_from_a_file_of_labels(molecules, run):
     write("labels.csv", [["molecule", "y"], *([name, mass] for name, (_, mass) in sorted(molecules.items()))])
     flags = ["--data.labels=labels.csv", "--data.target=y", "--data.ignore=mass,shape", "--data.batch_size=8"]
-    layers = "--model.layers=[{type: graph, width: 8, gamma: 0.5}, {type: pool, aggr: sum}, {type: dense, width: 8}]"
+    entries = "{type: graph, width: 8, gamma: 0.5}, {type: pool, aggr: sum}, {type: dense, width: 8}"
+    layers = f"--model.layers=[{entries}]"
     trained = run(
         *GRAPHS, *flags, layers, "--model.lr=0.03", "--data.batch_size=4", "--trainer.max_epochs=10"
     )
@@ -188,7 +184,7 @@ def test_graphs_must_be_separate_and_have_one_target(molecules, refusal):
     assert "for whole graphs" in refusal(*NODES, "--data.target=y", "--model.layers=[{type: pool}]")
 
 
-def test_two_processes_match_one(molecules, run):
+def test_two_processes_match_one(molecules, run, in_two_processes):
     flags = [
         *GRAPHS,
         "--data.target=shape",
@@ -196,15 +192,8 @@ def test_two_processes_match_one(molecules, run):
         "--trainer.max_epochs=2",
         "--model.layers.tol=1e-6",
     ]
-    done = subprocess.run(
-        [sys.executable, "-m", "torch_nemo", *flags, "--data.batch_size=16", "--trainer.devices=2"],
-        capture_output=True,
-        text=True,
-        timeout=180,
-        env={**os.environ, "OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"},
-    )
-    assert done.returncode == 0, done.stderr
-    one, two = run(*flags, "--data.batch_size=32"), json.loads(Path("runs/summary.json").read_text())
+    two = in_two_processes(*flags, "--data.batch_size=16")
+    one = run(*flags, "--data.batch_size=32")
     weights = (load_model(path).state_dict() for path in (one.checkpoint, "runs/last.ckpt"))
     torch.testing.assert_close(*weights, atol=2e-3, rtol=0)
     assert two["test_loss"] == pytest.approx(one.summary["test_loss"], abs=1e-3)

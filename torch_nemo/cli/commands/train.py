@@ -1,4 +1,4 @@
-"""``torch-nemo fit`` and ``torch-nemo test``: resolve the options, read the data, and hand both to Lightning."""
+"""``torch-nemo fit`` and ``test``: resolve the options, read the data, and hand both to Lightning."""
 
 import sys
 import warnings

@@ -47,8 +47,9 @@ def help_page(command: str, task: Task, parser: ArgumentParser) -> str:
         f"usage: torch-nemo {command} [--config FILE] [--OPTION VALUE ...]\n",
         _row(
             "",
-            f"{COMMANDS[command].summary.capitalize()}. Later flags and configs win. These are the options for "
-            f"{task.subject}, with their defaults. For those of other data, pass its --data.name too: {others}.",
+            f"{COMMANDS[command].summary.capitalize()}. Later flags and configs win. These are the "
+            f"options for {task.subject}, with their defaults. For those of other data, pass its --data.name "
+            f"too: {others}.",
             column=0,
         ),
         "\nOptions:",

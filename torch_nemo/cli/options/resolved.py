@@ -1,8 +1,9 @@
-"""Work out the options of ``fit`` or ``test``, once: the task's defaults, then a checkpoint's, then the user's."""
+"""Work out a run's options, once: the task's defaults, then a checkpoint's options, then the user's."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from jsonargparse import ActionConfigFile, Namespace
@@ -68,6 +69,7 @@ def _saved_run(given: GivenOptions) -> SavedRun | None:
     return SavedRun(folders.find_checkpoint(str(name), Path(str(root))))
 
 
+@cache
 def _parser(command: str, task: Task, own_module: bool) -> Parser:
     parser = Parser(prog=f"torch-nemo {command}")
     parser.add_argument("--config", action=ActionConfigFile)

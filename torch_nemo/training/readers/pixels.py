@@ -120,7 +120,7 @@ def _deep_values(file: Path, image: Image.Image) -> np.ma.MaskedArray | None:
 
 
 def _low_bytes(file: Path) -> np.ndarray | None:
-    """Pillow keeps only the high bytes of 16-bit colours. Told the other byte order, it gives the low ones."""
+    """Pillow keeps only the high bytes of 16-bit colours. The other byte order gives the low ones."""
     swapped = {
         "RGB;16B": "RGB;16L",
         "RGB;16L": "RGB;16B",

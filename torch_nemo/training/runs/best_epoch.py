@@ -25,7 +25,7 @@ class Best(NamedTuple):
 
 
 class BestEpoch(Callback):
-    """Picks an epoch by the model's option ``monitor``. That epoch is saved, and is loaded when a fit ends."""
+    """Picks an epoch by the model's option ``monitor``. That epoch is saved, and loaded after a fit."""
 
     def __init__(self) -> None:
         self.best: Best | None = None

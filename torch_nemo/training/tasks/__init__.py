@@ -1,4 +1,4 @@
-"""The kinds of run. Each has a folder with its model, its data and its prediction, and a line in ``TASKS``."""
+"""The kinds of run. Each has a folder with its model, data and prediction, and a line in ``TASKS``."""
 
 from typing import Any
 

@@ -148,8 +148,8 @@ def _is_regression(labels: np.ndarray, goal: Goal, path: Path) -> bool:
         return is_quantity(labels, f"{path}: node_labels")
     if len(distinct) > FEW_VALUES:
         warn(
-            f"{path}: node_labels has {len(distinct):,} different whole numbers, which are taken for classes; "
-            "say which they are with --data.task classification or regression"
+            f"{path}: node_labels has {len(distinct):,} different whole numbers, which are taken for "
+            "classes; say which they are with --data.task classification or regression"
         )
     return False
 

@@ -34,8 +34,8 @@ class Identifiers:
             rows[row] = self._respelled_rows.get(key(names[row]), -1)
         if len(unknown := np.flatnonzero(rows < 0)):
             raise ValueError(
-                f"{table.place(column, unknown[0])}: the ID {table.cell(column, unknown[0]).strip()!r} is not "
-                f"in {self._table.path} (rows like it: {len(unknown):,})"
+                f"{table.place(column, unknown[0])}: the ID {table.cell(column, unknown[0]).strip()!r} is "
+                f"not in {self._table.path} (rows like it: {len(unknown):,})"
             )
         return rows
 

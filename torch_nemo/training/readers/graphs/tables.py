@@ -109,8 +109,8 @@ class GraphTables:
         values = read_numbers(self.edges, column.name)
         if len(missing := np.flatnonzero(np.isnan(values))):
             warn(
-                f"{self.edges.place(column.name, missing[0])}: the weight is missing, so the median of training, "
-                f"{column.fill:g}, is used (rows like it: {len(missing):,})"
+                f"{self.edges.place(column.name, missing[0])}: the weight is missing, so the median of "
+                f"training, {column.fill:g}, is used (rows like it: {len(missing):,})"
             )
         weights = torch.from_numpy(np.nan_to_num(values, nan=column.fill)).float()
         return scaled_weights(weights, max(map(abs, column.span or [1])))

@@ -61,7 +61,7 @@ class ColumnText:
         return [text.decode() for text in numbers], codes
 
     def plain_numbers(self, mark: str) -> tuple[np.ndarray, np.ndarray]:
-        """The value of each cell that is like ``-12.5``, or NaN if it is empty; and which cells are neither."""
+        """The value of each cell like ``-12.5``, with NaN for an empty one; and which cells are neither."""
         values, is_other = np.empty(len(self)), np.empty(len(self), bool)
         for start in range(0, len(self), _BLOCK):
             rows = slice(start, start + _BLOCK)
@@ -72,7 +72,7 @@ class ColumnText:
         return (self.rows(slice(start, start + size)) for start in range(0, len(self), size))
 
     def _padded(self) -> np.ndarray:
-        """``(rows, width)``: the first bytes of each cell, followed by zeros. They are fetched 8 at a time."""
+        """``(rows, width)``: the first bytes of each cell, followed by zeros. They are read 8 at a time."""
         words = np.ndarray(len(self.buffer) - 7, "<u8", self.buffer, strides=(1,))
         starts, lengths = self.starts.astype(np.intp), self.lengths.astype(np.intp)
         offsets = range(0, int(np.clip(lengths.max(), 1, WIDEST)), 8)

@@ -89,8 +89,8 @@ def read_unlabelled(path: Path, schema: Schema, dialect: Dialect, also: Sequence
         numbers.remove(schema.target or "")
     if len(table.names) != len(numbers):
         raise ValueError(
-            f"{path} has {len(table.names)} columns. With no header, it needs the {schema.unnamed_columns} of "
-            "training, or those without the target"
+            f"{path} has {len(table.names)} columns. With no header, it needs the "
+            f"{schema.unnamed_columns} of training, or those without the target"
         )
     columns = dict(zip(numbers, table.columns.values(), strict=True))
     return replace(table, names={number: number for number in numbers}, columns=columns)

@@ -1,6 +1,6 @@
 """Split a table's rows with array operations, if they are as regular as a program writes them.
 
-It is several times as fast as the ``csv`` module, which reads all other files, and says what is wrong in them.
+It is several times as fast as the ``csv`` module, which reads all other files and names their faults.
 """
 
 from collections.abc import Sequence

@@ -117,8 +117,8 @@ class Text:
                 model = f"the header on line {header.line}" if header.is_written else "the first row"
                 raise ValueError(
                     f"line {line} does not fit {model}: it has {len(cells)} cells for {len(places)} named "
-                    "columns. Name every column, quote a cell that holds the separator, and remove notes from "
-                    "the table"
+                    "columns. Name every column, quote a cell that holds the separator, and remove notes "
+                    "from the table"
                 )
             columns = list(zip(*rows, strict=False))
             if (count := count + len(rows)) > MAX_ROWS:

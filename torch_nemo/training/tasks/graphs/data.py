@@ -159,7 +159,8 @@ class WholeGraphData(GraphFacts):
             ]
         if len(missing := np.flatnonzero(np.isnan(targets))):
             warn(
-                f"the graph {graphs.names[missing[0]]!r} has no target, and is left out (like it: {len(missing):,})"
+                f"the graph {graphs.names[missing[0]]!r} has no target, and is left out "
+                f"(graphs like it: {len(missing):,})"
             )
         known_graphs, schema = np.flatnonzero(~np.isnan(targets)), saved or labelled.schema
         parts = split_in_three(strata(targets[known_graphs], schema), options["split"])
@@ -180,8 +181,8 @@ def _target_of_each_graph(labelled: Labelled, graphs: Membership) -> np.ndarray:
     targets[graphs.of_node[rows[::-1]]] = labelled.targets[rows[::-1]]
     if len(differing := rows[labelled.targets[rows] != targets[graphs.of_node[rows]]]):
         raise ValueError(
-            f"{labelled.table.place(labelled.schema.target or '', differing[0])}: an earlier node of the graph "
-            f"{graphs.names[graphs.of_node[differing[0]]]!r} has another target. To predict nodes, and not whole "
-            "graphs, pass --data.name graph and no --data.group"
+            f"{labelled.table.place(labelled.schema.target or '', differing[0])}: an earlier node of the "
+            f"graph {graphs.names[graphs.of_node[differing[0]]]!r} has another target. To predict nodes, and "
+            "not whole graphs, pass --data.name graph and no --data.group"
         )
     return targets

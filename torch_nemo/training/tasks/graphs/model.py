@@ -17,7 +17,7 @@ class WholeGraphModel(Learner):
     """Layers on the nodes, a pool over each graph, and a linear head.
 
     Args:
-        layers: The hidden layers, each with a ``type`` and that type's keys. A pool is added if there is none.
+        layers: The hidden layers, each with a ``type`` and that type's keys. A missing pool is added.
         lr: The peak learning rate.
         weight_decay: AdamW's weight decay.
         label_smoothing: The share of each label that is spread over all classes in training.
