@@ -76,3 +76,9 @@ def test_spawned_processes_fill_one_folder(run, in_two_processes, tiny):
     one = run("fit", *tiny).summary
     for name in ("test_accuracy", "val_accuracy", "test_loss", "epochs"):
         assert spawned[name] == pytest.approx(one[name], abs=1e-3)
+
+
+@pytest.mark.parametrize(("limit", "steps"), [("1", 1), ("1.0", 4)])
+def test_a_whole_number_counts_batches_and_a_fraction_is_a_share(run, tiny, limit, steps):
+    folder = run("fit", *tiny, "--trainer.max_epochs=1", f"--trainer.limit_train_batches={limit}").folder
+    assert (folder / "metrics.csv").read_text().splitlines()[1].startswith(f"1,{steps},")

@@ -25,6 +25,12 @@ TRAINER_DEFAULTS = {
     "enable_model_summary": False,
     "num_sanity_val_steps": 0,
 }
+#: For these, 1 means one batch and 1.0 means all of them.
+_COUNT_OR_SHARE = (
+    *(f"trainer.limit_{stage}_batches" for stage in ("train", "val", "test")),
+    "trainer.overfit_batches",
+    "trainer.val_check_interval",
+)
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,9 @@ def resolve(command: str, given: GivenOptions) -> RunOptions:
     flags = sorted(_flags(task, given, saved), key=lambda flag: flag.startswith("--print_config"))
     config = _parse(parser, flags, given)
     config.pop("config", None)
+    for key in _COUNT_OR_SHARE:
+        if str(given.values.get(key)).isdecimal():  # The parser may have made a float of it.
+            config[key] = int(given.values[key])
     if command == "test" and saved is None:
         raise ValueError("'test' needs a checkpoint: pass --ckpt_path FILE, or --ckpt_path last")
     _check(config, parser.get_defaults())

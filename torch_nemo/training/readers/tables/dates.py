@@ -35,7 +35,10 @@ _DATES = (
 _FORMS = [re.compile(rf"((mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{date}(,?[ t]{_CLOCK})?") for date in _DATES]
 _FORMS.append(re.compile(_CLOCK))
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")
-_DATE_NAME = re.compile(r"date|datum|data$|fecha|time|stamp|when|day$|^ts$|_at$|_on$|born|birth$")
+_DATE_NAME = re.compile(
+    r"date|datum|data$|fecha|time|stamp|when|day$|^ts$|_at$|_on$|born|birth$"
+    r"|^(joined|created|updated|modified|hired|started|ended|posted|opened|closed|since|due)$"
+)
 
 
 class Times(NamedTuple):
