@@ -7,6 +7,7 @@ from torch_nemo.constraints import project
 from torch_nemo.errors import ConvergenceError, ConvergenceWarning
 from torch_nemo.functional import find_zero, fixed_point, solve
 from torch_nemo.nn import (
+    ContractingRNN,
     DeepEquilibrium,
     Equilibrium,
     EquilibriumConv1d,
@@ -41,6 +42,7 @@ __all__ = [
     "AveragedForwardBackward",
     "Broyden",
     "Cayley",
+    "ContractingRNN",
     "ConvergenceError",
     "ConvergenceWarning",
     "DeepEquilibrium",

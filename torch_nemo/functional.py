@@ -88,7 +88,8 @@ def _contraction(A: Tensor, eta: Tensor | None) -> norms.Contraction:
     return norms.find_contraction(A)
 
 
-# A solve sees one batch dimension. In these three, `batch_shape` is the caller's, or None if that is one too.
+# A solve sees one batch dimension. Below, `batch_shape` is the caller's batch dimensions, or None if there
+# is exactly one.
 
 
 def starting_point(x0: Tensor, c: Tensor, batch_shape: Sequence[int] | None) -> Tensor:

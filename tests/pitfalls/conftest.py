@@ -113,6 +113,8 @@ def applies(item):
     kind, solver = KINDS.get(options.get("kind")), options.get("solver", "auto")
     name = solver if isinstance(solver, str) else getattr(solver, "__name__", "auto")
     named = name.lower() != "auto"
+    if "rnn" in options:
+        return True
     if options["backend"] == "native" and (named or kind is None or not kind.constrained):
         return False  # the PyTorch loop would run it again
     if kind is None:

@@ -22,6 +22,12 @@ for _ in range(2):
 for mine, expected in zip(model.parameters(), alone.parameters()):
     torch.testing.assert_close(mine.grad, expected.grad, rtol=1e-7, atol=1e-10)
 
+alone, u = nemo.ContractingRNN(3, 4, oscillate=True, eta="learn").double(), torch.randn(9, 6, 3).double()
+shared = nn.parallel.DistributedDataParallel(copy.deepcopy(alone))
+alone(u)[0].square().mean().backward()
+shared(u[:, rank::2])[0].square().mean().backward()
+torch.testing.assert_close([p.grad for p in shared.parameters()], [p.grad for p in alone.parameters()])
+
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 

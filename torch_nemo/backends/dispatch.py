@@ -22,7 +22,10 @@ _TORCH, _NATIVE, _NATIVE_ON_GRAPHS = TorchLoop(), NativeSweeps(), NativeGraphSwe
 
 
 def execute(equation: Equation, plan: Plan, record: Record, keeps_image: bool = True) -> Outcome:
-    """Solve with no graph, put the report into ``record``, and announce any failure."""
+    """Solve outside autograd, put the report into ``record``, and announce any failure.
+
+    The outcome's ``image`` is ``Ax + c``, which only a derivative needs.
+    """
     if torch.jit.is_tracing():
         raise RuntimeError("torch.jit.trace would fix the number of steps of a solve; use torch.export")
     if plan.unchecked:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_nemo.backends.choice import chosen
 from torch_nemo.backends.native import library
-from torch_nemo.constraints import Bound, Constraint, Projection
+from torch_nemo.constraints import BallProjection, Bound, Constraint, Projection
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.maps.dense import Dense
 from torch_nemo.modes import transformed, vectorised
@@ -48,10 +48,11 @@ def raw_gradient(constraint: Constraint, bound: Bound, weight: Tensor, changed: 
 
 
 def _run(constraint: Constraint, bound: Bound, **job: Any) -> int:
-    weight, shrink = job["weight"], isinstance(constraint, Projection)
+    weight, ball = job["weight"], isinstance(constraint, BallProjection)
+    job |= {"shrink": ball or isinstance(constraint, Projection), "ball": ball, "similar": bound.similar}
     n, taps = weight.shape[0], math.prod(weight.shape[2:])
     settings = library.machine.settings(weight)
-    return library.kernel.constrain(settings, n=n, taps=taps, shrink=shrink, similar=bound.similar, **job)
+    return library.kernel.constrain(settings, n=n, taps=taps, **job)
 
 
 def quick_log_norm(matrix: Tensor) -> float:

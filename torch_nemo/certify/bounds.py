@@ -71,6 +71,40 @@ def lipschitz_bound(
         return round_up(change.max(), like.dtype).to(like.device)
 
 
+def noise_bound(model: nn.Module, epsilon: float | Tensor, *, solver: SolverLike = "auto") -> Tensor:
+    """How far each output of a recurrent model can ever move when noise is added to its input.
+
+    The bound holds at every step of two runs from one start, for any input, any length and any ``dt``. It is
+    differentiable.
+
+    Args:
+        model: A :class:`ContractingRNN`, or an :class:`RNNStack` or ``nn.Sequential`` that lists such layers
+            and the modules between them.
+        epsilon: The most that the noise changes an input at any step: a number, or ``(features,)``.
+
+    Returns ``(outputs,)``.
+
+    >>> rnn = nemo.ContractingRNN(1, 1)
+    >>> rnn.A, rnn.B.data = torch.tensor([[0.5]]), torch.ones(1, 1)
+    >>> round(noise_bound(rnn, 0.1).item(), 4)
+    0.2
+    """
+    with _stages(model, solver) as chain:
+        sizes = (getattr(m, name, None) for m in model.modules() for name in ("input_size", "in_features"))
+        if (features := next(filter(None, sizes), None)) is None:
+            raise TypeError(f"noise_bound needs a model with a recurrent layer; got {type(model).__name__}")
+        like = next(model.parameters())
+        if not isinstance(epsilon, Tensor):
+            epsilon = in_float64(like.new_ones(())) * check_number("epsilon", epsilon)
+        if epsilon.shape not in ((), (features,)) or not ((epsilon >= 0) & epsilon.isfinite()).all():
+            raise ValueError(f"epsilon must be one or {features} finite numbers of at least 0; got {epsilon}")
+        change = in_float64(like.new_ones(1, features)) * epsilon
+        with _fitting(change.shape):
+            for stage in chain:
+                change = stage.spread(change)
+        return round_up(change[0], like.dtype).to(like.device)
+
+
 def output_bounds(
     model: nn.Module,
     lower: Tensor,

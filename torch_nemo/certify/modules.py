@@ -16,10 +16,11 @@ from torch import Tensor, nn
 from torch_nemo.activations.base import Activation, ActivationModule, Map
 from torch_nemo.activations.lookup import MODULES
 from torch_nemo.certify.equilibrium import Recurrent, input_stage
+from torch_nemo.certify.in_time import RunInTime, Stacked
 from torch_nemo.certify.propagation import Beside
-from torch_nemo.certify.stages import Affine, Entrywise, Monotone, Stage
+from torch_nemo.certify.stages import Affine, Entrywise, Monotone, Sloped, Stage
 from torch_nemo.modes import has_hooks, replaced_method
-from torch_nemo.nn import Normalize
+from torch_nemo.nn import ContractingRNN, Normalize, Residual, RNNStack
 from torch_nemo.nn.beside import BesideInput
 from torch_nemo.nn.normalize import Denormalize
 from torch_nemo.solvers import Solver
@@ -52,6 +53,7 @@ _SLOPES: dict[type, Callable[[Any], tuple[float, float]]] = {
     nn.ELU: lambda m: (m.alpha, max(1, m.alpha)),
     nn.LeakyReLU: lambda m: (m.negative_slope, max(1, m.negative_slope)),
 }
+_STEEPEST = {nn.GELU: 1.13, nn.SiLU: 1.1}
 
 
 def stages(model: nn.Module, convert: Map, solver: Solver | None) -> list[Stage]:
@@ -65,13 +67,19 @@ def stages(model: nn.Module, convert: Map, solver: Solver | None) -> list[Stage]
             found += [input_stage(module, convert), Recurrent(module, convert, solver)]
         elif type(module) is BesideInput:
             found.append(Beside(stages(module.layers, convert, solver)))
+        elif type(module) is ContractingRNN:
+            found.append(RunInTime(module, convert, solver))
+        elif type(module) in (RNNStack, Residual):
+            found.append(Stacked(stages(nn.Sequential(*module), convert, solver), type(module) is Residual))
+        elif type(module) in _STEEPEST:
+            found.append(Sloped(_STEEPEST[type(module)]))
         elif module.training and type(module) in (*_DROPOUTS, *_BATCH_NORMS):
             raise ValueError(f"cannot certify {name} in training mode; call model.eval() first")
         elif type(module) not in (*_DROPOUTS, nn.Identity):
             stage = _affine(module, convert) or _monotone(module)
             if stage is None:
                 raise TypeError(
-                    f"cannot certify {name}. Certificates cover an nn.Sequential of equilibrium layers, "
+                    f"cannot certify {name}. Certificates cover an nn.Sequential or RNNStack of our layers, "
                     "Linear, Conv1d to Conv3d, Flatten, pooling, monotone activations, the Normalize of nemo "
                     "or torchvision, dropout, and batch norm with running statistics."
                 )

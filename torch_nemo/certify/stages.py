@@ -34,7 +34,10 @@ def least(g: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 class Stage:
     def enclose(self, box: Box) -> tuple[Box, Pullback | None]:
         """A box around the outputs, and the way back for linear bounds, if there is one."""
-        raise NotImplementedError
+        raise TypeError(
+            "cannot certify this model on boxes: recurrent layers, GELU and SiLU have only noise_bound and "
+            "lipschitz_bound"
+        )
 
     def spread(self, change: Tensor) -> Tensor:
         """An entrywise bound on the change of the output, given one on the change of the input."""
@@ -79,6 +82,16 @@ class Affine(Stage):
             return pulled.unflatten(0, g.shape[:2]), dot(g, self._apply(torch.zeros_like(box.lower[:1])))
 
         return Box(centre - radius, centre + radius), pull_back
+
+
+class Sloped(Stage):
+    """An activation that is not monotone, of which only the steepest slope is known."""
+
+    def __init__(self, steepest: float) -> None:
+        self._steepest = steepest
+
+    def spread(self, change: Tensor) -> Tensor:
+        return self._steepest * change
 
 
 class Monotone(Stage):

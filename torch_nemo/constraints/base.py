@@ -28,7 +28,10 @@ class Rows(NamedTuple):
 
 
 class Constraint:
-    """A differentiable map from raw weights onto a :class:`Bound`, which leaves its members alone."""
+    """A differentiable map from raw weights onto a :class:`Bound`. Feasible raw weights are not shrunk."""
+
+    #: What is held to at most ``gamma``, for messages.
+    measure = "μ(A)"
 
     def constrain_rows(self, rows: Rows, gamma: float, weights: Tensor | None) -> Rows:
         """Feasible rows, up to rounding. ``weights`` holds ``η_j / η_i`` for each entry."""
@@ -60,8 +63,8 @@ class Constraint:
         excess = self.excess(A, bound).max().item()
         if not excess <= 0:
             raise ValueError(
-                f"A must be finite, with μ(A) ≤ gamma = {bound.gamma:g} under the layer's eta; got "
-                f"{bound.gamma + excess:.6g}. Put the matrix into raw_A to have it constrained."
+                f"A must be finite, with {self.measure} ≤ gamma = {bound.gamma:g} under the layer's eta; "
+                f"got {bound.gamma + excess:.6g}. Put the matrix into raw_A to have it constrained."
             )
         if bound.similar and bound.eta is not None:
             return (A.flatten(1) * ratios(A, bound.eta)).view(A.shape)

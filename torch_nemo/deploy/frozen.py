@@ -1,19 +1,23 @@
 """A whole model with frozen equilibrium layers."""
 
 import copy
+import inspect
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_nemo.deploy.layer import STATUSES, FrozenLayer
+from torch_nemo.deploy.rnn import STREAM, FrozenRNN, Stream
 from torch_nemo.errors import ConvergenceWarning, check_number
 from torch_nemo.modes import has_hooks, replaced_method
-from torch_nemo.nn import DeepEquilibrium, EquilibriumLayer
+from torch_nemo.nn import ContractingRNN, DeepEquilibrium, EquilibriumLayer, sequences
 from torch_nemo.nn.constrained import ConstrainedLayer
+from torch_nemo.nn.sequences import Sequences, TimeSteps
 
 #: The methods that a frozen layer stands in for, so that it could not honour an override of one.
-_CALL = ("__call__", "forward", "_call", "_parts")
+_CALL = ("__call__", "forward", "_call", "_parts", "_run", "_coefficients")
 
 
 class Frozen(nn.Module):
@@ -58,10 +62,50 @@ class Frozen(nn.Module):
         return output.where(converged.reshape(batch, *[1] * (output.dim() - 1)), torch.nan), converged
 
 
-def freeze(model: nn.Module, tol: float = 1e-5) -> Frozen:
-    """A copy of ``model`` for inference, with its dense and convolutional equilibria as plain operations.
+class FrozenRecurrent(nn.Module):
+    """What :func:`freeze` returns for a model with recurrent layers. It is called as such a layer is.
 
-    The weights are constrained once, and each layer becomes a loop that stops on its tolerance.
+    Its state is the states of all those layers, side by side in the order in which the model calls them.
+
+    >>> output, state = freeze(nemo.ContractingRNN(3, 4))(torch.ones(7, 2, 3))
+    >>> output.shape, state.shape
+    (torch.Size([7, 2, 4]), torch.Size([1, 2, 4]))
+    """
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+        self.batch_first = next(m.batch_first for m in model.modules() if isinstance(m, FrozenRNN))
+        # A forward that must be given its states gets None, which the stream then overrules.
+        arguments = inspect.signature(model.forward).parameters.values()
+        required = sum(a.default is a.empty and a.kind is a.POSITIONAL_OR_KEYWORD for a in arguments)
+        self._fillers = (None,) * (required - 1)
+
+    def forward(self, u: Sequences, state: Tensor | None = None, dt: TimeSteps = None) -> tuple[Any, Tensor]:
+        """The model's output and its last state. With no ``state``, the model starts as it does itself."""
+        stream, statuses = Stream(state, dt), list[Tensor]()
+        tokens = STREAM.set(stream), STATUSES.set(statuses)
+        try:
+            output = self.model(u, *self._fillers)
+        finally:
+            STREAM.reset(tokens[0])
+            STATUSES.reset(tokens[1])
+        output, end = output[0] if type(output) in (tuple, list) else output, torch.cat(stream.ends, -1)
+        if state is not None:
+            sequences.check_state(state, tuple(end.shape))
+        for status in statuses:  # An equilibrium layer that has failed spoils the whole call.
+            output, end = output.where(status.all(), torch.nan), end.where(status.all(), torch.nan)
+        if not torch.compiler.is_compiling() and not end.isfinite().all():
+            message = "The state is not finite: an input holds NaN or inf, or a solve did not converge."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return output, end
+
+
+def freeze(model: nn.Module, tol: float = 1e-5) -> Any:
+    """A copy of ``model`` for inference, with its dense, convolutional and recurrent layers in plain torch.
+
+    The weights are constrained once, and each equilibrium becomes a loop that stops on its tolerance. The
+    result is a :class:`Frozen`, or a :class:`FrozenRecurrent` if the model has recurrent layers.
 
     Args:
         model: A module from one tensor ``(batch, *)`` to another, which keeps its samples in order.
@@ -81,21 +125,24 @@ def freeze(model: nn.Module, tol: float = 1e-5) -> Frozen:
         replacements = {
             id(module): _frozen_layer(module, tol, name or "the model")
             for name, module in model.named_modules()
-            if isinstance(module, EquilibriumLayer | DeepEquilibrium)
+            if isinstance(module, EquilibriumLayer | DeepEquilibrium | ContractingRNN)
         }
-    return Frozen(copy.deepcopy(model, replacements)).eval().requires_grad_(False)
+    kind = FrozenRecurrent if any(isinstance(layer, FrozenRNN) for layer in replacements.values()) else Frozen
+    return kind(copy.deepcopy(model, replacements)).eval().requires_grad_(False)
 
 
-def _frozen_layer(module: nn.Module, tol: float, name: str) -> FrozenLayer:
-    kind = type(module)
-    overrides = any(getattr(kind, key, None) is not getattr(EquilibriumLayer, key) for key in _CALL)
-    if not isinstance(module, ConstrainedLayer) or not module._freezable or overrides:
+def _frozen_layer(module: Any, tol: float, name: str) -> nn.Module:
+    kind, base = type(module), ContractingRNN if isinstance(module, ContractingRNN) else EquilibriumLayer
+    overrides = any(getattr(kind, key, None) is not getattr(base, key, None) for key in _CALL)
+    if overrides or not (
+        base is ContractingRNN or (isinstance(module, ConstrainedLayer) and module._freezable)
+    ):
         raise TypeError(
-            f"cannot freeze {name} ({kind.__name__}): only Equilibrium and EquilibriumConv1d, 2d and 3d can "
-            "be, with their own forward"
+            f"cannot freeze {name} ({kind.__name__}): only Equilibrium, EquilibriumConv1d, 2d and 3d and "
+            "ContractingRNN can be, with their own forward"
         )
     if has_hooks(module):
         raise ValueError(f"cannot freeze {name}: it has a forward hook, which could change what it computes")
     if (key := replaced_method(module)) is not None:
         raise ValueError(f"cannot freeze {name}: its method {key} was replaced, which acts as a forward hook")
-    return FrozenLayer(module, tol, name)
+    return FrozenRNN(module) if base is ContractingRNN else FrozenLayer(module, tol, name)

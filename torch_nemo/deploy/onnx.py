@@ -6,11 +6,12 @@ import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_nemo.deploy.frozen import Frozen, freeze
+from torch_nemo.deploy.frozen import Frozen, FrozenRecurrent, freeze
 from torch_nemo.errors import check_floating
 
 
@@ -23,8 +24,59 @@ class _WithStatus(nn.Module):
         return self.frozen.with_status(inputs)
 
 
+class _WithState(nn.Module):
+    def __init__(self, frozen: FrozenRecurrent) -> None:
+        super().__init__()
+        self.frozen = frozen
+
+    def forward(self, inputs: Tensor, state: Tensor, dt: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        # A file cannot raise an error, so a bad time step gives NaN.
+        return self.frozen(
+            inputs, state, dt if dt is None else dt.where((dt >= 0) & (dt < torch.inf), torch.nan)
+        )
+
+
+def _for_batches(frozen: Frozen, example: Tensor) -> dict[str, Any]:
+    """The exporter's arguments. A size of one would be fixed at one."""
+    if example.dim() < 2:
+        raise ValueError(f"example needs a batch dimension; got the shape {tuple(example.shape)}")
+    return {
+        "model": _WithStatus(frozen).eval(),
+        "args": (example.new_zeros(2, *example.shape[1:]),),
+        "input_names": ["input"],
+        "output_names": ["output", "converged"],
+        "dynamic_shapes": ({0: torch.export.Dim("batch")},),
+    }
+
+
+def _for_sequences(frozen: FrozenRecurrent, example: Tensor, takes_dt: bool) -> dict[str, Any]:
+    """The exporter's arguments for a recurrent model."""
+    if example.dim() != 3:
+        raise ValueError(
+            f"example needs a time, a batch and a feature dimension; got the shape {tuple(example.shape)}"
+        )
+    inputs, batch, length = (
+        example.new_zeros(3, 5, example.shape[2]),
+        *map(torch.export.Dim, ("batch", "length")),
+    )
+    sizes = dict(enumerate((batch, length) if frozen.batch_first else (length, batch)))
+    count = 3 if takes_dt else 2
+    return {
+        "model": _WithState(frozen).eval(),
+        "args": (inputs, frozen(inputs)[1], inputs.new_ones(3, 5))[:count],
+        "input_names": ["input", "state", "dt"][:count],
+        "output_names": ["output", "next_state"],
+        "dynamic_shapes": (sizes, {1: batch}, sizes)[:count],
+    }
+
+
 def export_onnx(
-    model: nn.Module, example: Tensor, path: str | os.PathLike[str], metadata: Mapping[str, str] | None = None
+    model: nn.Module,
+    example: Tensor,
+    path: str | os.PathLike[str],
+    metadata: Mapping[str, str] | None = None,
+    *,
+    takes_dt: bool = False,
 ) -> None:
     """Write ``model`` as one ONNX file that needs neither torch nor this package.
 
@@ -33,10 +85,14 @@ def export_onnx(
     that has not converged is NaN. A warning says so if onnxruntime cannot load the file, as with float64
     convolutions.
 
+    The file of a model with recurrent layers takes ``input``, at any length and batch size, and ``state``. It
+    gives ``output`` and ``next_state``.
+
     Args:
         model: A model that :func:`freeze` takes, or its result.
         example: An input ``(batch, *)``. Only its shape and dtype matter.
         metadata: Text to store in the file.
+        takes_dt: Whether the file of a recurrent model has a third input, ``dt``.
 
     >>> import tempfile
     >>> import torch_nemo as nemo
@@ -50,22 +106,20 @@ def export_onnx(
     if torch.__version__ < "2.11":
         raise ValueError(f"ONNX export needs torch 2.11 or later to write loops; this is {torch.__version__}")
     check_floating("example", example)
-    if example.dim() < 2:
-        raise ValueError(f"example needs a batch dimension; got the shape {tuple(example.shape)}")
     translations = importlib.import_module("torch_nemo.deploy.onnx_functions").TRANSLATIONS
-    frozen = model if isinstance(model, Frozen) else freeze(model)
+    frozen = model if isinstance(model, Frozen | FrozenRecurrent) else freeze(model)
+    if isinstance(frozen, FrozenRecurrent):
+        arguments = _for_sequences(frozen, example, takes_dt)
+    elif takes_dt:
+        raise ValueError("takes_dt is for a model with recurrent layers, and this one has none")
+    else:
+        arguments = _for_batches(frozen, example)
     with torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # PyTorch's notices to itself
         warnings.simplefilter("ignore", DeprecationWarning)
+        warnings.filterwarnings("ignore", "# The axis name")  # It notes that several inputs share an axis.
         program = torch.onnx.export(
-            _WithStatus(frozen).eval(),
-            (example.new_zeros(2, *example.shape[1:]),),  # a batch of one would be fixed at one
-            input_names=["input"],
-            output_names=["output", "converged"],
-            dynamic_shapes=({0: torch.export.Dim("batch")},),
-            custom_translation_table=translations,
-            dynamo=True,
-            verbose=False,
+            **arguments, custom_translation_table=translations, dynamo=True, verbose=False
         )
     assert program is not None
     for node in program.model.graph.all_nodes():

@@ -8,8 +8,11 @@ from torch_nemo.nn.graph import EquilibriumGraphConv
 from torch_nemo.nn.injection import Injection
 from torch_nemo.nn.layer import EquilibriumLayer
 from torch_nemo.nn.normalize import Normalize
+from torch_nemo.nn.rnn import ContractingRNN
+from torch_nemo.nn.stack import Residual, RNNStack
 
 __all__ = [
+    "ContractingRNN",
     "DeepEquilibrium",
     "Equilibrium",
     "EquilibriumConv1d",
@@ -19,5 +22,7 @@ __all__ = [
     "EquilibriumLayer",
     "Injection",
     "Normalize",
+    "RNNStack",
+    "Residual",
     "check_layer",
 ]

@@ -14,6 +14,7 @@ from torch_nemo.errors import check_choice, check_floating
 from torch_nemo.memo import Memo
 from torch_nemo.modes import has_values, transformed
 from torch_nemo.nn.layer import EquilibriumLayer
+from torch_nemo.nn.settings import SettingsModule
 from torch_nemo.solvers.lookup import SolverLike
 
 ConstraintName = Literal["projection", "diagonal"]
@@ -34,19 +35,17 @@ class Options(NamedTuple):
     dtype: torch.dtype | None
 
 
-class ConstrainedLayer(EquilibriumLayer):
+class ConstrainedWeights(SettingsModule):
     """Holds ``raw_A``, which the constraint turns into ``A``; ``B``; ``b``; and ``log_eta`` if it is learned.
 
-    A subclass ends its constructor with ``reset_parameters``.
+    A subclass's constructor calls ``_add_weights``, and ends with ``reset_parameters``.
     """
 
-    _constrained_by_construction = True
     b: nn.Parameter | None
     log_eta: nn.Parameter | None
     fixed_eta: Tensor | None
 
-    def __init__(self, B_shape: tuple[int, ...], options: Options) -> None:
-        super().__init__(options.gamma, options.activation, options.solver, options.backward_solver)
+    def _add_weights(self, B_shape: tuple[int, ...], options: Options) -> None:
         n, eta = B_shape[0], options.eta
         _check_options(options, n)
         self._constraint, self._constrained = options.constraint, Memo()
@@ -104,24 +103,27 @@ class ConstrainedLayer(EquilibriumLayer):
     def _eta(self) -> Tensor | None:
         return self.fixed_eta if self.log_eta is None else self.log_eta.exp()
 
+    def _rule(self) -> constraints.Constraint:
+        return constraints.NAMED[self._constraint]
+
     def _bound(self) -> Bound:
         return Bound(self._gamma, self._eta(), similar=self.log_eta is not None)
 
     def _constrain(self, raw: Tensor) -> tuple[Tensor, bool]:
         """The constrained weights, and whether they are sparse."""
-        return constrain(constraints.NAMED[self._constraint], raw, self._bound())
+        return constrain(self._rule(), raw, self._bound())
 
     def _unconstrain(self, A: Tensor) -> Tensor:
-        return constraints.NAMED[self._constraint].invert(A, self._bound())
+        return self._rule().invert(A, self._bound())
 
     def _current(self, raw: Tensor) -> tuple[Tensor, bool]:
-        """The constrained weights. Inference reuses the last call's if nothing behind them has changed."""
+        """As ``_constrain``. Inference reuses the last call's weights if nothing behind them has changed."""
         if torch.is_grad_enabled() or not has_values(raw) or transformed():
             return self._constrain(raw)
         return self._constrained.get(lambda: self._constrain(raw)[0], raw, self._eta(), self._gamma), False
 
     def _current_A(self) -> tuple[Tensor, bool]:
-        overridden = type(self).A is not ConstrainedLayer.A
+        overridden = type(self).A is not ConstrainedWeights.A
         return (self.A, False) if overridden else self._current(self.raw_A)
 
     def _settings(self) -> dict[str, Any]:
@@ -131,6 +133,16 @@ class ConstrainedLayer(EquilibriumLayer):
         elif self.fixed_eta is not None:
             eta = "fixed"
         return {**super()._settings(), "constraint": self._constraint, "eta": eta}
+
+
+class ConstrainedLayer(ConstrainedWeights, EquilibriumLayer):
+    """An equilibrium layer with such weights."""
+
+    _constrained_by_construction = True
+
+    def __init__(self, B_shape: tuple[int, ...], options: Options) -> None:
+        super().__init__(options.gamma, options.activation, options.solver, options.backward_solver)
+        self._add_weights(B_shape, options)
 
     def extra_repr(self) -> str:
         return super().extra_repr() + (", bias=False" if self.b is None else "")

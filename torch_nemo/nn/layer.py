@@ -11,14 +11,14 @@ from torch_nemo import _compat, activations
 from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.autodiff.hook import equilibrium
 from torch_nemo.backends import HALF_NAMES, Equation, Plan
-from torch_nemo.errors import check_alike, check_floating, check_number
+from torch_nemo.errors import check_alike, check_floating
 from torch_nemo.functional import as_solution, presented, starting_point
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.memo import Memo
 from torch_nemo.modes import has_values
-from torch_nemo.nn import settings
 from torch_nemo.nn.injection import Injection
 from torch_nemo.nn.reporting import SolvingModule
+from torch_nemo.nn.settings import SettingsModule
 from torch_nemo.operators import Problem, Subdifferential
 from torch_nemo.operators.error_bounds import network_radius
 from torch_nemo.operators.network import Recurrence
@@ -34,7 +34,7 @@ from torch_nemo.solvers import Guarantee
 from torch_nemo.solvers.lookup import SolverLike
 
 
-class EquilibriumLayer(SolvingModule):
+class EquilibriumLayer(SolvingModule, SettingsModule):
     """The base of the layers that return the ``x`` with ``x = φ(Ax + c)``, and of your own.
 
     A subclass holds its parameters and defines :meth:`inject`, which gives ``c``, and :meth:`bind`, which
@@ -88,20 +88,6 @@ class EquilibriumLayer(SolvingModule):
             raise ValueError(
                 f"the input must have {self.sample_dims} or more dimensions; got {tuple(u.shape)}"
             )
-
-    @property
-    def gamma(self) -> float:
-        """The bound on ``μ(A)``. It can be set."""
-        return self._gamma
-
-    @gamma.setter
-    def gamma(self, gamma: float) -> None:
-        self._gamma = check_number("gamma", gamma, "a finite number below 1", lambda gamma: gamma < 1)
-
-    @property
-    def activation(self) -> activations.Activation:
-        """``φ``."""
-        return self._activation
 
     def log_norm(self) -> Tensor:
         """``μ∞(A)`` under the layer's weights, in float64 where the device has it."""
@@ -188,27 +174,6 @@ class EquilibriumLayer(SolvingModule):
 
     def _memory_format(self, u: Tensor) -> torch.memory_format:
         return torch.contiguous_format
-
-    # Saving and loading.
-
-    def _settings(self) -> dict[str, Any]:
-        """What, besides the tensors, decides the function that the layer computes."""
-        return {"gamma": self._gamma, "activation": repr(self._activation)}
-
-    def get_extra_state(self) -> Tensor:
-        return settings.encode(self._settings())
-
-    def set_extra_state(self, state: Any) -> None:
-        """There is nothing to set: settings that differ were refused before any weight was copied."""
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        saved = state_dict.get(f"{prefix}_extra_state")
-        reason = None if saved is None else settings.conflict(saved, self._settings())
-        if reason is not None:
-            raise RuntimeError(
-                f"Cannot load {prefix[:-1] or 'the state dict'} into {type(self).__name__}: {reason}"
-            )
-        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(_compat.upgrade_layer(state))

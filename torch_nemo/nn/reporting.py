@@ -4,16 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import nn
 
 from torch_nemo.memo import Memo
 from torch_nemo.modes import has_pre_hooks
+from torch_nemo.nn.properties import PropertyModule
 from torch_nemo.solution import Record, Report, Solution
 from torch_nemo.solvers import Solver, resolve
 from torch_nemo.solvers.lookup import SolverLike
 
 
-class SolvingModule(nn.Module):
+class SolvingModule(PropertyModule):
     def __init__(self, solver: SolverLike, backward_solver: SolverLike | None) -> None:
         super().__init__()
         self._solver = resolve(solver)
@@ -79,13 +79,7 @@ class SolvingModule(nn.Module):
         # nn.Module would accept these, and they would have no effect.
         if name in ("tol", "max_iter", "on_failure"):
             raise AttributeError(f"{name} belongs to the solver: set solver = nemo.Auto({name}={value!r})")
-        attribute = getattr(type(self), name, None)
-        if not isinstance(attribute, property):
-            super().__setattr__(name, value)
-        elif attribute.fset is None:
-            raise AttributeError(f"{name} is read-only; build a new layer to change it")
-        else:  # nn.Module would register a Parameter under the property's name
-            attribute.fset(self, value)
+        super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_record": Record()}

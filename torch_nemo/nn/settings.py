@@ -10,7 +10,53 @@ import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
 
+from torch_nemo import activations
+from torch_nemo.errors import check_number
+from torch_nemo.nn.properties import PropertyModule
+
 FORMAT = 1
+
+
+class SettingsModule(PropertyModule):
+    """A layer with a ``gamma`` and an activation, which its state dict records."""
+
+    _activation: activations.Activation
+
+    @property
+    def gamma(self) -> float:
+        """The bound on ``μ(A)``. It can be set."""
+        return self._gamma
+
+    @gamma.setter
+    def gamma(self, gamma: float) -> None:
+        self._gamma = self._checked_gamma(gamma)
+
+    def _checked_gamma(self, gamma: float) -> float:
+        return check_number("gamma", gamma, "a finite number below 1", lambda gamma: gamma < 1)
+
+    @property
+    def activation(self) -> activations.Activation:
+        """``φ``."""
+        return self._activation
+
+    def _settings(self) -> dict[str, Any]:
+        """What, besides the tensors, decides the function that the layer computes."""
+        return {"gamma": self._gamma, "activation": repr(self._activation)}
+
+    def get_extra_state(self) -> Tensor:
+        return encode(self._settings())
+
+    def set_extra_state(self, state: Any) -> None:
+        """There is nothing to set: settings that differ were refused before any weight was copied."""
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        saved = state_dict.get(f"{prefix}_extra_state")
+        reason = None if saved is None else conflict(saved, self._settings())
+        if reason is not None:
+            raise RuntimeError(
+                f"Cannot load {prefix[:-1] or 'the state dict'} into {type(self).__name__}: {reason}"
+            )
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
 
 def encode(settings: dict[str, Any]) -> Tensor:

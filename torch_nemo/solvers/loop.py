@@ -36,7 +36,8 @@ def run(
     ``backend`` names, for the report, what does the work of the solver's steps.
 
     A check costs about as much as a step, so checks go where the observed contraction says that the
-    tolerance will be met. A cell is dear, and a step reuses the check's evaluation, so there each is checked.
+    tolerance will be met. A user's own function is costly, and a step reuses the check's evaluation, so
+    there every step is checked.
     """
     at = problem.evaluate(start.x) if start.image is None else Evaluation(start.x, start.image)
     iteration = solver.start(problem, start.x, start.warm)

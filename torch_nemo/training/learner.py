@@ -55,7 +55,7 @@ class Learner(LightningModule):
     def objective(self) -> Objective:
         """A regression if the model has a ``target_scale``, and else a classification."""
         if scale := self.hparams.get("target_scale"):
-            return Regression(scale[1:])
+            return Regression(scale[len(scale) // 2 :])
         return Classification(self.hparams.get("label_smoothing", 0.0))
 
     def start_from(self, data: Any) -> None:
@@ -175,7 +175,9 @@ class Learner(LightningModule):
         """The stage's figures, over all processes. Its totals start again."""
         totals = self.totals.pop(stage, Totals()).gathered()
         scores = self.objective.scores(torch.cat(totals.measured)) if totals.measured else {}
-        if stage == "train":  # The loss that training minimises may have smoothing and penalties in it.
+        if (
+            stage == "train" and scores
+        ):  # The loss that training minimises may have smoothing and penalties in it.
             scores["plain_loss"] = scores.pop("loss")
         return {f"{stage}_{name}": value for name, value in scores.items()} | totals.means()
 

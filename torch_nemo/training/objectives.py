@@ -83,14 +83,18 @@ class Regression(Objective):
         return (errors / errors.new_tensor(self.std)).square().mean()
 
     def measure(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        return _errors(outputs.detach().cpu().double(), targets.cpu())
+        """The errors. One is NaN only where its target was not measured, so an output of NaN counts as inf."""
+        finite = outputs.detach().cpu().double().nan_to_num(math.inf, math.inf, -math.inf)
+        return _errors(finite, targets.cpu())
 
     def scores(self, measured: Tensor) -> dict[str, float]:
-        """With several targets, the errors cover them all."""
+        """With several targets, the errors cover them all, and each also has one by its number."""
+        each = measured.square().nanmean(0).sqrt().tolist() if len(self.std) > 1 else []
         return {
-            "loss": float((measured / measured.new_tensor(self.std)).square().mean()),
-            "rmse": math.sqrt(measured.square().mean()),
-            "mae": float(measured.abs().mean()),
+            "loss": float((measured / measured.new_tensor(self.std)).square().nanmean()),
+            "rmse": math.sqrt(measured.square().nanmean()),
+            "mae": float(measured.abs().nanmean()),
+            **{f"rmse_{number}": error for number, error in enumerate(each, start=1)},
         }
 
     def columns(self, outputs: Tensor, names: Sequence[str] | None) -> Columns:

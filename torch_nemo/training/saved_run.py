@@ -23,7 +23,8 @@ def load_model(path: str | os.PathLike[str]) -> Any:
 
     For images and tables, it is an ``nn.Sequential`` that maps raw inputs ``(N, *input_shape)`` to logits,
     or to a quantity. The inputs are an image's pixels in [0, 1], or a table's values as its schema encodes
-    them. For graphs, it is a module that takes the nodes' features and an ``edge_index``.
+    them. For graphs, it is a module that takes the nodes' features and an ``edge_index``. For a time series,
+    it is an :class:`RNNStack` from raw inputs ``(length, batch, features)`` to the targets.
 
     >>> from torch_nemo.cli import main
     >>> _ = main(["fit", "--trainer.max_steps=1"])  # doctest: +ELLIPSIS
@@ -81,7 +82,7 @@ class SavedRun:
             weights = self._content["state_dict"]
             *_, (head, _) = model.named_parameters()
             dtype = weights[head].dtype
-            model.network.to(torch.promote_types(dtype, least_dtype or dtype))
+            model.to(torch.promote_types(dtype, least_dtype or dtype))
             model.load_state_dict(weights)
         except (KeyError, TypeError, RuntimeError) as error:
             raise ValueError(f"{self.path} does not match the network that it describes: {error}") from error

@@ -54,6 +54,12 @@ class Schema:
     edge_columns: list[Column] = field(default_factory=list)
     #: For a graph, the column of its edges' weights.
     edge_weight: Column | None = None
+    #: For a series, the columns to predict. ``target_scale`` has all their means, and then their deviations.
+    targets: list[str] = field(default_factory=list)
+    #: For a series, its column of times. ``fill`` is the usual step, in seconds if ``origin`` marks dates.
+    time: Column | None = None
+    #: For a series with uneven steps, whether a row's inputs are followed by those of the row before.
+    has_previous_inputs: bool = False
 
     def describe_goal(self) -> str:
         """What is predicted, and from what, for a data set's description."""
@@ -72,6 +78,6 @@ class Schema:
         fields = dict(plain)
         for name in ("columns", "edge_columns"):
             fields[name] = [Column(**column) for column in plain.get(name, [])]
-        if plain.get("edge_weight"):
-            fields["edge_weight"] = Column(**plain["edge_weight"])
+        for name in ("edge_weight", "time"):
+            fields[name] = Column(**plain[name]) if plain.get(name) else None
         return cls(**fields)

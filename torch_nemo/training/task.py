@@ -28,6 +28,18 @@ class PredictionInput(NamedTuple):
     epsilon: float | None = None
 
 
+class Exportable(NamedTuple):
+    """What ``torch-nemo export`` writes."""
+
+    network: nn.Module
+    #: An input of the right shape.
+    example: Tensor
+    #: Plain values for the file's metadata, beside the schema's.
+    facts: Mapping[str, Any] = {}
+    #: Whether a recurrent network's file takes the time steps as an input.
+    takes_dt: bool = False
+
+
 class Task(NamedTuple):
     """A kind of run. The arguments of ``model`` and ``data`` are the keys of those groups in a config."""
 
@@ -48,7 +60,9 @@ class Task(NamedTuple):
     implied_options: Callable[[Options, Options], dict[str, Any]] = lambda given, saved: {}
     #: Works out the model's facts from a data module of the user's own; None if the task takes none.
     inspect_module: Callable[[LightningDataModule], Any] | None = None
-    #: Gives the module that ``export`` writes, and an example of its input; None if there is no export.
-    for_export: Callable[["SavedRun"], tuple[nn.Module, Tensor]] | None = None
+    #: Gives what ``export`` writes; None if there is no export.
+    for_export: Callable[["SavedRun"], Exportable] | None = None
+    #: For ``certify``, how far each output can move under input noise of a size; None if that is not proved.
+    bound_noise: Callable[["SavedRun", float], dict[str, float]] | None = None
     #: Whether the data has ``splits`` of separate samples, which ``certify`` and ``convergence`` need.
     has_samples: bool = False

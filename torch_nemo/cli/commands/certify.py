@@ -16,6 +16,7 @@ from torch_nemo.cli.terminal.outputs import free_stem, print_table
 from torch_nemo.cli.terminal.signals import stoppable
 from torch_nemo.errors import check_count, check_number
 from torch_nemo.training.robustness.attack import evaluate, plot_accuracies
+from torch_nemo.training.saved_run import SavedRun
 from torch_nemo.training.splits import Split
 
 
@@ -42,6 +43,9 @@ def certify(args: list[str]) -> None:
     count = None if options.samples is None else check_count("--samples", options.samples)
 
     saved = chosen_run(options)
+    if saved.task.bound_noise is not None:
+        _report_noise_bounds(saved, sorted(given or {1.0}), Path(options.out or saved.path.parent))
+        return
     saved.check_can_certify("certify")
     path, model = saved.path, saved.model(least_dtype=torch.float32).network
     if options.config and saved.task.inspect_module is not None:
@@ -84,6 +88,22 @@ def certify(args: list[str]) -> None:
         raise RuntimeError(
             f"The attack flipped {flipped} certified samples. This is a bug; please report it."
         )
+
+
+def _report_noise_bounds(saved: SavedRun, epsilons: list[float], folder: Path) -> None:
+    assert saved.task.bound_noise is not None
+    bounds = [saved.task.bound_noise(saved, epsilon) for epsilon in epsilons]
+    print(f"Checkpoint: {saved.path}")
+    print("If no input ever moves by more than ε, no output ever moves by more than this, from one start:\n")
+    rows = [
+        [epsilon, *(f"{x:.4g}" for x in each.values())]
+        for epsilon, each in zip(epsilons, bounds, strict=True)
+    ]
+    print_table(["ε", *bounds[0]], rows)
+    figures = [{"epsilon": epsilon, "bounds": each} for epsilon, each in zip(epsilons, bounds, strict=True)]
+    path = Path(f"{free_stem(folder, 'certify')}.json")
+    path.write_text(json.dumps({"noise": figures}, indent=2) + "\n", encoding="utf-8")
+    print(f"Wrote {path}")
 
 
 def _sweep(unit: float, saved: dict[str, Any]) -> set[float]:

@@ -58,7 +58,7 @@ class _Run:
             self.config.seed_everything = seed_everything(None if seed is True else seed, workers=True)
         built = options.parser.instantiate(self.config)
         self._own_folder = self._folder_to_resume_in() if arguments[0] == "fit" else None
-        self._data, self._facts = self._read_data(built.data)
+        self._data, self._data_info = self._read_data(built.data)
         self._model = self._build_model()
         self._recorder: Recorder | None = None
         self._trainer = self._build_trainer(dict(vars(built.trainer)))
@@ -99,7 +99,7 @@ class _Run:
         try:
             if self.config.ckpt_path:
                 print(f"Checkpoint: {self.config.ckpt_path}")
-            print(f"Data: {self._facts.describe()}")
+            print(f"Data: {self._data_info.describe()}")
             print(f"Model: {count_parameters(self._model):,} parameters")
             print(f"Outputs: {folder}", flush=True)
             yield
@@ -120,15 +120,15 @@ class _Run:
     def _build_model(self) -> Learner:
         """The data has its say in the options first, and the config records the outcome."""
         config, (task, saved) = self.config, (self._options.task, self._options.saved)
-        suggested = {} if saved else self._facts.suggested_options(vars(config.model))
+        suggested = {} if saved else self._data_info.suggested_options(vars(config.model))
         unset = {
             key: value for key, value in suggested.items() if self._options.given.values.get(key) is None
         }
-        for key, value in (unset | self._facts.required_options()).items():
+        for key, value in (unset | self._data_info.required_options()).items():
             config[key] = value
             if key.startswith("data."):
                 self._data.hparams[key.removeprefix("data.")] = value
-        facts = {name: getattr(self._facts, name) for name in task.model.data_facts}
+        facts = {name: getattr(self._data_info, name) for name in task.model.data_facts}
         if saved:  # The weights go with the scaling that they were trained under.
             kept = facts.keys() - {"target_scale", *dict(task.model.fixed_facts)}
             facts |= {name: saved.model_options.get(name) for name in kept}
@@ -150,7 +150,7 @@ class _Run:
             if self._own_folder:  # The folder's config repeats the run from its start.
                 recorded.ckpt_path = None
             self._recorder = Recorder(
-                self._facts,
+                self._data_info,
                 config=self._options.parser.dump(recorded, skip_unset=False),
                 options={name: self.config[name] for name in RUN_OPTIONS},
                 save_checkpoints=arguments["enable_checkpointing"] is not False,

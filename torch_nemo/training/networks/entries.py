@@ -28,6 +28,8 @@ class Flow(NamedTuple):
     shape: tuple[int, ...]
     #: On a graph whose edges have attributes, their number.
     edge_dim: int | None = None
+    #: In a time series, about how many steps the data remembers.
+    memory: float = 100.0
 
     def shaped(self, *shape: int) -> "Flow":
         return self._replace(shape=shape)
@@ -164,11 +166,48 @@ class GraphEntry(DenseEntry):
 
 
 @dataclass(kw_only=True)
-class Linear(Entry):
+class RNNEntry(Entry):
+    takes = ("time steps",)
+
     width: int
+    gamma: float = 0.95
+    activation: str = "tanh"
+    oscillate: bool = False
+    constraint: Literal["projection", "diagonal"] = "projection"
+    eta: Literal["learn", None] = None
+    shortest_tau: float = 1.0
+    longest_tau: float | None = None
+    recurrent: bool = True
 
     def build(self, flow: Flow) -> Built:
-        return [*flattening(flow), nn.Linear(math.prod(flow.shape), self.width)], flow.shaped(self.width)
+        longest = max(flow.memory, self.shortest_tau) if self.longest_tau is None else self.longest_tau
+        rnn = nemo.ContractingRNN(
+            flow.shape[0],
+            self.width,
+            self.gamma,
+            self.activation,
+            oscillate=self.oscillate,
+            time_constants=(self.shortest_tau, longest),
+            constraint=self.constraint,
+            eta=self.eta,
+        )
+        if not self.recurrent:
+            rnn.raw_A.requires_grad_(False).zero_()
+        return [rnn], flow.shaped(rnn.state_size)
+
+
+@dataclass(kw_only=True)
+class Linear(Entry):
+    width: int
+    activation: Literal["relu", "gelu", "silu", "tanh", None] = None
+
+    def build(self, flow: Flow) -> Built:
+        modules = [*flattening(flow), nn.Linear(math.prod(flow.shape), self.width)]
+        if self.activation is not None:
+            modules.append(
+                {"relu": nn.ReLU, "gelu": nn.GELU, "silu": nn.SiLU, "tanh": nn.Tanh}[self.activation]()
+            )
+        return modules, flow.shaped(self.width)
 
 
 @dataclass(kw_only=True)
@@ -249,6 +288,7 @@ TYPES: dict[str, type[Entry]] = {
     "dense": DenseEntry,
     "conv": ConvEntry,
     "graph": GraphEntry,
+    "rnn": RNNEntry,
     "pool": Pool,
     "linear": Linear,
     "residual": ResidualEntry,

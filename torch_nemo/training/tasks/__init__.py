@@ -3,13 +3,14 @@
 from typing import Any
 
 from torch_nemo.training.task import Options, Task
-from torch_nemo.training.tasks import graphs, nodes, samples
+from torch_nemo.training.tasks import graphs, nodes, samples, series
 
 #: The first is the default. Of the tasks that recognise a file, the last gets it.
 TASKS = [
     samples.TASK,
     nodes.TASK,
     graphs.TASK,
+    series.TASK,
 ]
 
 

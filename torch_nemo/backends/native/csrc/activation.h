@@ -74,6 +74,29 @@ INLINE vec activate(Kind kind, real first, real second, vec v, vec slopes) {
     }
 }
 
+// The slope of an activation, from its value `y`. At a kink, it takes the side that torch.nn takes.
+INLINE vec slope_at_value(Kind kind, real first, real second, vec y) {
+    vec zero = splat(0), one = splat(1);
+    switch (kind) {
+    case RELU:
+        return pick(WHERE(y > 0), one, zero);
+    case LEAKY_RELU:
+        return pick(WHERE(y > 0), one, splat(first));
+    case HARDTANH:
+        return pick(WHERE(y > first) & WHERE(y < second), one, zero);
+    case TANH:
+        return 1 - y * y;
+    case SIGMOID:
+        return y * (1 - y);
+    case SOFTPLUS:
+        return -expm1_negative(-first * y);
+    case ELU:
+        return pick(WHERE(y > 0), one, y + first);
+    default:
+        return one;
+    }
+}
+
 static inline bool is_smooth(Kind kind) {
     return kind >= TANH && kind <= ELU;
 }

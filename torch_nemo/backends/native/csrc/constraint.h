@@ -20,14 +20,14 @@ typedef struct {
 INLINE double find_threshold(const Row *restrict row, const double *sizes, double excess, bool weighted) {
     double threshold = 0;
     for (;;) {
-        double total = excess, slope = 1;
+        double total = excess, slope = row->job->ball ? 0 : 1; // the diagonal falls with the threshold
 #pragma omp simd reduction(+ : total, slope)
         for (int64_t j = 0; j < row->length; j++) {
             double weight = sizes[j] <= threshold * RAW_WEIGHT(j) ? 0 : RAW_WEIGHT(j);
             total += weight * sizes[j];
             slope += weight * weight;
         }
-        double next = total / slope;
+        double next = slope > 0 ? total / slope : threshold;
         if (!(next > threshold))
             return isnan(next) ? next : threshold;
         threshold = next;
@@ -42,6 +42,24 @@ INLINE double weighted_sum(const Row *restrict row, const double *sizes, bool we
     return sum;
 }
 
+// Shrinks the sizes by the threshold that takes away the row's `excess`, and returns it.
+INLINE double soft_threshold(const Row *restrict row, double *sizes, double excess, bool weighted) {
+    double threshold = find_threshold(row, sizes, excess, weighted);
+#pragma omp simd
+    for (int64_t j = 0; j < row->length; j++) {
+        double rest = sizes[j] - threshold * RAW_WEIGHT(j);
+        sizes[j] = rest < 0 ? 0 : rest;
+    }
+    return threshold;
+}
+
+INLINE void fit_into(const Row *restrict row, double *sizes, double room, bool weighted) {
+    double sum = weighted_sum(row, sizes, weighted);
+    if (sum > room)
+        for (int64_t j = 0; j < row->length; j++)
+            sizes[j] *= room / sum;
+}
+
 // Constrains the sizes of a row's off-diagonal entries in place, and returns its diagonal entry.
 INLINE double constrain_sizes(const Row *restrict row, double *sizes, double d, bool weighted) {
     double gamma = row->job->gamma;
@@ -49,18 +67,9 @@ INLINE double constrain_sizes(const Row *restrict row, double *sizes, double d, 
         double room = gamma - weighted_sum(row, sizes, weighted);
         return d <= room || isnan(d) ? d : room;
     }
-    double threshold = find_threshold(row, sizes, d - gamma, weighted);
-#pragma omp simd
-    for (int64_t j = 0; j < row->length; j++) {
-        double rest = sizes[j] - threshold * RAW_WEIGHT(j);
-        sizes[j] = rest < 0 ? 0 : rest;
-    }
-    if (weighted && threshold > 0) { // a huge weight magnifies the rounding of its entry
-        double room = fmax(gamma - (d - threshold), 0), sum = weighted_sum(row, sizes, weighted);
-        if (sum > room)
-            for (int64_t j = 0; j < row->length; j++)
-                sizes[j] *= room / sum;
-    }
+    double threshold = soft_threshold(row, sizes, d - gamma, weighted);
+    if (weighted && threshold > 0) // a huge weight magnifies the rounding of its entry
+        fit_into(row, sizes, fmax(gamma - (d - threshold), 0), weighted);
     return d - threshold;
 }
 
@@ -107,6 +116,21 @@ static void constrain_row(const Row *restrict row) {
         job->live[row->index] = -1;
 }
 
+// The radius leaves room for rounding, as in constraints/ball.py.
+static void project_onto_ball(const Row *restrict row) {
+    const Constraint *job = row->job;
+    const real *raw = (const real *)job->raw + row->index * row->length;
+    double *sizes = row->scratch;
+    double radius = job->gamma * (1 - (double)REAL_EPSILON - (double)(row->length + 8) * DBL_EPSILON);
+    bool weighted = row->ratios && !job->similar;
+    for (int64_t j = 0; j < row->length; j++)
+        sizes[j] = fabs((double)raw[j]);
+    job->changed[row->index] = soft_threshold(row, sizes, -radius, weighted) != 0;
+    fit_into(row, sizes, radius, weighted);
+    store_entries(row, raw, sizes, (real *)job->weight + row->index * row->length, row->ratios != NULL);
+    job->live[row->index] = -1;
+}
+
 // Each changed row lies on a face of the feasible set, whose normal is the weighted signs of its entries.
 INLINE void pull_back_as(const Row *restrict row, bool weighted, bool similar) {
     const Constraint *job = row->job;
@@ -123,7 +147,8 @@ INLINE void pull_back_as(const Row *restrict row, bool weighted, bool similar) {
     }
     if (!job->changed[row->index])
         return;
-    normal[row->centre] = 1;
+    if (!job->ball)
+        normal[row->centre] = 1;
     if (!job->shrink) {
 #pragma omp simd
         for (int64_t j = 0; j < row->length; j++)
@@ -165,7 +190,7 @@ static void constraint_rows(Team *team, const void *argument, int64_t item) {
         for (int64_t j = 0; eta && j < length; j++)
             ratios[j] = columns[j] / eta[i];
         Row row = {job, i, length, i * job->taps + job->taps / 2, eta ? ratios : NULL, scratch};
-        (job->weight_gradient ? pull_back_row : constrain_row)(&row);
+        (job->weight_gradient ? pull_back_row : job->ball ? project_onto_ball : constrain_row)(&row);
     }
     team_free(team, scratch);
 }

@@ -48,12 +48,19 @@ static const Field SOLVE_FIELDS[] = {
 };
 
 static const Field CONSTRAINT_FIELDS[] = {
-    FIELD(Constraint, eta, TENSOR),          FIELD(Constraint, n, SIZE),
-    FIELD(Constraint, taps, SIZE),           FIELD(Constraint, shrink, INT),
-    FIELD(Constraint, similar, INT),         FIELD(Constraint, weight, TENSOR),
-    FIELD(Constraint, changed, TENSOR),      FIELD(Constraint, raw, TENSOR),
-    FIELD(Constraint, gamma, REAL),          FIELD(Constraint, weight_gradient, TENSOR),
-    FIELD(Constraint, raw_gradient, TENSOR), {0},
+    FIELD(Constraint, eta, TENSOR),
+    FIELD(Constraint, n, SIZE),
+    FIELD(Constraint, taps, SIZE),
+    FIELD(Constraint, shrink, INT),
+    FIELD(Constraint, similar, INT),
+    FIELD(Constraint, weight, TENSOR),
+    FIELD(Constraint, changed, TENSOR),
+    FIELD(Constraint, raw, TENSOR),
+    FIELD(Constraint, gamma, REAL),
+    FIELD(Constraint, weight_gradient, TENSOR),
+    FIELD(Constraint, raw_gradient, TENSOR),
+    FIELD(Constraint, ball, INT),
+    {0},
 };
 
 static const Field OUTER_FIELDS[] = {
@@ -99,6 +106,25 @@ static const Field GRAPH_FIELDS[] = {
     FIELD(Graph, c, TENSOR),
     FIELD(Graph, result, TENSOR),
     FIELD(Graph, sent, TENSOR),
+    {0},
+};
+
+static const Field SCAN_FIELDS[] = {
+    FIELD(Recurrence, length, SIZE),
+    FIELD(Recurrence, batch, SIZE),
+    FIELD(Recurrence, n, SIZE),
+    FIELD(Recurrence, oscillate, INT),
+    FIELD(Recurrence, uneven, INT),
+    NESTED_FIELD(Recurrence, activation, ACTIVATION_FIELDS),
+    FIELD(Recurrence, A, TENSOR),
+    FIELD(Recurrence, coefficients, TENSOR),
+    FIELD(Recurrence, start, TENSOR),
+    FIELD(Recurrence, drive, TENSOR),
+    FIELD(Recurrence, states, TENSOR),
+    FIELD(Recurrence, states_gradient, TENSOR),
+    FIELD(Recurrence, c_gradient, TENSOR),
+    FIELD(Recurrence, start_gradient, TENSOR),
+    FIELD(Recurrence, coefficients_gradient, TENSOR),
     {0},
 };
 

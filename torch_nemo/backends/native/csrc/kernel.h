@@ -60,6 +60,7 @@ typedef struct {
     long long n, taps;
     double gamma;
     int shrink, similar; // the projection, or the diagonal's shift; `Bound.similar`
+    int ball;            // the projection in which the diagonal counts by its size
     void *weight;
     bool *changed; // [n], whether the row was infeasible
     int64_t *live; // [n], how many of its entries have a gradient; -1 if a zero does
@@ -109,6 +110,23 @@ typedef struct {
     Activation activation;
 } Graph;
 
+// A recurrent layer's run through time, or its gradient. backends/scan.py has the step.
+// With `oscillate`, a state has two halves, the real parts and the imaginary ones.
+typedef struct {
+    long long length, batch, n;
+    int oscillate, uneven;
+    Activation activation;
+    const void *A;            // [n][n]
+    const void *coefficients; // [1 or 3][n]; with `uneven`, [length][batch] of those
+    const void *start;        // [batch][half][n]
+    void *drive;              // [length][batch][n]: c, which a run replaces with phi(Ax + c)
+    void *states;             // [length][batch][half][n]
+    // With a `states_gradient`, the job works out the other three. They are shaped like their subjects,
+    // except that even steps give [batch] gradients in the coefficients, which Python adds up.
+    const void *states_gradient;
+    void *c_gradient, *start_gradient, *coefficients_gradient;
+} Recurrence;
+
 // What one compilation of variant.c holds. The scalar one has only the first two.
 typedef struct {
     void (*solve)(Team *team, const Solve *job, const Rows *rows);
@@ -118,4 +136,5 @@ typedef struct {
     void (*constrain)(Team *team, const Constraint *job);
     double (*log_norm)(const void *matrix, int64_t n);
     void (*outer)(Team *team, const Outer *job);
+    void (*scan)(Team *team, const Recurrence *job);
 } Variant;

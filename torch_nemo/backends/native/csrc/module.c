@@ -131,15 +131,30 @@ static PyObject *log_norm(PyObject *self, PyObject *args, PyObject *keywords) {
     return end(&call) ? PyFloat_FromDouble(bound) : NULL;
 }
 
+// Choose the widest vectors that so many values can fill, and return their bytes.
+static long long fit_vectors(Call *call, long long values) {
+    long long bytes = values * (call->doubles ? 8 : 4);
+    while (call->instruction_set > 0 && bytes < 16 << call->instruction_set)
+        call->instruction_set--;
+    return bytes;
+}
+
+static PyObject *scan(PyObject *self, PyObject *args, PyObject *keywords) {
+    Call call = {0};
+    Recurrence job = {0};
+    if (!read_call(args, keywords, &call, SCAN_FIELDS, &job))
+        return NULL;
+    fit_vectors(&call, job.n);
+    begin(&call)->scan(&call.team, &job);
+    return end(&call) ? Py_BuildValue("") : NULL;
+}
+
 static PyObject *graph_pass(PyObject *self, PyObject *args, PyObject *keywords) {
     Call call = {0};
     Graph job = {0};
     if (!read_call(args, keywords, &call, GRAPH_FIELDS, &job))
         return NULL;
-    // The widest vectors that a node's channels can fill.
-    long long bytes = job.channels * (call.doubles ? 8 : 4);
-    while (call.instruction_set > 0 && bytes < 16 << call.instruction_set)
-        call.instruction_set--;
+    long long bytes = fit_vectors(&call, job.channels);
     const Variant *variant = begin(&call);
     (bytes < 16 ? SCALAR_VARIANTS[call.doubles] : variant)->graph_pass(&call.team, &job);
     return end(&call) ? Py_BuildValue("") : NULL;
@@ -191,6 +206,7 @@ static PyMethodDef functions[] = {
     WITH_KEYWORDS(graph_pass, "Run a Graph."),
     WITH_KEYWORDS(sort_edges, "Group edges by one of their ends."),
     WITH_KEYWORDS(outer, "Run an Outer."),
+    WITH_KEYWORDS(scan, "Run a Recurrence."),
     {"instruction_sets", instruction_sets, METH_NOARGS, "How many of baseline, AVX2 and AVX-512 run here."},
     {NULL, NULL, 0, NULL},
 };

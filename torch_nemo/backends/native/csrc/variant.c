@@ -30,8 +30,9 @@ const Variant VARIANT = {.solve = solve, .graph_pass = graph_pass};
 #include "rows.h"
 #include "constraint.h"
 #include "outer.h"
+#include "scan.h"
 
-const Variant VARIANT = {solve, graph_pass, gather_rows, free_rows, constrain, log_norm, outer};
+const Variant VARIANT = {solve, graph_pass, gather_rows, free_rows, constrain, log_norm, outer, scan};
 #endif
 
 #if defined(__x86_64__) && VECTOR_BYTES > 16 && defined(__clang__)

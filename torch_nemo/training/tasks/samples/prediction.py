@@ -17,7 +17,7 @@ from torch_nemo.training.readers.tables.labelled import read_unlabelled
 from torch_nemo.training.readers.tables.table import warn
 from torch_nemo.training.robustness.losses import CERTIFYING
 from torch_nemo.training.splits import as_float
-from torch_nemo.training.task import PredictionInput
+from torch_nemo.training.task import Exportable, PredictionInput
 
 if TYPE_CHECKING:
     from torch_nemo.training.saved_run import SavedRun
@@ -44,8 +44,8 @@ def predict(saved: "SavedRun", request: PredictionInput) -> Columns:
     return {"file": [file.relative_to(folder).as_posix() for file in files]} | columns
 
 
-def for_export(saved: "SavedRun") -> tuple[nn.Module, Tensor]:
-    return saved.model().network.float(), torch.zeros(1, *saved.model_options["input_shape"])
+def for_export(saved: "SavedRun") -> Exportable:
+    return Exportable(saved.model().network.float(), torch.zeros(1, *saved.model_options["input_shape"]))
 
 
 def _for_table(saved: "SavedRun", request: PredictionInput) -> Columns:

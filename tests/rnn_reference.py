@@ -1,0 +1,40 @@
+"""The recurrent layer's formulas, as they are written in the manual."""
+
+import torch
+
+import torch_nemo as nemo
+
+
+def busy(inputs, n, **options):
+    """A float64 layer with short time constants, an active constraint and uneven weights of its norm."""
+    rnn = nemo.ContractingRNN(inputs, n, **{"time_constants": (0.5, 8), "dtype": torch.float64, **options})
+    rnn.raw_A.data.mul_(2)
+    if rnn.log_eta is not None:
+        rnn.log_eta.data.normal_(std=0.5)
+    return rnn
+
+
+def run_by_formula(rnn, u, start=None, dt=1.0):
+    with nemo.backend("torch"):
+        A, n, tau = rnn.A.double(), rnn.hidden_size, rnn.tau.double()
+    offsets = u.double() @ rnn.B.double().T + (0 if rnn.b is None else rnn.b)
+    z = offsets.new_zeros(u.shape[1], rnn.state_size) if start is None else start[0].double()
+    z = torch.complex(z[:, :n], z[:, n:]) if rnn.oscillate else z
+    states = []
+    for c, step in zip(
+        offsets, torch.as_tensor(dt, dtype=torch.float64).expand(u.shape[:2])[..., None], strict=True
+    ):
+        if rnn.oscillate:
+            factor = torch.exp(step * (-1 / tau + 1j * rnn.omega.double()))
+            z = factor * z + (1 - factor.abs()) * rnn.activation(z.real @ A.T + c)
+        else:
+            s = 1 - A.diagonal().clamp_max(0)
+            z = z + (1 - torch.exp(-step * s / tau)) / s * (rnn.activation(z @ A.T + c) - z)
+        states.append(torch.cat([z.real, z.imag], 1) if rnn.oscillate else z)
+    return torch.stack(states)
+
+
+def distance(rnn, difference):
+    """The norm in which the layer contracts."""
+    sizes = difference.unflatten(-1, (-1, rnn.hidden_size)).norm(dim=-2)
+    return (sizes / rnn.eta).amax(-1)

@@ -1,0 +1,112 @@
+"""A recurrent layer's run through time, differentiable in every way.
+
+A first derivative is the back end's own. Higher ones, forward mode and ``torch.func`` go through plain
+operations. Compiled and exported graphs hold two operators, whose schemas are a saved format.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_nemo.activations import Activation
+from torch_nemo.backends.choice import chosen
+from torch_nemo.backends.scan import Scan, Trajectory, each_state, pull_back, run, weight_gradients
+from torch_nemo.modes import has_values, transformed, vectorised
+from torch_nemo.precision import full_precision
+from torch_nemo.registry import from_text, to_text
+
+
+def states_of(scan: Scan, phi: Activation) -> Tensor:
+    """The state after each step, ``(length, batch, size)``."""
+    if not has_values(scan.u):
+        return torch.ops.torch_nemo.scan.default(*scan, to_text(phi))[0]
+    if transformed():
+        return torch.stack(list(each_state(scan, phi)))
+    if torch.is_grad_enabled():
+        return _Run.apply(*scan, phi)
+    return run(scan, phi, chosen()).states
+
+
+class _Run(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> Tensor:
+        scan, ctx.phi, ctx.choice = Scan(*inputs[:-1]), inputs[-1], chosen()
+        trajectory = run(scan, ctx.phi, ctx.choice)
+        ctx.save_for_backward(*scan, *trajectory)
+        return trajectory.states
+
+    @staticmethod
+    def backward(ctx: Any, g: Tensor) -> tuple:
+        *tensors, states, drive = ctx.saved_tensors
+        scan, needed = Scan(*tensors), ctx.needs_input_grad
+        with full_precision(g, convolutions=False):
+            if torch.is_grad_enabled() or transformed() or vectorised(g):
+                return *_differentiable_gradients(scan, ctx.phi, g, needed), None
+            in_c, *others = pull_back(scan, ctx.phi, ctx.choice, Trajectory(states, drive), g)
+            return *weight_gradients(scan, states, in_c, needed), *others, None
+
+
+def _differentiable_gradients(scan: Scan, phi: Activation, g: Tensor, needed: tuple) -> list[Tensor | None]:
+    """The gradients from a second run in plain operations."""
+    tracking = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Each input gets a node of its own, since some depend on others, as the coefficients do on A.
+        inputs: list[Any] = [
+            t.view_as(t) if t is not None and need else t for t, need in zip(scan, needed, strict=False)
+        ]
+        states = torch.stack(list(each_state(Scan(*inputs), phi)))
+    varied = [tensor for tensor, need in zip(inputs, needed, strict=False) if need]
+    found = iter(torch.autograd.grad(states, varied, g, create_graph=tracking))
+    return [next(found) if need else None for need in needed[: len(scan)]]
+
+
+# The operators.
+
+
+def _operator(*inputs: Any) -> tuple[Tensor, ...]:
+    with full_precision(inputs[0], convolutions=False):
+        return tuple(run(Scan(*inputs[:-1]), from_text(inputs[-1]), chosen()))
+
+
+def _shapes(*inputs: Any) -> tuple[Tensor, ...]:
+    u, B, _, _, start = inputs[:5]
+    return u.new_empty(u.shape[0], *start.shape), u.new_empty(*u.shape[:2], B.shape[0])
+
+
+def _gradient_operator(*inputs: Any) -> tuple[Tensor, ...]:
+    *tensors, text, states, drive, g = inputs
+    with full_precision(g, convolutions=False):
+        found = pull_back(Scan(*tensors), from_text(text), chosen(), Trajectory(states, drive), g)
+    return tuple(gradient.contiguous() for gradient in found)
+
+
+def _gradient_shapes(*inputs: Any) -> tuple[Tensor, ...]:
+    return tuple(like.new_empty(like.shape) for like in (inputs[-2], inputs[4], inputs[5]))
+
+
+def _setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
+    ctx.text = inputs[-1]
+    ctx.mark_non_differentiable(output[1])
+    ctx.save_for_backward(*inputs[:-1], *output)
+
+
+def _backward(ctx: Any, g: Tensor, unused: Tensor) -> tuple:
+    *tensors, states, drive = ctx.saved_tensors
+    if torch.is_grad_enabled() and has_values(g):
+        return *_differentiable_gradients(Scan(*tensors), from_text(ctx.text), g, ctx.needs_input_grad), None
+    in_c, *others = torch.ops.torch_nemo.scan_gradient.default(*tensors, ctx.text, states, drive, g)
+    return *weight_gradients(Scan(*tensors), states, in_c, ctx.needs_input_grad), *others, None
+
+
+_ARGUMENTS = "Tensor u, Tensor B, Tensor? b, Tensor A, Tensor start, Tensor coefficients, str activation"
+torch.library.define("torch_nemo::scan", f"({_ARGUMENTS}) -> (Tensor, Tensor)")
+torch.library.impl("torch_nemo::scan", "default", _operator)
+torch.library.register_fake("torch_nemo::scan", _shapes)
+torch.library.register_autograd("torch_nemo::scan", _backward, setup_context=_setup_context)
+torch.library.define(
+    "torch_nemo::scan_gradient",
+    f"({_ARGUMENTS}, Tensor states, Tensor drive, Tensor g) -> (Tensor, Tensor, Tensor)",
+)
+torch.library.impl("torch_nemo::scan_gradient", "default", _gradient_operator)
+torch.library.register_fake("torch_nemo::scan_gradient", _gradient_shapes)

@@ -1,0 +1,329 @@
+"""The data module for time series."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torch_nemo.errors import check_number
+from torch_nemo.training.batches import Batches
+from torch_nemo.training.data_module import TaskData, absolute
+from torch_nemo.training.networks.scaling import Moments, moments
+from torch_nemo.training.readers.tables.cells import key
+from torch_nemo.training.readers.tables.features import learn_column
+from torch_nemo.training.readers.tables.labelled import ColumnName, from_options, listed
+from torch_nemo.training.readers.tables.reading import read_table
+from torch_nemo.training.readers.tables.table import DateOrder, Decimal, Dialect, Table, warn
+from torch_nemo.training.readers.tables.targets import read_targets
+from torch_nemo.training.schema import Column, Schema
+from torch_nemo.training.tasks.series import recordings, windows
+from torch_nemo.training.tasks.series.recordings import Recording
+from torch_nemo.training.tasks.series.windows import Windows
+
+_LEAST_TRAINING_ROWS = 10
+#: How many recordings are simulated together in validation and testing.
+_EVALUATED_TOGETHER = 32
+
+
+class _Contents(NamedTuple):
+    stages: dict[str, list[Recording]]
+    schema: Schema
+
+
+class SeriesData(TaskData):
+    """Recordings of a system's inputs and outputs, from a CSV file with a row for each moment.
+
+    Args:
+        name: It is always series.
+        root: The CSV file.
+        target: The columns to predict, with commas between them.
+        time: The column of timestamps or numbers; by default one that looks so. With none, steps are even.
+        group: The column that names each row's recording, if the file has several.
+        inputs: The columns that drive the system, with commas between them; by default all others.
+        categorical: The columns whose numbers name categories, with commas between them.
+        ignore: The columns to leave out, with commas between them.
+        val_share: The share that validates. It comes after the training rows.
+        test_share: The share that tests. It comes last, unless other test data is named.
+        test_root: Another file to test on.
+        rows: Use only these rows, such as 100:5000. They count from 0, and the last is left out.
+        test_rows: Test on these rows.
+        test_columns: Test on other columns, such as u=u_test,y=y_test.
+        window: The rows in a training window; by default enough for what the data remembers.
+        batch_size: The windows in a batch, in each process.
+        steps_per_epoch: The training steps between one validation and the next.
+        encoding: The table's encoding, if it is not UTF-8, UTF-16 or cp1252.
+        decimal: The table's decimal mark, if its numbers leave that in doubt.
+        header: Whether the table has a header. If not, its columns are named 1, 2, 3 and so on.
+        date_order: What a date such as 01/02/2024 starts with, if the table leaves that in doubt.
+    """
+
+    has_plain_options = True
+    free_options = ("window", "batch_size", "steps_per_epoch", "test_root", "test_rows", "test_columns")
+
+    def __init__(
+        self,
+        name: str = "series",
+        root: str | None = None,
+        target: ColumnName = None,
+        time: ColumnName = None,
+        group: ColumnName = None,
+        inputs: ColumnName = None,
+        categorical: ColumnName = None,
+        ignore: ColumnName = None,
+        val_share: float = 0.15,
+        test_share: float = 0.15,
+        test_root: str | None = None,
+        rows: str | None = None,
+        test_rows: str | None = None,
+        test_columns: str | None = None,
+        window: int | None = None,
+        batch_size: int = 8,
+        steps_per_epoch: int = 150,
+        encoding: str | None = None,
+        decimal: Decimal = "auto",
+        header: bool | None = None,
+        date_order: DateOrder = "auto",
+    ) -> None:
+        super().__init__()
+        if root is None or target is None:
+            raise ValueError(
+                "data.name series needs --data.root, a CSV file, and --data.target, the columns to predict"
+            )
+        check_number("data.test_share", test_share, "above 0 and below 1", lambda share: 0 < share < 1)
+        check_number(
+            "data.val_share",
+            val_share,
+            "at least 0, and leave rows to train on",
+            lambda share: 0 <= share < 1 - test_share,
+        )
+        root, test_root = absolute(root), absolute(test_root)
+        self.save_hyperparameters(logger=False)
+        self.check_options({"batch_size": 1, "steps_per_epoch": 1, "window": 2}, {})
+
+    @property
+    def stages(self) -> dict[str, list[Recording]]:
+        """The recordings, or their parts, for ``train``, ``val`` and ``test``."""
+        return self._contents.stages
+
+    @property
+    def schema(self) -> Schema:
+        return self._contents.schema
+
+    @property
+    def features(self) -> int:
+        return self.stages["train"][0].inputs.shape[1]
+
+    @property
+    def outputs(self) -> int:
+        return len(self.schema.targets)
+
+    @property
+    def mean(self) -> list[float]:
+        return self._moments.mean
+
+    @property
+    def std(self) -> list[float]:
+        return self._moments.std
+
+    @property
+    def usual_start(self) -> list[float]:
+        """The mean of each target's first measurement in the training recordings."""
+        firsts = [
+            each.targets.gather(0, (~each.targets.isnan()).byte().argmax(0)[None])
+            for each in self.stages["train"]
+        ]
+        return torch.cat(firsts).nanmean(0).tolist()
+
+    @cached_property
+    def memory(self) -> float:
+        """The longest time constant to start from, in usual steps."""
+        return float(max(windows.memory_of(self.stages["train"]), 30))
+
+    @property
+    def window(self) -> int:
+        """The rows in a training window."""
+        train = self.stages["train"]
+        room = windows.median_length(train) * (1 if windows.are_many_and_short(train) else 0.5)
+        return self.hparams["window"] or max(int(min(max(8 * self.memory, 400), 2000, room)), 2)
+
+    def describe(self) -> str:
+        schema, (train, val, test) = (
+            self.schema,
+            (sum(len(p.rows) for p in parts) for parts in self.stages.values()),
+        )
+        title = f"{Path(self.hparams['root']).name}, {_named(schema.targets)} from {_named([c.name for c in schema.columns])}"
+        if schema.time is not None:
+            steps = "uneven steps of about" if schema.has_previous_inputs else "steps of"
+            title += f", in {steps} {schema.time.fill:.4g}{' s' * (schema.time.origin is not None)} of {schema.time.name!r}"
+        if self.hparams["group"] is not None:
+            title += f", {len({part.name for parts in self.stages.values() for part in parts}):,} recordings"
+        return f"{title} ({train:,} training, {val:,} validation, {test:,} test rows)"
+
+    def train_dataloader(self) -> "_RandomWindows":
+        return _RandomWindows(self)
+
+    def val_dataloader(self) -> Batches:
+        return self._whole(self.stages["val"])
+
+    def test_dataloader(self) -> Batches:
+        return self._whole(self.stages["test"])
+
+    def _whole(self, parts: list[Recording]) -> Batches:
+        shard = self.shard._replace(batch_size=_EVALUATED_TOGETHER)
+        return Batches(len(parts), lambda index: Windows.of([parts[k] for k in index]), shard)
+
+    @cached_property
+    def _moments(self) -> Moments:
+        return moments(part.inputs for part in self.stages["train"])
+
+    # Reading.
+
+    def _names(self, *options: str) -> list[str]:
+        """The columns that these options name."""
+        given = {option: str(self.hparams[option]) for option in options if self.hparams[option] is not None}
+        return [
+            n
+            for option, text in given.items()
+            for n in ([text] if option in ("time", "group") else listed(text))
+        ]
+
+    @cached_property
+    def _contents(self) -> _Contents:
+        options, saved, dialect = self.hparams, self.saved_schema, from_options(Dialect, self.hparams)
+        group = next(iter(self._names("group")), None)
+        if saved and list(map(key, self._names("target"))) != list(map(key, saved.targets)):
+            raise ValueError(
+                f"data.target is {options['target']!r}, but the checkpoint predicts {_named(saved.targets)}"
+            )
+        named = self._names("target", "time", "group", "inputs", "categorical", "ignore")
+        whole = read_table(
+            Path(options["root"]), needed_columns(saved, group, True) if saved else named, dialect
+        )
+        table = _rows_in(whole, "rows", options)
+        schema = saved or self._learn(table, group)
+        tested_apart = any(options[name] for name in ("test_root", "test_rows", "test_columns"))
+        found = recordings.read_recordings(table, schema, group, is_new=saved is not None)
+        stages = windows.split_by_time(
+            found, options["val_share"], 0 if tested_apart else options["test_share"]
+        )
+        if tested_apart:
+            if options["test_root"]:
+                whole = read_table(Path(options["test_root"]), needed_columns(schema, group, True), dialect)
+            elif not options["test_rows"]:
+                whole = table
+            table = _with_other_columns(_rows_in(whole, "test_rows", options), options["test_columns"])
+            stages["test"] = recordings.read_recordings(table, schema, group, is_new=True)
+        if sum(len(part.rows) for part in stages["train"]) < _LEAST_TRAINING_ROWS or not stages["test"]:
+            raise ValueError(
+                f"{options['root']} has too few rows with a target: training needs {_LEAST_TRAINING_ROWS}, and "
+                "the last rows, which test, need some too"
+            )
+        return _Contents(stages, saved or _with_target_scale(schema, stages["train"]))
+
+    def _learn(self, table: Table, group: str | None) -> Schema:
+        """The schema, still without the targets' scale."""
+        targets = [table.names[key(name)] for name in self._names("target")]
+        for name in targets:
+            read_targets(table, name, None)
+        taken, groups = self._names("target", "group", "ignore"), recordings.rows_of_each(table, group)
+        time_name = next(iter(self._names("time")), None) or recordings.find_time_column(
+            table, taken + self._names("inputs")
+        )
+        time = None if time_name is None else recordings.learn_time(table, time_name, groups)
+        unused, categorical = (
+            {key(n) for n in (*taken, time_name or "")},
+            set(map(key, self._names("categorical"))),
+        )
+        names = [
+            table.names[key(name)] for name in self._names("inputs") or table.names if key(name) not in unused
+        ]
+        columns = list(filter(None, (_input_column(table, name, key(name) in categorical) for name in names)))
+        if not columns:
+            raise ValueError(
+                f"{table.path} has no column of inputs, and a series is simulated from its inputs alone"
+            )
+        is_uneven = any((dt != 1).any() for dt in recordings.time_steps(table, time, groups))
+        return Schema(columns, targets=targets, time=time, has_previous_inputs=bool(is_uneven))
+
+
+class _RandomWindows:
+    """An epoch of training batches. The processes of a run share out the same draw."""
+
+    def __init__(self, data: SeriesData) -> None:
+        self._data = data
+
+    def __len__(self) -> int:
+        return self._data.hparams["steps_per_epoch"]
+
+    def __iter__(self) -> Iterator[Windows]:
+        data, (size, rank, processes) = self._data, self._data.shard
+        parts, length = data.stages["train"], data.window
+        places = windows.draw_windows(parts, length, len(self) * size * processes, data.epoch_seed())[
+            rank::processes
+        ]
+        for step in range(len(self)):
+            yield Windows.of(
+                [parts[k].part(row, row + length) for k, row in places[step * size : (step + 1) * size]]
+            )
+
+
+def needed_columns(schema: Schema, group: str | None, with_targets: bool) -> list[str]:
+    """The columns that a file must have, to be read as training's was."""
+    names = [column.name for column in (*schema.columns, schema.time) if column is not None]
+    return [*names, *([group] if group else []), *(schema.targets if with_targets else [])]
+
+
+def _input_column(table: Table, name: str, categorical: bool) -> Column | None:
+    column = learn_column(table, name, np.arange(len(table)), categorical)
+    if column is None or column.categories is not None or column.origin is not None:
+        return column
+    if column.span is not None and column.span[0] == column.span[1]:
+        warn(f"{table.path}: the column {name!r} is left out, since it has only one value")
+        return None
+    return replace(column, flag_missing=False)
+
+
+def _with_target_scale(schema: Schema, train: list[Recording]) -> Schema:
+    means, deviations = [], []
+    for name, values in zip(
+        schema.targets, torch.cat([part.targets for part in train]).double().T, strict=True
+    ):
+        if not len(known := values[~values.isnan()]):
+            raise ValueError(f"the target {name!r} has no values in the training rows")
+        means.append(known.mean().item())
+        deviations.append(known.std(correction=0).item() or 1.0)
+    return replace(schema, target_scale=means + deviations)
+
+
+def _rows_in(table: Table, option: str, options: Mapping[str, Any]) -> Table:
+    if (text := options[option]) is None:
+        return table
+    ends = re.fullmatch(r"(\d*):(\d*)", text.strip())
+    first, stop = (int(ends[1] or 0), int(ends[2] or len(table))) if ends else (0, 0)
+    if not first < stop <= len(table):
+        raise ValueError(
+            f"data.{option} must be a range such as 100:5000, within the {len(table):,} rows of {table.path}; got {text!r}"
+        )
+    return table.rows(slice(first, stop))
+
+
+def _with_other_columns(table: Table, pairs: str | None) -> Table:
+    """The table in which each column before an = holds the cells of the one after it."""
+    names, columns = dict(table.names), dict(table.columns)
+    for pair in listed(pairs):
+        own, _, other = pair.partition("=")
+        if own not in table or other not in table:
+            raise ValueError(
+                f"data.test_columns must be pairs of columns of {table.path}, such as u=u_test; got {pair!r}"
+            )
+        names[key(own)], columns[key(own)] = table.names[key(other)], table.cells(other)
+    return replace(table, names=names, columns=columns)
+
+
+def _named(names: list[str]) -> str:
+    return ", ".join(map(repr, names)) if len(names) <= 4 else f"{len(names):,} columns"
