@@ -6,13 +6,13 @@ from pathlib import Path
 import torch
 from matplotlib.figure import Figure
 
-from benchmarks import contenders, meters, peak, scaling
+from benchmarks import contenders, meters, peak, recurrent, scaling
 from benchmarks.cases import Case, cases
 from torch_nemo.backends.native import library
 from torch_nemo.cli.terminal.outputs import free_stem, print_table
 from torch_nemo.training import SampleData
 
-PARTS = ("solves", "training", "memory", "growth", "peak", "graphs", "graph-size", "cells")
+PARTS = ("solves", "training", "memory", "growth", "peak", "graphs", "graph-size", "cells", "rnn")
 
 
 def solves(problems: list[Case], budget: float, plot: Path) -> None:
@@ -163,3 +163,6 @@ def main() -> None:
         graph_size()
     if "cells" in args.parts:
         any_cell(args.seconds)
+    if "rnn" in args.parts:
+        titles = ["units", "sequences", "plain, ms", "oscillating", "nn.LSTM", "tsfast's REN"]
+        print_table(titles, list(recurrent.rows(args.seconds)))

@@ -9,6 +9,6 @@ CONFIGS = sorted((Path(__file__).resolve().parents[1] / "configs").glob("converg
 
 if __name__ == "__main__":
     chosen = any(arg.startswith(("--config", "--matrices", "--ckpt_path")) for arg in sys.argv)
-    sys.exit(
-        main(["convergence", *([] if chosen else (f"--config={path}" for path in CONFIGS)), *sys.argv[1:]])
-    )
+    configs = [] if chosen else [f"--config={path}" for path in CONFIGS]
+    status = main(["convergence", *configs, *sys.argv[1:]])
+    sys.exit(status or (0 if chosen else main(["convergence", "--trajectories", *sys.argv[1:]])))

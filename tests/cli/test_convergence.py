@@ -4,10 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from torch_nemo.cli import main
 from torch_nemo.cli.commands.convergence import read_study
 from torch_nemo.studies.convergence import measure
+from torch_nemo.studies.trajectories import simulate
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -76,3 +78,10 @@ def test_a_bad_study_gets_one_line(refusal, text, named):
 def test_ill_posed_matrices_get_one_line(refusal):
     np.savez("mine.npz", A=np.ones((2, 2)), c=[1, 1])
     assert "no eta gives" in refusal("convergence", "--matrices=mine.npz")
+
+
+@pytest.mark.parametrize("oscillate", [False, True])
+def test_trajectories_close_in_under_the_proved_rate(oscillate):
+    found = simulate(oscillate)
+    bound = found.rate ** torch.arange(len(found.distances), dtype=torch.float64)
+    assert (found.distances <= bound[:, None]).all() and bound[-1] < 0.01

@@ -62,7 +62,19 @@ def test_shipped_config_runs(run, config, graph_arrays):
         "mazes": ["--data.val_side=5", "--data.test_side=5"],
     }
     images = ["--data.name=mnist_sample", "--data.val_size=1", "--data.batch_size=2"]
-    data = small.get(yaml.safe_load(config.read_bytes())["data"]["name"], images)
+    options = yaml.safe_load(config.read_bytes())["data"]
+    if options["name"] == "series":
+        header = ",".join([options["inputs"], options["target"], "uVal", "yVal"])
+        np.savetxt(
+            "log.csv", np.random.default_rng(0).random((300, 4)), delimiter=",", header=header, comments=""
+        )
+        small["series"] = [
+            "--data.root=log.csv",
+            "--data.rows=:200",
+            "--data.test_rows=200:",
+            "--data.window=50",
+        ]
+    data = small.get(options["name"], images)
     result = run("fit", "--config", config, *data, "--trainer.max_steps=2", "--trainer.limit_test_batches=1")
     assert metrics(result.folder)[-1]["step"] == "2"
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import torch
+from matplotlib.figure import Figure
 
 from torch_nemo import studies
 from torch_nemo.cli.options.checkpoint_flags import add_checkpoint_flags, chosen_run
@@ -16,6 +17,7 @@ from torch_nemo.nn import EquilibriumLayer
 from torch_nemo.studies.convergence import Study, measure, table, write_csv
 from torch_nemo.studies.instances import Instance, from_matrices
 from torch_nemo.studies.plots import draw
+from torch_nemo.studies.trajectories import draw_trajectories
 from torch_nemo.training.readers.formats import read_npz
 from torch_nemo.training.saved_run import SavedRun
 from torch_nemo.training.splits import as_float
@@ -34,7 +36,13 @@ def convergence(args: list[str]) -> None:
     add("--activation", default="relu", help="the activation for --matrices")
     add_checkpoint_flags(parser, "a checkpoint, whose layers replace the panels", required=False)
     add("--data.root", help="where the checkpoint's data is, if it has moved")
+    add("--trajectories", action="store_true", help="draw the network's runs in time, and no solver's")
     options = parser.parse_args(args)
+    if options.trajectories:
+        stem = free_stem(Path(options.out), "convergence_trajectories")
+        _save(draw_trajectories(), stem)
+        print(f"Wrote {stem}.png and .pdf")
+        return
 
     own: list[Instance] = []
     if options.matrices:
@@ -53,10 +61,13 @@ def convergence(args: list[str]) -> None:
         results = [measure(study, instance) for instance in instances]
         stem = free_stem(Path(options.out), study.name)
         write_csv(results, Path(f"{stem}.csv"))
-        figure = draw(study, results)
-        for suffix in ("png", "pdf"):
-            figure.savefig(f"{stem}.{suffix}", dpi=110)
+        _save(draw(study, results), stem)
         print(f"{table(study, results)}\n\nWrote {stem}.png, .pdf and .csv\n")
+
+
+def _save(figure: Figure, stem: Path) -> None:
+    for suffix in ("png", "pdf"):
+        figure.savefig(f"{stem}.{suffix}", dpi=110)
 
 
 def read_study(path: str | Path) -> Study:

@@ -22,12 +22,12 @@ from torch_nemo.training.tasks.series.start import fit_start
 from torch_nemo.training.tasks.series.windows import Windows
 
 _BLOCK: list[LayerConfig] = [
-    {"type": "rnn", "width": 8, "activation": "identity", "oscillate": True},
-    {"type": "linear", "width": 16, "activation": "gelu"},
+    {"type": "rnn", "width": 12, "activation": "identity", "oscillate": True},
+    {"type": "linear", "width": 24, "activation": "gelu"},
     {"type": "residual", "span": 2},
 ]
-_LAYERS: list[LayerConfig] = [{"type": "linear", "width": 16}, *_BLOCK * 3]
-#: The weight of the loss during a window's warm-up. It trains the guess of the start.
+_LAYERS: list[LayerConfig] = [{"type": "linear", "width": 24}, *_BLOCK * 3]
+#: The error during a window's warm-up trains the guess of the start. It gets this share of the loss at most.
 _EARLY_WEIGHT = 0.02
 
 
@@ -99,7 +99,7 @@ class SeriesModel(Learner):
         """The outputs ``(length, batch, targets)``. Each window's first ``given_rows`` targets set its start."""
         rows = max(int(given_rows.max()), 1)
         inputs, dt = windows.inputs.to(working_dtype(self.first_state[1].weight)), windows.dt
-        given = windows.targets.where(~windows.are_after(given_rows), torch.nan)[:rows]
+        given = windows.targets.where(~windows.are_after(given_rows), torch.nan)[:rows].to(inputs)
         scale = given.new_tensor(self.hparams["target_scale"][given.shape[2] :])
 
         def first_outputs(starts: Tensor) -> Tensor:
@@ -149,7 +149,7 @@ class SeriesModel(Learner):
             torch.stack([sums.detach(), parts.sum(1)]), reduce_op="mean"
         )
         roots = ((joined + (sums - sums.detach())) / counts.clamp_min(1e-9) + 1e-16).sqrt()
-        loss = roots[0] + _EARLY_WEIGHT * roots[1]
+        loss = roots[0] + _EARLY_WEIGHT * (roots[0] / roots[1]).detach().clamp_max(1) * roots[1]
         self.usual_error.lerp_(roots[0].detach().to(self.usual_error), 0.05)
         self.totals["train"].add(1, train_loss=roots[0].detach() ** 2)
         return loss

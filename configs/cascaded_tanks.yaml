@@ -1,0 +1,20 @@
+# Two water tanks that overflow, on the benchmark's own split. docs/series-results.md has its file.
+# The record has only 1,024 rows, so all of them train. The settings were chosen with val_share: 0.25.
+seed_everything: 0
+model:
+  layers:
+    - {type: rnn, width: 8, activation: hardtanh, gamma: 0.8, shortest_tau: 5}
+  lr: 0.03
+  warm_up: 0.0
+data:
+  name: series
+  root: data/cascaded_tanks.csv
+  inputs: uEst
+  target: yEst
+  test_columns: uEst=uVal,yEst=yVal
+  val_share: 0.0
+  window: 1024
+  batch_size: 1
+  steps_per_epoch: 100
+trainer:
+  max_epochs: 5
