@@ -1,6 +1,7 @@
 """The graph layer against TorchDEQ around the same PyTorch Geometric cell, and on graphs of growing size."""
 
 import itertools
+import math
 import multiprocessing
 import resource
 from collections.abc import Callable
@@ -37,9 +38,17 @@ def maze(side: int) -> Tensor:
     )
 
 
+@torch.no_grad()
+def _spread_ranges(layer: nemo.EquilibriumGraphConv, leaks: Tensor) -> None:
+    """Give a new layer's channels these leaks, and keep the draw of its other entries."""
+    for raw in (layer.raw_A, layer.raw_W):
+        raw.mul_(leaks / (1 - layer.raw_W.diagonal()[:, None]))
+    layer.raw_W.diagonal().copy_(1 - leaks[:, 0])
+
+
 @dataclass(eq=False)
 class GraphCase(Case):
-    """A new layer's ``[A | W]``, with ``n`` channels on ``batch`` nodes.
+    """A layer whose ``n`` channels reach from 2 hops to ``1 / (1 − gamma)``, on ``batch`` nodes.
 
     One unit on the other side of its kink moves a gradient by about 3e-3 here, so gradients must reach 1e-2.
     """
@@ -59,6 +68,8 @@ class GraphCase(Case):
         with torch.random.fork_rng():
             torch.manual_seed(0)
             layer = nemo.EquilibriumGraphConv(1, self.n, self.aggr, gamma=self.gamma)
+            leaks = torch.logspace(math.log10(1 - self.gamma), math.log10(0.5), self.n)[:, None]
+            _spread_ranges(layer, leaks)
             c, g = torch.randn(2, self.batch, self.n)
         return torch.cat([layer.A, layer.W], 1).detach().requires_grad_(), c.requires_grad_(), g
 
@@ -103,17 +114,16 @@ class Step(NamedTuple):
     peak_bytes: int
 
 
-def _training_step(nodes: int, aggr: str) -> Step:
+def _training_step(nodes: int, aggr: str, on_grid: bool) -> Step:
     torch.manual_seed(0)
-    edge_index, u, labels = (
-        torch.randint(nodes, (2, 10 * nodes)),
-        torch.randn(nodes, 8),
-        torch.randint(2, (nodes,)),
-    )
-    layer, head = (
-        nemo.EquilibriumGraphConv(8, 32, aggr, solver=nemo.Auto(max_iter=24, on_failure="ignore")),
-        torch.nn.Linear(32, 2),
-    )
+    if on_grid:
+        edge_index = king_grid(round(nodes**0.5))
+        nodes = int(edge_index.max()) + 1
+    else:
+        edge_index = torch.randint(nodes, (2, 10 * nodes))
+    u, labels = torch.randn(nodes, 8), torch.randint(2, (nodes,))
+    layer = nemo.EquilibriumGraphConv(8, 32, aggr, solver=nemo.Auto(on_failure="raise"))
+    head = torch.nn.Linear(32, 2)
     optimizer = torch.optim.Adam(itertools.chain(layer.parameters(), head.parameters()))
 
     def step() -> None:
@@ -126,10 +136,10 @@ def _training_step(nodes: int, aggr: str) -> Step:
     return Step(time, layer.last_forward.iterations, layer.last_backward.iterations, peak)
 
 
-def training_step(nodes: int, aggr: str) -> Step:
-    """One step with 32 channels and ten random edges a node, in a process of its own.
+def training_step(nodes: int, aggr: str, on_grid: bool) -> Step:
+    """One step of a new layer with 32 channels, at the default tolerance and in a process of its own.
 
-    Each solve is cut off at 24 steps, by when acceleration holds all the memory that it ever will.
+    A node has eight edges on the grid, and else ten random ones.
     """
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_training_step, nodes, aggr).result()
+        return pool.submit(_training_step, nodes, aggr, on_grid).result()

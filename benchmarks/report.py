@@ -1,6 +1,7 @@
 """Time torch-nemo against TorchDEQ, and print the tables of ``docs/speed.md``. Run it on an idle machine."""
 
 import argparse
+import itertools
 from pathlib import Path
 
 import torch
@@ -95,26 +96,15 @@ def share_of_peak(budget: float) -> None:
     print_table(["sweeps", "GFLOP/s", f"of the machine's {most / 1e9:.0f}"], rows)
 
 
-def graph_size() -> None:
+def graph_size(nodes: int) -> None:
     from benchmarks.graphs import training_step
 
     rows = []
-    for aggr in ("mean", "max"):
-        for nodes in (100_000, 1_000_000):
-            step = training_step(nodes, aggr)
-            steps = f"{step.forward_steps} + {step.backward_steps}"
-            each = 1e3 * step.seconds / (step.forward_steps + step.backward_steps)
-            rows.append(
-                [
-                    aggr,
-                    f"{nodes:,}",
-                    f"{step.seconds:.1f}",
-                    steps,
-                    f"{each:.0f}",
-                    f"{step.peak_bytes / 1e9:.2f}",
-                ]
-            )
-    print_table(["aggr", "nodes", "seconds", "solver steps", "ms for each", "peak GB"], rows)
+    for on_grid, aggr in itertools.product((False, True), ("mean", "max")):
+        step = training_step(nodes, aggr, on_grid)
+        steps, peak_size = f"{step.forward_steps} + {step.backward_steps}", f"{step.peak_bytes / 1e9:.1f}"
+        rows.append(["grid" if on_grid else "random", aggr, f"{step.seconds:.1f}", steps, peak_size])
+    print_table([f"edges of {nodes:,} nodes", "aggr", "seconds", "solver steps", "peak GB"], rows)
 
 
 def any_cell(budget: float) -> None:
@@ -142,6 +132,7 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--problems", nargs="+", choices=[case.name for case in cases()])
     parser.add_argument("--seconds", type=float, default=6.0, help="how long to time each row")
+    parser.add_argument("--nodes", type=int, default=1_000_000, help="the size of the graph-size part")
     args = parser.parse_args()
     print(f"torch {torch.__version__}, CPU, {torch.get_num_threads()} threads; {library.describe()}\n")
     if "solves" in args.parts:
@@ -160,7 +151,7 @@ def main() -> None:
 
         solves(graph_cases(), args.seconds, free_stem(args.out, "graph_speed"))
     if "graph-size" in args.parts:
-        graph_size()
+        graph_size(args.nodes)
     if "cells" in args.parts:
         any_cell(args.seconds)
     if "rnn" in args.parts:

@@ -1,10 +1,11 @@
 # Two water tanks that overflow, on the benchmark's own split. docs/series-results.md has its file.
-# The record has only 1,024 rows, so all of them train. The settings were chosen with val_share: 0.25.
+# The record has only 1,024 rows, so all of them train. The settings were chosen by cross-validation on them.
 seed_everything: 0
 model:
   layers:
-    - {type: rnn, width: 8, activation: hardtanh, gamma: 0.8, shortest_tau: 5}
+    - {type: rnn, width: 8, activation: hardtanh, shortest_tau: 5}
   lr: 0.03
+  weight_decay: 0.15
   warm_up: 0.0
 data:
   name: series

@@ -42,7 +42,8 @@ def correct(run: Run, folder: Path, graph: LabelledGraph) -> np.ndarray:
 
 def first_runs(task: str) -> dict[int | None, Run]:
     """Seed 0 of each model, by its depth; the equilibrium's is None."""
-    return {explicit and explicit.recipe.depth: Run(task, 0, explicit) for explicit in TABLES[task].runs}
+    runs = [Run(task, 0, explicit) for explicit in TABLES[task].runs]
+    return {run.explicit and run.explicit.recipe.depth: run for run in runs if run.model_name != "shared"}
 
 
 def draw_maze(axes: Axes, graph: LabelledGraph, right: np.ndarray, shades: ScalarMappable) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from graphs.explicit_networks import GCN, PassingSAGE, Recipe, ResidualSAGE
+from graphs.explicit_networks import GCN, PassingSAGE, Recipe, ResidualSAGE, SharedSAGE
 from graphs.runs import Explicit, Run, evaluate, train
 
 from torch_nemo.cli.terminal.outputs import print_table
@@ -45,6 +45,7 @@ TABLES = {
         "balanced_accuracy",
         {
             None: 5,
+            Explicit(Recipe(SharedSAGE, 30, 8, "max"), lr=0.1, epochs=10): 5,
             Explicit(Recipe(PassingSAGE, 10, 8, "max"), lr=0.1, epochs=10): 5,
             Explicit(Recipe(PassingSAGE, 30, 8, "max"), lr=0.1, epochs=10): 5,
             Explicit(Recipe(PassingSAGE, 100, 8, "max"), lr=0.03, epochs=5): 5,
@@ -101,6 +102,7 @@ def row(results: list[dict[str, Any]], score: str) -> dict[str, object]:
         "parameters": f"{results[0]['parameters']:,}",
         "steps": results[0]["steps"],
         "CPU s": f"{statistics.mean(each['cpu_seconds'] for each in results):.1f}",
+        "last test, CPU s": f"{statistics.mean([*each['tests'].values()][-1]['cpu_seconds'] for each in results):.2f}",
         "peak MB": f"{max(each['peak_bytes'] for each in results) / 1e6:.0f}",
         "warnings": sum(each["unconverged_solves"] for each in results),
     }
@@ -111,13 +113,16 @@ def main(args: list[str] | None = None) -> None:
     parser.add_argument("task", choices=TABLES)
     parser.add_argument("--data.root", dest="root", type=Path, default="data", help="the graph files' folder")
     parser.add_argument("--out", type=Path, default="runs/graphs")
-    parser.add_argument("--only", choices=("equilibrium", "explicit"), help="train only these models")
+    parser.add_argument(
+        "--only", nargs="+", help="train only these models, such as equilibrium or '10 layers'"
+    )
     options = parser.parse_args(args)
     table, rows = TABLES[options.task], []
     for explicit, count in table.runs.items():
-        if options.only not in (None, "equilibrium" if explicit is None else "explicit"):
-            continue
         runs = [Run(options.task, number, explicit) for number in range(count)]
+        names = {runs[0].model_name, "explicit" if explicit else "equilibrium"}
+        if options.only and names.isdisjoint(options.only):
+            continue
         results = [result(run, options.root, options.out) for run in runs]
         rows.append({"model": runs[0].model_name} | row(results, table.score))
     print_table(list(rows[0]), [list(each.values()) for each in rows])

@@ -89,6 +89,27 @@ class PassingSAGE(ExplicitNetwork):
         return self.head(x)
 
 
+class SharedSAGE(PassingSAGE):
+    """One such layer, applied ``depth`` times in training, and otherwise until the state stops changing."""
+
+    def __init__(self, features: int, classes: int, recipe: Recipe) -> None:
+        super().__init__(features, classes, recipe._replace(depth=1))
+        self.depth = recipe.depth
+
+    def run(self, x: Tensor, graph: GraphInput, starts: dict) -> tuple[Tensor, dict]:
+        return self(x, graph.edge_index, graph.batch), {}
+
+    def forward(self, x: Tensor, edge_index: Tensor, batch: Tensor | None = None) -> Tensor:
+        adjacency, injection = self.adjacency(edge_index, len(x)), self.embed(x)
+        x, largest = injection, len(x) if batch is None else int(batch.bincount().max())
+        # The longest path in a maze is a few times its side.
+        for step in range(self.depth if self.training else round(10 * largest**0.5)):
+            x, before = nn.functional.hardtanh(self.convs[0](x, adjacency) + injection), x
+            if not self.training and step % 10 == 9 and (x - before).abs().max() < 1e-2:
+                break
+        return self.head(x)
+
+
 class GCN(ExplicitNetwork):
     """Kipf and Welling's network, with dropout before each layer."""
 

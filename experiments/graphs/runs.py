@@ -15,7 +15,7 @@ from lightning.pytorch import Trainer, seed_everything
 from torch.nn.functional import cross_entropy
 from torch.profiler import ProfilerActivity, profile
 
-from graphs.explicit_networks import Recipe
+from graphs.explicit_networks import Recipe, SharedSAGE
 from torch_nemo import ConvergenceWarning
 from torch_nemo.cli.options.files import load_yaml, read_text
 from torch_nemo.cli.terminal.quiet import quiet_lightning
@@ -50,7 +50,11 @@ class Run:
 
     @property
     def model_name(self) -> str:
-        return "equilibrium" if self.explicit is None else f"{self.explicit.recipe.depth} layers"
+        if self.explicit is None:
+            return "equilibrium"
+        return (
+            "shared" if self.explicit.recipe.network is SharedSAGE else f"{self.explicit.recipe.depth} layers"
+        )
 
     def path(self, folder: Path, suffix: str) -> Path:
         return folder / f"{self.task}_{self.model_name.replace(' ', '_')}_{self.number}{suffix}"

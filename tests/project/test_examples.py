@@ -32,3 +32,12 @@ def test_a_classifier_gets_well_above_chance(run, name, steps):
 def test_inpainting(run, tmp_path):
     damaged, restored = run("inpainting.py", "--steps=25")
     assert restored > damaged + 1 and (tmp_path / "inpainting.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "epochs", "least"),
+    [("node_classification", 15, 70), ("link_prediction", 10, 65), ("graph_classification", 4, 55)],
+)
+def test_a_pyg_example_learns(run, monkeypatch, name, epochs, least):
+    monkeypatch.syspath_prepend(EXAMPLES / "pyg")
+    assert run(f"pyg/{name}.py", f"--epochs={epochs}")[0] > least

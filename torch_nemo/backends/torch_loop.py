@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from torch_nemo.activations.builtin import Linearised
 from torch_nemo.backends.base import Backend, Equation, Plan, TooCoarse
@@ -21,7 +22,12 @@ from torch_nemo.solvers.loop import Start, run
 
 class TorchLoop(Backend):
     def solve(self, equation: Equation, plan: Plan, record: Record, keeps_image: bool) -> Outcome:
-        return run_loop(equation, plan, record)
+        return run_loop(equation._replace(c=without_infinity(equation.c)), plan, record)
+
+
+def without_infinity(c: Tensor) -> Tensor:
+    """``c`` with NaN in the place of infinity, which a bounded activation would hide."""
+    return c if math.isfinite(c.sum().item()) else c.where(c.isfinite(), torch.nan)
 
 
 def run_loop(
@@ -29,8 +35,6 @@ def run_loop(
 ) -> Outcome:
     """Pose the equation as a problem, and run the loop on it. ``products`` replaces the map's own."""
     A, c, slopes, x0, eta = equation
-    if not math.isfinite(c.sum().item()):  # a bounded activation would hide an infinite input
-        c = c.where(c.isfinite(), torch.nan)
     with full_precision(c):
         largest = limits(plan.solver.tol, plan.margin, c.dtype).largest_magnitude
         if largest < math.inf and A.magnitude(c).max().item() > largest:

@@ -34,6 +34,16 @@ class Winners(NamedTuple):
     share: Tensor
 
 
+class SortedEdges(NamedTuple):
+    """A graph's edges, grouped by one of their ends."""
+
+    #: ``(nodes + 1,)``: where each node's group starts.
+    starts: Tensor
+    #: For each sorted edge, its other end and its place among the given edges.
+    neighbours: Tensor
+    order: Tensor
+
+
 @dataclass(eq=False)
 class Edges:
     """The edges of a graph of ``nodes`` nodes. A message is ``x_u + C · attributes``, times a coefficient."""
@@ -45,6 +55,8 @@ class Edges:
     weights: Tensor
     attributes: Tensor | None = None
     C: Tensor | None = None
+    #: ``(edges,)``: further factors in [−1, 1], which do not count towards a degree.
+    mask: Tensor | None = None
 
     def degrees(self) -> Tensor:
         """The sum of each node's incoming absolute weights, or 1 where that is 0."""
@@ -54,6 +66,10 @@ class Edges:
 
     def coefficients(self, aggregation: str) -> Tensor:
         """Each edge's factor."""
+        factors = self.unmasked_coefficients(aggregation)
+        return factors if self.mask is None else factors * self.mask
+
+    def unmasked_coefficients(self, aggregation: str) -> Tensor:
         if aggregation in EXTREMES:
             return self.weights
         if aggregation == "mean":
@@ -67,10 +83,11 @@ class Edges:
         It divides by the degree last, and then saturates. At a tiny degree, autograd would subtract one
         overflow from another.
         """
+        in_coefficients = in_coefficients if self.mask is None else in_coefficients * self.mask
         if aggregation in EXTREMES:
             return in_coefficients
         degrees = self.degrees()
-        flow = (in_coefficients * self.coefficients(aggregation)).to(self._sum_dtype)
+        flow = (in_coefficients * self.unmasked_coefficients(aggregation)).to(self._sum_dtype)
         through_degree = flow.new_zeros(self.nodes).index_add(0, self.targets, flow)
         direct = in_coefficients
         if aggregation == "symmetric":
@@ -146,7 +163,8 @@ class Edges:
         )
 
     def _weighted(self, x: Tensor, chunk: slice) -> Tensor:
-        return (self.messages(x, chunk) * self.weights[chunk, None]).detach()
+        factors = self.weights[chunk] if self.mask is None else self.weights[chunk] * self.mask[chunk]
+        return (self.messages(x, chunk) * factors[:, None]).detach()
 
     def _wins(self, at: Tensor, best: Tensor, chunk: slice) -> Tensor:
         return self._weighted(at, chunk) == best.index_select(0, self.targets[chunk])

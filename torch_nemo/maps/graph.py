@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_nemo import norms
 from torch_nemo.maps.base import Products, RecurrentMap
-from torch_nemo.maps.edges import EXTREMES, Edges, Winners
+from torch_nemo.maps.edges import EXTREMES, Edges, SortedEdges, Winners
 from torch_nemo.modes import transformed
 from torch_nemo.samples import GraphSamples, OneSample, Samples
 
@@ -45,6 +45,9 @@ class Graph(RecurrentMap):
     C: Tensor | None = None
     batch: Tensor | None = None
     at: Tensor | None = None
+    edge_mask: Tensor | None = None
+    #: The incoming (True) and outgoing edges, which a back end sorts once for all solves of a call.
+    sorted_edges: dict[bool, SortedEdges] | None = None
 
     batched = False
 
@@ -59,7 +62,7 @@ class Graph(RecurrentMap):
     def edges(self, nodes: int) -> Edges:
         sources, targets = self.edge_index.unbind()
         weights = self.A.new_ones(()).expand(sources.shape) if self.edge_weight is None else self.edge_weight
-        return Edges(sources, targets, nodes, weights, self.edge_attr, self.C)
+        return Edges(sources, targets, nodes, weights, self.edge_attr, self.C, self.edge_mask)
 
     def _blocks(self, nodes: int) -> list["_Block"]:
         edges = self.edges(nodes)
@@ -179,20 +182,22 @@ class _Block:
         return self.edges.sum_at(self.edges.sources, terms, w.shape[1])
 
     def edge_gradients(self, w: Tensor, x: Tensor, wanted: set[str]) -> dict[str, Tensor]:
-        """The gradients of ``⟨w, W · aggregate(x)⟩`` in ``edge_weight``, ``edge_attr`` and ``C``."""
+        """The gradients of ``⟨w, W · aggregate(x)⟩`` in ``C`` and in the edges' values."""
         edges, y, winners, sent = self.edges, w @ self.W, self._winners(x), self._sent()
         in_coefficients, in_attributes, in_C = [], [], []
         for chunk in edges.chunks(x.shape[1]):
             pull = self._routed(y.index_select(0, edges.targets[chunk]), winners, chunk)
-            if "edge_weight" in wanted:
+            if wanted & {"edge_weight", "edge_mask"}:
                 in_coefficients.append((pull * sent(x, chunk)).sum(1))
             if "edge_attr" in wanted and edges.C is not None:
                 in_attributes.append((pull * self._coefficients[chunk]) @ edges.C)
             if "C" in wanted and edges.attributes is not None:
                 in_C.append((pull * self._coefficients[chunk]).T @ edges.attributes[chunk])
         found = {}
-        if in_coefficients:
+        if "edge_weight" in wanted:
             found["edge_weight"] = edges.weight_gradient(self.name, torch.cat(in_coefficients))
+        if "edge_mask" in wanted:
+            found["edge_mask"] = torch.cat(in_coefficients) * edges.unmasked_coefficients(self.name)
         if in_attributes:
             found["edge_attr"] = torch.cat(in_attributes)
         if in_C:

@@ -11,11 +11,15 @@ from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.errors import check_choice, check_count, check_floating
 from torch_nemo.maps.edges import EXTREMES
 from torch_nemo.maps.graph import Graph, join, split
+from torch_nemo.modes import has_values, transformed
 from torch_nemo.nn.constrained import ConstrainedLayer, ConstraintName, Eta, Options
 from torch_nemo.nn.graph_input import GraphInput, checked_graph
 from torch_nemo.nn.injection import Injection
 from torch_nemo.solution import Solution
 from torch_nemo.solvers.lookup import SolverLike
+
+#: The part of itself that most of a new layer's channels lose at each hop.
+_SHORT_LEAK = 0.25
 
 
 class EquilibriumGraphConv(ConstrainedLayer):
@@ -40,6 +44,8 @@ class EquilibriumGraphConv(ConstrainedLayer):
     """
 
     C: nn.Parameter | None
+    #: The raw weights are stored this many times as large as they count.
+    _raw_scale = 1.0
 
     def __init__(
         self,
@@ -71,23 +77,31 @@ class EquilibriumGraphConv(ConstrainedLayer):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Start with each channel passing itself on, over ranges from one hop to ``1 / (1 − gamma)`` hops.
+        """Start with each channel passing itself on: most for a few hops, and a quarter for longer.
 
         With a random ``W``, a signal dies within a few hops, and so does the gradient that could revive it.
+        A channel adds its input up over its whole range, so its input's weights are smaller by that much.
         """
         super().reset_parameters()
-        n, blocks = self.out_channels, len(self._aggregations)
-        slowest = min(max(1 - self.gamma, 0.0), 0.5)
-        leaks = torch.logspace(math.log10(slowest), math.log10(0.5), n, device=self.B.device)[:, None]
+        n, blocks, leaks = self.out_channels, len(self._aggregations), self._initial_leaks()
         # The random entries take a small part of what each row's own channel leaves.
         for raw in (self.raw_A, self.raw_W):
             raw.uniform_(-1, 1).mul_(leaks / (n * (1 + blocks)))
         channels = torch.arange(n, device=self.B.device)
         self.raw_W[channels, channels + n * (channels % blocks)] = (1 - leaks[:, 0]).to(self.raw_W.dtype)
-        if self.b is not None:  # it adds up over a channel's whole range
-            self.b.mul_(leaks[:, 0])
+        self.raw_A.mul_(self._raw_scale)
+        self.raw_W.mul_(self._raw_scale)
+        self.B.mul_(2 * leaks)
+        if self.b is not None:
+            self.b.zero_()
         if self.C is not None:
             self.C.uniform_(-1, 1).mul_(leaks / math.sqrt(self.C.shape[1]))
+
+    def _initial_leaks(self) -> Tensor:
+        """``(n, 1)``: the part of itself that each channel of a new layer loses at each hop."""
+        n, slowest = self.out_channels, min(max(1 - self.gamma, 0.0), _SHORT_LEAK)
+        shares = (torch.arange(n, device=self.B.device) / max(n // 4, len(self._aggregations))).clamp_max(1)
+        return (slowest ** (1 - shares) * _SHORT_LEAK**shares)[:, None]
 
     @property
     def aggr(self) -> str | list[str]:
@@ -97,7 +111,7 @@ class EquilibriumGraphConv(ConstrainedLayer):
     @property
     def A(self) -> Tensor:
         """The weights ``(n, n)`` on a node's own state, after the constraint. It can be assigned."""
-        return split(self._constrain(join(self.raw_A, self.raw_W))[0])[0]
+        return split(self._constrain(self._raw())[0])[0]
 
     @A.setter
     def A(self, A: Tensor) -> None:
@@ -106,11 +120,15 @@ class EquilibriumGraphConv(ConstrainedLayer):
     @property
     def W(self) -> Tensor:
         """The weights ``(n, k · n)`` on the ``k`` aggregates, after the constraint. It can be assigned."""
-        return split(self._constrain(join(self.raw_A, self.raw_W))[0])[1]
+        return split(self._constrain(self._raw())[0])[1]
 
     @W.setter
     def W(self, W: Tensor) -> None:
         self._assign(A=self.A, W=W)
+
+    def _raw(self) -> Tensor:
+        raw = join(self.raw_A, self.raw_W)
+        return raw if self._raw_scale == 1 else raw / self._raw_scale
 
     @torch.no_grad()
     def _assign(self, A: Tensor, W: Tensor) -> None:
@@ -118,7 +136,7 @@ class EquilibriumGraphConv(ConstrainedLayer):
             check_floating(name, given)
             if given.shape != raw.shape:
                 raise ValueError(f"{name} must have shape {tuple(raw.shape)}; got {tuple(given.shape)}")
-        raw_A, raw_W = split(self._unconstrain(join(A.to(self.raw_A), W.to(self.raw_W))))
+        raw_A, raw_W = split(self._unconstrain(join(A.to(self.raw_A), W.to(self.raw_W))) * self._raw_scale)
         self.raw_A.copy_(raw_A)
         self.raw_W.copy_(raw_W)
 
@@ -168,17 +186,20 @@ class EquilibriumGraphConv(ConstrainedLayer):
     def inject(self, u: Tensor) -> Injection:
         return Injection(nn.functional.linear, u, self.B, self.b)
 
-    def bind(self, graph: GraphInput | None = None) -> Graph:
+    def bind(self, graph: GraphInput | None = None, edge_mask: Tensor | None = None) -> Graph:
         """The map on a checked graph; by default on one with no edges."""
-        A, W = split(self._current(join(self.raw_A, self.raw_W))[0])
+        A, W = split(self._current(self._raw())[0])
         if graph is None:
             return Graph(A, W, self._aggregations, A.new_zeros(2, 0, dtype=torch.int64))
         edge_index, edge_weight, edge_attr, batch = graph
-        return Graph(A, W, self._aggregations, edge_index, edge_weight, edge_attr, self.C, batch)
+        # A traced or mapped call may be run on other edges.
+        shared: Any = {} if has_values(A) and has_values(edge_index) and not transformed() else None
+        values = edge_weight, edge_attr, self.C, batch
+        return Graph(A, W, self._aggregations, edge_index, *values, edge_mask=edge_mask, sorted_edges=shared)
 
     def _checked(self, u: Tensor, further: dict[str, Any]) -> dict[str, Any]:
         bounded = any([name in EXTREMES for name in self._aggregations])  # noqa: C419 (torch.compile)
-        return {"graph": checked_graph(further["graph"], u, self.edge_dim, bounded)}
+        return {**further, "graph": checked_graph(further["graph"], u, self.edge_dim, bounded)}
 
     def _settings(self) -> dict[str, Any]:
         return {"aggr": self.aggr, "edge_dim": self.edge_dim, **super()._settings()}

@@ -35,7 +35,7 @@ def checked_graph(given: GraphInput, u: Tensor, edge_dim: int | None, bounded_we
             "would count as edges. Pass the edges in COO or CSR form, without those zeros."
         )
     edge_index, weight, attr, batch = (
-        given if given.edge_index.layout == torch.strided else _from_sparse(given, nodes)
+        given if given.edge_index.layout == torch.strided else from_adjacency(given, nodes)
     )
     edge_index = _indices("edge_index", edge_index)
     if edge_index.dim() != 2 or edge_index.shape[0] != 2:
@@ -63,7 +63,7 @@ def checked_graph(given: GraphInput, u: Tensor, edge_dim: int | None, bounded_we
     return GraphInput(edge_index, weight, attr, batch)
 
 
-def _from_sparse(given: GraphInput, nodes: int) -> GraphInput:
+def from_adjacency(given: GraphInput, nodes: int) -> GraphInput:
     """An adjacency matrix has a row for each target. Its values are the weights, or vectors of attributes."""
     adjacency = given.edge_index
     if given.edge_weight is not None or given.edge_attr is not None:

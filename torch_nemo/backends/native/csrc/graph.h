@@ -242,14 +242,3 @@ static void winners_block(Team *team, const void *argument, int64_t block) {
             }
     }
 }
-
-static void graph_pass(Team *team, const Graph *job) {
-    double work = (double)job->channels * (double)(job->starts[job->nodes] + 2 * job->channels * job->nodes);
-    if (job->transposed)
-        team_run(team, send_block, job, block_count(job), work);
-    team_run(team,
-             job->which == SWEEP   ? sweep_block
-             : job->which == IMAGE ? image_block
-                                   : winners_block,
-             job, block_count(job), work);
-}

@@ -106,6 +106,17 @@ static const Field GRAPH_FIELDS[] = {
     FIELD(Graph, c, TENSOR),
     FIELD(Graph, result, TENSOR),
     FIELD(Graph, sent, TENSOR),
+    FIELD(Graph, reader_starts, TENSOR),
+    FIELD(Graph, readers, TENSOR),
+    FIELD(Graph, thresholds, TENSOR),
+    FIELD(Graph, drift, TENSOR),
+    FIELD(Graph, most_awake, SIZE),
+    FIELD(Graph, budget, SIZE),
+    FIELD(Graph, long_count, SIZE),
+    FIELD(Graph, long_channels, TENSOR),
+    FIELD(Graph, long_aggregations, TENSOR),
+    FIELD(Graph, parents, TENSOR),
+    FIELD(Graph, parent_weights, TENSOR),
     {0},
 };
 

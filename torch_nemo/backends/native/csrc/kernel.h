@@ -89,8 +89,15 @@ typedef struct {
     int32_t *neighbours, *order; // [edge], the other end and the place in the input of each sorted edge
 } EdgeSort;
 
-// A sweep over the nodes and one back; Ax + c; or finding the edges that win each maximum.
-typedef enum { SWEEP, IMAGE, WINNERS } Pass;
+typedef enum {
+    SWEEP,   // over the nodes and back
+    IMAGE,   // Ax + c
+    WINNERS, // find the edges that win each maximum
+    MOVERS,  // count the nodes that differ between `x` and `result`
+    SETTLE,  // update `result` around those nodes, until nothing moves
+    PARENTS, // find one winning neighbour in each long channel
+    CORRECT  // a Newton step along those, where `c` is the image of `x`
+} Pass;
 
 // One pass over a graph, from `x` into `result`. States are [node][channel].
 typedef struct {
@@ -108,6 +115,18 @@ typedef struct {
     void *best, *share;  // [node][aggregation][channel]: their values there, and 1 / the number of ties
     void *sent, *result; // `sent` is scratch of that shape, for the adjoint
     Activation activation;
+    // The active set. A node wakes its readers when its `drift`, the sum of its moves since it last did, is
+    // above its threshold. With more than `most_awake` nodes, or after `budget` reads, the pass gives up.
+    const int64_t *reader_starts;
+    const int32_t *readers;
+    const void *thresholds;
+    void *drift;
+    long long most_awake, budget;
+    // The channels that pass themselves on through a maximum or a minimum, each with that aggregation.
+    long long long_count;
+    const int64_t *long_channels, *long_aggregations;
+    int32_t *parents;     // [long channel][node]: the winning neighbour, or -1
+    void *parent_weights; // and its edge's weight
 } Graph;
 
 // A recurrent layer's run through time, or its gradient. backends/scan.py has the step.
@@ -130,7 +149,7 @@ typedef struct {
 // What one compilation of variant.c holds. The scalar one has only the first two.
 typedef struct {
     void (*solve)(Team *team, const Solve *job, const Rows *rows);
-    void (*graph_pass)(Team *team, const Graph *job);
+    int64_t (*graph_pass)(Team *team, const Graph *job);
     Rows (*gather_rows)(Team *team, const Solve *job);
     void (*free_rows)(Team *team, Rows *rows);
     void (*constrain)(Team *team, const Constraint *job);

@@ -156,8 +156,10 @@ static PyObject *graph_pass(PyObject *self, PyObject *args, PyObject *keywords) 
         return NULL;
     long long bytes = fit_vectors(&call, job.channels);
     const Variant *variant = begin(&call);
-    (bytes < 16 ? SCALAR_VARIANTS[call.doubles] : variant)->graph_pass(&call.team, &job);
-    return end(&call) ? Py_BuildValue("") : NULL;
+    bool by_channel = job.which == PARENTS || job.which == CORRECT;
+    variant = bytes < 16 || by_channel ? SCALAR_VARIANTS[call.doubles] : variant;
+    long long count = variant->graph_pass(&call.team, &job);
+    return end(&call) ? PyLong_FromLongLong(count) : NULL;
 }
 
 // Groups the edges by their `own` end, keeping their order. False if an end is not a node.
@@ -203,7 +205,7 @@ static PyMethodDef functions[] = {
     WITH_KEYWORDS(constrain,
                   "Run a Constraint. Returns how many entries have a gradient; -1 if a zero does."),
     WITH_KEYWORDS(log_norm, "An upper bound on the log norm of a matrix."),
-    WITH_KEYWORDS(graph_pass, "Run a Graph."),
+    WITH_KEYWORDS(graph_pass, "Run a Graph. Returns the nodes that have moved, or that are still awake."),
     WITH_KEYWORDS(sort_edges, "Group edges by one of their ends."),
     WITH_KEYWORDS(outer, "Run an Outer."),
     WITH_KEYWORDS(scan, "Run a Recurrence."),

@@ -22,7 +22,7 @@
 #endif
 
 #include "solve.h"
-#include "graph.h"
+#include "graph_pass.h"
 
 #if VECTOR_BYTES == REAL_BYTES
 const Variant VARIANT = {.solve = solve, .graph_pass = graph_pass};

@@ -1,0 +1,144 @@
+"""The layer inside PyTorch Geometric, with the real library."""
+
+import copy
+
+import pytest
+import torch
+from reference import assert_near, gradients
+from torch import nn
+from torch_geometric import EdgeIndex
+from torch_geometric.data import HeteroData
+from torch_geometric.explain import Explainer, GNNExplainer
+from torch_geometric.explain.algorithm.utils import clear_masks, set_masks
+from torch_geometric.nn import HeteroConv, SAGEConv, Sequential, SimpleConv, to_hetero
+from torch_geometric.utils import coalesce, to_torch_csr_tensor
+
+import torch_nemo as nemo
+from torch_nemo.pyg import EquilibriumConv
+
+EDGES = coalesce(torch.randint(9, (2, 30), generator=torch.Generator().manual_seed(0)), sort_by_row=False)
+COUNT = EDGES.shape[1]
+
+
+class Net(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.conv1, self.conv2 = EquilibriumConv(-1, 4), EquilibriumConv((-1, -1), 2, activation="identity")
+
+    def forward(self, x, edge_index):
+        return self.conv2(self.conv1(x, edge_index), edge_index)
+
+
+def test_a_new_one_computes_what_a_new_core_layer_does():
+    layers, x = [], torch.randn(9, 3)
+    for kind in (EquilibriumConv, nemo.EquilibriumGraphConv):
+        torch.manual_seed(0)
+        layers.append(kind(3, 8, "max", gamma=0.9))
+    assert_near(layers[0](x, EDGES), layers[1](x, EDGES), 1e-3)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("aggr", [["mean"], ["max"], ["mean", "min"]], ids=str)
+def test_a_mask_scales_messages_as_in_pygs_own_layers(aggr, backend):
+    conv, theirs = EquilibriumConv(3, 4, aggr, gamma=0.6, activation="tanh").double(), SimpleConv(aggr)
+    x, mask, layer = torch.randn(9, 3).double(), torch.randn(COUNT).double().requires_grad_(), conv.layer
+    for module in (conv, theirs):
+        set_masks(module, mask, EDGES)
+    expected, c = x.new_zeros(9, 4), layer.inject(x).value(x.dtype)
+    for _ in range(60):
+        expected = (expected @ layer.A.T + theirs(expected, EDGES) @ layer.W.T + c).tanh()
+    with nemo.backend(backend):
+        found = conv(x, EDGES)
+    inputs = [mask, layer.raw_W, layer.B]
+    assert_near([found, *gradients(found, inputs)], [expected, *gradients(expected, inputs)], 1e-7)
+    clear_masks(conv)
+    assert not torch.allclose(conv(x, EDGES), found)
+
+
+def test_a_mask_and_weights_have_their_gradients():
+    conv, x = (
+        EquilibriumConv(3, 2, "symmetric", gamma=0.5, solver=nemo.Auto(tol=1e-14)).double(),
+        torch.randn(9, 3).double(),
+    )
+
+    def call(mask, weight):
+        set_masks(conv, mask, EDGES)
+        return conv(x, EDGES, weight)
+
+    assert torch.autograd.gradcheck(
+        call, tuple((0.5 + torch.rand(COUNT)).double().requires_grad_() for _ in "mw"), fast_mode=True
+    )
+
+
+def test_gnn_explainer_finds_the_path_that_carries_the_signal():
+    conv, edges = EquilibriumConv(1, 1, gamma=0.9, bias=False), torch.tensor([[0, 1, 3, 4], [1, 2, 4, 2]])
+    conv.layer.B.data.abs_().mul_(20)
+    model = Sequential("x, edge_index", [(conv, "x, edge_index -> x")])
+    task = {"mode": "regression", "task_level": "node", "return_type": "raw"}
+    explainer = Explainer(model, GNNExplainer(epochs=40, lr=0.1), "model", task, edge_mask_type="object")
+    mask = explainer(torch.eye(5, 1), edges, index=2).edge_mask
+    assert mask[:2].min() > 0.7 and mask[2:].max() < 0.3
+
+
+def test_to_hetero_runs_on_edges_within_a_type_and_says_why_not_on_others():
+    data = HeteroData()
+    data["a"].x, data["b"].x = torch.randn(9, 3), torch.randn(9, 5)
+    for kind in (("a", "r", "a"), ("a", "s", "a"), ("b", "r", "b")):
+        data[kind].edge_index = EDGES
+    model = to_hetero(Net(), data.metadata())
+    outputs = model(data.x_dict, data.edge_index_dict)
+    sum(each.sum() for each in outputs.values()).backward()
+    assert {kind: each.shape for kind, each in outputs.items()} == {"a": (9, 2), "b": (9, 2)}
+    assert all(weight.grad is not None for weight in model.parameters())
+    data["a", "to", "b"].edge_index = EDGES
+    with pytest.raises(ValueError, match="from one set of nodes to another"):
+        to_hetero(Net(), data.metadata())(data.x_dict, data.edge_index_dict)
+    mixed = HeteroConv({("a", "r", "a"): EquilibriumConv(-1, 2), ("a", "to", "b"): SAGEConv((-1, -1), 2)})
+    assert mixed(data.x_dict, data.edge_index_dict).keys() == {"a", "b"}
+
+
+def test_lazy_sizes_come_from_a_call_or_a_state_dict():
+    model, x = Net(), torch.randn(9, 3)
+    twin, fresh, optimizer = copy.deepcopy(model), Net(), torch.optim.SGD(model.parameters(), 0.1)
+    twin.load_state_dict(model.state_dict())
+    model.conv1.reset_parameters()
+    assert model.conv1.in_channels == -1 and "-1, 4" in repr(model)
+    model(x, EDGES).sum().backward()
+    before = model.conv1.layer.B.clone()
+    optimizer.step()
+    fresh.load_state_dict(model.state_dict())
+    assert not torch.equal(before, model.conv1.layer.B) and torch.equal(fresh(x, EDGES), model(x, EDGES))
+    assert twin(torch.randn(9, 7), EDGES).shape == (9, 2) and model.conv1.in_channels == 3
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+def test_pygs_ways_of_calling():
+    x, weight, attr = torch.randn(9, 3), torch.rand(COUNT), torch.randn(COUNT, 2)
+    plain, with_attr = EquilibriumConv(3, 4), EquilibriumConv(3, 4, edge_dim=2)
+    expected = plain.layer(x, EDGES, weight)
+    for found in (
+        plain(x, EDGES, weight[:, None]),
+        plain(x=x, edge_index=EdgeIndex(EDGES), edge_weight=weight),
+        plain((x, x), EDGES, weight, size=(9, 9)),
+        plain(x, to_torch_csr_tensor(EDGES.flip(0), weight, size=9)),
+    ):
+        assert_near(found, expected, 1e-3)
+    for edges in (EDGES, to_torch_csr_tensor(EDGES.flip(0), size=9)):
+        assert_near(with_attr(x, edges, attr), with_attr.layer(x, EDGES, edge_attr=attr), 1e-3)
+    with pytest.raises(TypeError, match="as a batch does"):
+        plain(x, EDGES[:, :9], torch.zeros(9, dtype=torch.int64))
+    with pytest.raises(ValueError, match="edge_dim=2"):
+        plain(x, EDGES, attr)
+    plain.flow = "target_to_source"
+    assert_near(plain(x, EDGES.flip(0), weight), expected, 1e-3)
+
+
+@pytest.mark.parametrize("aggr", ["mean", "max", "min", "symmetric", ["mean", "max", "min"]], ids=str)
+@pytest.mark.parametrize("activation", ["relu", "identity"])
+def test_a_stack_of_new_layers_keeps_its_inputs_size(aggr, activation):
+    x, edges = torch.randn(300, 32), torch.randint(300, (2, 2000))
+    largest = x.abs().max()
+    with torch.no_grad():
+        for _ in range(3):
+            x = nemo.EquilibriumGraphConv(32, 32, aggr, activation=activation)(x, edges)
+    assert 0.01 * largest < x.abs().max() < 4 * largest
