@@ -31,6 +31,7 @@ nitpick_ignore = [("py:class", "torch.Tensor")]  # PyTorch's own index would nee
 SECTIONS = {
     "torch_nemo": "Layers, solves and solvers",
     "torch_nemo.nn": "Building blocks",
+    "torch_nemo.pyg": "PyTorch Geometric",
     "torch_nemo.maps": "Maps",
     "torch_nemo.solvers": "Writing solvers",
     "torch_nemo.activations": "Activations",
@@ -46,6 +47,10 @@ MEMBERS = {
     "Equilibrium": f"{_LAYER}, {_REPORTS}, from_weights",
     "EquilibriumConv2d": "padding_mode",
     "EquilibriumGraphConv": "forward, solve, A, W, aggr, reset_parameters",
+    "ContractingRNN": "forward, equilibrium, rate, A, eta, tau, omega, gamma, state_size, reset_parameters",
+    "RNNStack": "forward, state_size",
+    "EquilibriumConv": "forward, reset_parameters",
+    "FrozenRecurrent": "forward",
     "DeepEquilibrium": f"forward, solve, {_REPORTS}",
     "EquilibriumLayer": "inject, bind, check_input, sample_dims",
     "RecurrentMap": "apply, apply_transposed, diagonal, absolute",

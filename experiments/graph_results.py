@@ -98,11 +98,12 @@ def row(results: list[dict[str, Any]], score: str) -> dict[str, object]:
         found = [100 * each["tests"][name][score] for each in results]
         low, high = f"{min(found):.1f}", f"{max(found):.1f}"
         cells[name] = f"{statistics.mean(found):.1f}" + ("" if low == high else f" ({low}–{high})")
+    last_tests = [[*each["tests"].values()][-1]["cpu_seconds"] for each in results]
     return cells | {
         "parameters": f"{results[0]['parameters']:,}",
         "steps": results[0]["steps"],
         "CPU s": f"{statistics.mean(each['cpu_seconds'] for each in results):.1f}",
-        "last test, CPU s": f"{statistics.mean([*each['tests'].values()][-1]['cpu_seconds'] for each in results):.2f}",
+        "last test, CPU s": f"{statistics.mean(last_tests):.2f}",
         "peak MB": f"{max(each['peak_bytes'] for each in results) / 1e6:.0f}",
         "warnings": sum(each["unconverged_solves"] for each in results),
     }

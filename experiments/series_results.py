@@ -1,4 +1,4 @@
-"""Print the tables of ``docs/series-results.md``: our configs on three measured systems, beside rival networks.
+"""Print the tables of ``docs/series-results.md``: our configs and their rivals on three systems.
 
 Each rival tries six settings in short runs. The best on validation data then trains for as long as ours does.
 The REN needs ``pip install tsfast ninja``.

@@ -1,12 +1,12 @@
 """The graph equilibrium layer as a layer of PyTorch Geometric. This needs the ``graphs`` extra."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.nn.modules.lazy import LazyModuleMixin
-from torch.nn.parameter import UninitializedParameter, is_lazy
+from torch.nn.parameter import Parameter, UninitializedParameter, is_lazy
 from torch_geometric.nn import MessagePassing
 from torch_geometric.typing import SparseTensor
 
@@ -118,9 +118,9 @@ class EquilibriumConv(MessagePassing):
 class _Layer(EquilibriumGraphConv):
     """The layer, with an edge mask among its arguments, and with parameters that suit a GCN's training.
 
-    Adam moves every parameter by about its rate. At the usual 0.01, that would wear away the diagonal of ``W``
-    within a few steps, and a step in ``B`` would move a long channel a hundred times as far as a short one. So
-    ``raw_A`` and ``raw_W`` are stored larger, and each row of ``B`` and ``b`` counts ``input_scale`` times.
+    Adam moves every parameter by about its rate. At the usual 0.01, that would wear away the diagonal of
+    ``W`` within a few steps, and a step in ``B`` would move a long channel 25 times as far as a short one.
+    So ``raw_A`` and ``raw_W`` are stored larger, and ``B`` and ``b`` count ``input_scale`` times.
     """
 
     _raw_scale = 30.0
@@ -159,30 +159,28 @@ class _Layer(EquilibriumGraphConv):
         return self._call(u, x0, {"graph": graph, "edge_mask": edge_mask})
 
 
-class _LazyLayer(LazyModuleMixin, _Layer):  # type: ignore[misc]
+class _LazyLayer(LazyModuleMixin, _Layer):
     """It gets the width of ``B`` from its first input or from a state dict, and is then a ``_Layer``."""
 
     cls_to_become = _Layer
 
     def __init__(self, in_channels: int, *arguments: Any, **options: Any) -> None:
-        super().__init__(1, *arguments, **options)  # type: ignore[misc]
-        self.in_channels, self.B = (
-            in_channels,
-            UninitializedParameter(device=self.B.device, dtype=self.B.dtype),
-        )
+        super().__init__(1, *arguments, **options)
+        like_B: Any = {"device": self.B.device, "dtype": self.B.dtype}
+        self.in_channels, self.B = in_channels, cast(Parameter, UninitializedParameter(**like_B))
 
     def reset_parameters(self) -> None:
         if not is_lazy(self.B):
             super().reset_parameters()
 
-    def initialize_parameters(self, u: Tensor, *arguments: Any, **options: Any) -> None:  # type: ignore[override]
+    def initialize_parameters(self, u: Tensor, *arguments: Any, **options: Any) -> None:
         if is_lazy(self.B):
-            self.B.materialize((self.out_channels, u.shape[-1]))  # type: ignore[attr-defined]
+            self.B.materialize((self.out_channels, u.shape[-1]))
             self.reset_parameters()
         self.in_channels = self.B.shape[1]
 
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:  # type: ignore[override]
-        super()._save_to_state_dict(destination, prefix, keep_vars)  # type: ignore[misc]
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
         destination[f"{prefix}_extra_state"] = self.get_extra_state()  # PyTorch's lazy modules leave it out.
 
 
@@ -195,9 +193,7 @@ def _check_third_argument(name: str, values: Tensor, by_name: Tensor | None, x: 
             f"batch=batch by name; or if it is {name}, convert it to floats"
         )
     if name == "edge_weight" and values.dim() == 2 and values.shape[1] != 1:
-        raise ValueError(
-            f"to take edges with {values.shape[1]} attributes, build the layer with edge_dim={values.shape[1]}"
-        )
+        raise ValueError(f"to take these edge attributes, build the layer with edge_dim={values.shape[1]}")
 
 
 def _as_edge_list(graph: GraphInput, x: Tensor) -> GraphInput:

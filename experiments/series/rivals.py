@@ -45,7 +45,7 @@ class Ren(nn.Module):
 
 
 def rival_model(kind: str, size: tuple[int, int]) -> type[SeriesModel]:
-    """The task's model with this network. ``size`` is the width and the depth, or a REN's states and neurons."""
+    """The task's model with this network. ``size`` is a width and a depth, or states and neurons."""
 
     class Rival(SeriesModel):
         def build_layers(self) -> list[nn.Module]:

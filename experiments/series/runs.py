@@ -48,7 +48,7 @@ class Deadline(Callback):
 
 
 def run(name: str, folder: Path, setting: Setting, seed: int, seconds: float | None, stage: str) -> Scores:
-    """The scores on the ``stage``, which is "val" or "test". With no ``seconds``, the config sets the length."""
+    """The scores on the ``stage``, "val" or "test". With no ``seconds``, the config sets the length."""
     config = yaml.safe_load((CONFIGS / f"{name}.yaml").read_bytes())
     options, data_options = (
         config["model"],

@@ -11,7 +11,7 @@ from torch_nemo.nn import Normalize, Residual, RNNStack
 
 
 def attacked(model, features, epsilon, dt):
-    """The largest move of each output that gradient ascent on the noise finds. Each output has two attacks."""
+    """The largest move of each output, up or down, that gradient ascent on the noise finds."""
     outputs = model(torch.zeros(1, 1, features, dtype=torch.float64))[0].shape[-1]
     u = 0.3 * torch.randn(len(dt), 2 * outputs, features, dtype=torch.float64)
     dt, aims = dt[:, None].expand(u.shape[:2]), torch.cat([torch.eye(outputs), -torch.eye(outputs)])

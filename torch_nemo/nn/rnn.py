@@ -37,7 +37,7 @@ class ContractingRNN(ConstrainedWeights):
 
     It is called as a one-layer ``nn.GRU`` is. Each unit has a learned time constant ``τ``. Plain units step
     along ``τẋ = −x + φ(Ax + Bu + b)``. Oscillating units have a complex state, which also turns at a learned
-    frequency ``ω``, so they can ring. :doc:`series` has the formulas.
+    frequency ``ω``, so they can ring. The manual's page on time series has the formulas.
 
     Args:
         gamma: The bound on ``A``, below 1. Oscillating units need it to be at least 0.
@@ -244,8 +244,8 @@ class ContractingRNN(ConstrainedWeights):
                 name for name, weight in self.named_parameters() if not unwrapped(weight).isfinite().all()
             ]
             cause = f"The weights {', '.join(broken)} hold" if broken else "Their input or their start holds"
-            message = f"The state of ContractingRNN is not finite in {failed:,} of its sequences. {cause} NaN or inf."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            message = f"The state of ContractingRNN is not finite in {failed:,} of its sequences."
+            warnings.warn(f"{message} {cause} NaN or inf.", ConvergenceWarning, stacklevel=2)
 
     def _rule(self) -> constraints.Constraint:
         return _BALL if self._oscillate else super()._rule()

@@ -36,9 +36,7 @@ class RNNStack(nn.Sequential):
             raise ValueError("the recurrent layers of a stack must all have the same batch_first")
         return any(layouts)
 
-    def forward(  # type: ignore[override]
-        self, u: Sequences, state: Tensor | None = None, dt: TimeSteps = None
-    ) -> tuple[Any, Tensor]:
+    def forward(self, u: Sequences, state: Tensor | None = None, dt: TimeSteps = None) -> tuple[Any, Tensor]:
         """The output for each input, and the last state. The arguments are those of a recurrent layer."""
         shape = sequences.state_shape(u, self.state_size, self.batch_first)
         if state is not None:
@@ -63,9 +61,7 @@ class Residual(RNNStack):
     torch.Size([100, 5, 4])
     """
 
-    def forward(  # type: ignore[override]
-        self, u: Sequences, state: Tensor | None = None, dt: TimeSteps = None
-    ) -> tuple[Any, Tensor]:
+    def forward(self, u: Sequences, state: Tensor | None = None, dt: TimeSteps = None) -> tuple[Any, Tensor]:
         output, state = super().forward(u, state, dt)
         total = _values(u) + _values(output)
         return sequences.with_values(u, total) if isinstance(u, PackedSequence) else total, state

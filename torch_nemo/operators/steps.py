@@ -1,8 +1,8 @@
 """One step of the recurrent network in time. ``docs/theory.md`` proves that it contracts for every ``dt``.
 
 A step's **coefficients** have the shape ``(*, 1, n)`` for plain units, and hold the gain ``α``. For
-oscillating units they are ``(*, 3, n)``: the gain ``1 − |λ|``, then ``Re λ − 1`` and ``Im λ``. They describe the
-change of the state, and not its new value, so that a step far shorter than ``τ`` keeps its digits.
+oscillating units they are ``(*, 3, n)``: the gain ``1 − |λ|``, then ``Re λ − 1`` and ``Im λ``. They give
+the change of the state, and not its new value, so a step far shorter than ``τ`` keeps its digits.
 """
 
 import torch

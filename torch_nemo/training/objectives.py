@@ -83,7 +83,7 @@ class Regression(Objective):
         return (errors / errors.new_tensor(self.std)).square().mean()
 
     def measure(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """The errors. One is NaN only where its target was not measured, so an output of NaN counts as inf."""
+        """The errors. NaN stands for a target that was not measured, so an output of NaN counts as inf."""
         finite = outputs.detach().cpu().double().nan_to_num(math.inf, math.inf, -math.inf)
         return _errors(finite, targets.cpu())
 

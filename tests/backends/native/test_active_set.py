@@ -66,8 +66,9 @@ def test_maxima_take_few_steps_on_any_number_of_threads_and_edges_are_sorted_onc
     assert max(layer.last_forward.iterations, layer.last_backward.iterations) < 40
 
 
-def test_a_solve_recovers_from_newton_steps_that_do_harm(monkeypatch):
+@pytest.mark.parametrize("factor", [1.5, 1e200, torch.nan])
+def test_a_solve_recovers_from_newton_steps_that_do_harm(monkeypatch, factor):
     layer, u, edges = passing_on("max", 0.95), torch.randn(200, 1).double(), torch.randint(200, (2, 900))
     expected = layer(u, edges)
-    monkeypatch.setattr(graph_passes.Passes, "corrected", lambda self, x: 3 * x + 1)
+    monkeypatch.setattr(graph_passes.Passes, "corrected", lambda self, x: factor * x + 1)
     assert_near(layer(u, edges), expected, 1e-7)

@@ -120,8 +120,8 @@ def test_stages_follow_each_other_in_time_or_take_the_named_rows_and_columns():
         (
             [0, 1, 2, 1.5],
             [],
-            "FILE, line 5, column 't': time runs backwards, from '2' to '1.5'. Sort the rows by time; if the file "
-            "holds several recordings, name the column that tells them apart with --data.group",
+            "FILE, line 5, column 't': time runs backwards, from '2' to '1.5'. Sort the rows by time; "
+            "if the file holds several recordings, name the column that tells them apart with --data.group",
         ),
         (
             [0, "", 2, 3],
@@ -141,7 +141,8 @@ def test_stages_follow_each_other_in_time_or_take_the_named_rows_and_columns():
         (
             [0, 1, 2, 3],
             [],
-            "FILE has too few rows with a target: training needs 10, and the last rows, which test, need some too",
+            "FILE has too few rows with a target: training needs 10, and the last rows, which test, "
+            "need some too",
         ),
     ],
 )

@@ -107,7 +107,7 @@ class Passes:
 
     @cached_property
     def long_channels(self) -> Tensor:
-        """``(2, count)``: the channels that pass themselves on through a maximum or a minimum, and which one."""
+        """``(2, count)``: the channels that pass themselves on through an extreme, and its index."""
         graph, n = self._graph, len(self._graph.A)
         is_extreme = graph.W.new_tensor([name in EXTREMES for name in graph.aggregations])
         own = graph.W.unflatten(1, (-1, n)).diagonal(dim1=0, dim2=2).abs() * is_extreme[:, None]

@@ -26,8 +26,8 @@ from torch_nemo.solvers.limits import limits
 #: The kernel numbers nodes and edges in 32 bits.
 _MOST = 2**31 - 1
 _CYCLES = Cycles(memory=6, every=2)
-#: Policy iteration is given up after this many steps in which its moves have not halved.
-_PATIENCE = 12
+#: Policy iteration is given up if its moves do not halve within so many steps, or grow by this factor.
+_PATIENCE, _MOST_GROWTH = 12, 10.0
 
 
 class NativeGraphSweeps(Backend):
@@ -124,19 +124,28 @@ class _PolicyIteration(Iteration):
     def __init__(self, plain: Iteration, step: _Step) -> None:
         super().__init__(plain.state, self._update, taken=plain.taken)
         self._step, self._fallback = step, plain.state
-        self._least_move, self._last_progress = math.inf, plain.taken
+        self._first_move = self._least_move = math.inf
+        self._last_progress, self._has_failed = plain.taken, False
 
     def _update(self, before: Tensor) -> Tensor:
+        if self._has_failed:
+            return self._step(before)
         x = self._step(self._step.passes.corrected(before))
-        if (move := torch.dist(x, before, 1).item()) < self._least_move / 2:
+        move = torch.dist(x, before, 1).item()
+        if self._first_move == math.inf:
+            self._first_move = move
+        if move < self._least_move / 2:
             self._least_move, self._last_progress = move, self.taken
-        return x
+        self._has_failed = (
+            not move < _MOST_GROWTH * self._first_move or self.taken - self._last_progress >= _PATIENCE
+        )
+        return self._step(self._fallback) if self._has_failed else x
 
     def adapted(self, forecast: Forecast) -> Iteration:
-        if self.taken - self._last_progress < _PATIENCE:
+        if not self._has_failed:
             return self
         return AcceleratedWhenSlow(
-            Iteration(self._fallback, self._step, taken=self.taken), self._step.problem, _CYCLES
+            Iteration(self.state, self._step, taken=self.taken), self._step.problem, _CYCLES
         )
 
     def pace(self, rate: float, remaining: float) -> int:

@@ -53,7 +53,7 @@ def resolve(command: str, given: GivenOptions) -> RunOptions:
         raise ValueError(f"data.name is {name}, but {saved.path} was trained on {task.subject}")
     if given.names_own_module and task.inspect_module is None:
         raise ValueError(f"data.class_path cannot be used for a run on {task.subject}")
-    parser = _parser(command, task, given.names_own_module)
+    parser = _parser(command, task.data_names[0], given.names_own_module)
     if {"-h", "--help"} & set(given.flags):
         print(help_page(command, task, parser))
         raise SystemExit(0)
@@ -79,8 +79,8 @@ def _saved_run(given: GivenOptions) -> SavedRun | None:
 
 
 @cache
-def _parser(command: str, task: Task, own_module: bool) -> Parser:
-    parser = Parser(prog=f"torch-nemo {command}")
+def _parser(command: str, data_name: str, own_module: bool) -> Parser:
+    task, parser = task_for_data(data_name), Parser(prog=f"torch-nemo {command}")
     parser.add_argument("--config", action=ActionConfigFile)
     parser.add_argument("--seed_everything", type=bool | int, default=0)
     parser.add_class_arguments(Trainer, "trainer", instantiate=False, fail_untyped=False)

@@ -25,7 +25,10 @@ static void find_parents(Team *team, const void *argument, int64_t item) {
             winner = sent > best ? e : winner, best = sent > best ? sent : best;
         }
         job->parents[place] = winner < 0 ? -1 : job->neighbours[winner];
-        ((real *)job->parent_weights)[place] = winner < 0 ? 0 : weight_of(job, winner);
+        // A derivative shares a tie among its edges. To send it all one way would overshoot.
+        int64_t shared = winner_place(job, node, (int)job->long_aggregations[item], channel);
+        real share = job->at ? ((const real *)job->share)[shared] : 1;
+        ((real *)job->parent_weights)[place] = winner < 0 ? 0 : share * weight_of(job, winner);
     }
     team_free(team, values);
 }

@@ -54,7 +54,7 @@ class SeriesData(TaskData):
         test_rows: Test on these rows.
         test_columns: Test on other columns, such as u=u_test,y=y_test.
         window: The rows in a training window; by default enough for what the data remembers.
-        batch_size: The windows in a batch, in each process.
+        batch_size: The windows in a batch, in each process. The command takes fewer if they are long.
         steps_per_epoch: The training steps between one validation and the next.
         encoding: The table's encoding, if it is not UTF-8, UTF-16 or cp1252.
         decimal: The table's decimal mark, if its numbers leave that in doubt.
@@ -156,13 +156,19 @@ class SeriesData(TaskData):
             self.schema,
             (sum(len(p.rows) for p in parts) for parts in self.stages.values()),
         )
-        title = f"{Path(self.hparams['root']).name}, {_named(schema.targets)} from {_named([c.name for c in schema.columns])}"
+        inputs = _named([column.name for column in schema.columns])
+        title = f"{Path(self.hparams['root']).name}, {_named(schema.targets)} from {inputs}"
         if schema.time is not None:
             steps = "uneven steps of about" if schema.has_previous_inputs else "steps of"
-            title += f", in {steps} {schema.time.fill:.4g}{' s' * (schema.time.origin is not None)} of {schema.time.name!r}"
+            unit = "" if schema.time.origin is None else " s"
+            title += f", in {steps} {schema.time.fill:.4g}{unit} of {schema.time.name!r}"
         if self.hparams["group"] is not None:
             title += f", {len({part.name for parts in self.stages.values() for part in parts}):,} recordings"
         return f"{title} ({train:,} training, {val:,} validation, {test:,} test rows)"
+
+    def suggested_options(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """Long windows come in smaller batches, so that a step takes about as long."""
+        return {"data.batch_size": min(max(4000 // self.window, 2), 8)}
 
     def train_dataloader(self) -> "_RandomWindows":
         return _RandomWindows(self)
@@ -220,8 +226,8 @@ class SeriesData(TaskData):
             stages["test"] = recordings.read_recordings(table, schema, group, is_new=True)
         if sum(len(part.rows) for part in stages["train"]) < _LEAST_TRAINING_ROWS or not stages["test"]:
             raise ValueError(
-                f"{options['root']} has too few rows with a target: training needs {_LEAST_TRAINING_ROWS}, and "
-                "the last rows, which test, need some too"
+                f"{options['root']} has too few rows with a target: training needs {_LEAST_TRAINING_ROWS}, "
+                "and the last rows, which test, need some too"
             )
         return _Contents(stages, saved or _with_target_scale(schema, stages["train"]))
 
@@ -307,7 +313,8 @@ def _rows_in(table: Table, option: str, options: Mapping[str, Any]) -> Table:
     first, stop = (int(ends[1] or 0), int(ends[2] or len(table))) if ends else (0, 0)
     if not first < stop <= len(table):
         raise ValueError(
-            f"data.{option} must be a range such as 100:5000, within the {len(table):,} rows of {table.path}; got {text!r}"
+            f"data.{option} must be a range such as 100:5000, within the {len(table):,} rows of "
+            f"{table.path}; got {text!r}"
         )
     return table.rows(slice(first, stop))
 

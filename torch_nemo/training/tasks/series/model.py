@@ -96,9 +96,9 @@ class SeriesModel(Learner):
         return _with_residuals(build_stages(options["layers"], flow, options["outputs"]))
 
     def simulate(self, windows: Windows, given_rows: Tensor) -> Tensor:
-        """The outputs ``(length, batch, targets)``. Each window's first ``given_rows`` targets set its start."""
+        """The outputs ``(length, batch, targets)``. A window's first ``given_rows`` set its start."""
         rows = max(int(given_rows.max()), 1)
-        inputs, dt = windows.inputs.to(working_dtype(self.first_state[1].weight)), windows.dt
+        inputs, dt = windows.inputs.to(working_dtype(self.usual_error)), windows.dt
         given = windows.targets.where(~windows.are_after(given_rows), torch.nan)[:rows].to(inputs)
         scale = given.new_tensor(self.hparams["target_scale"][given.shape[2] :])
 

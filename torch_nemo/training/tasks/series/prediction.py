@@ -35,7 +35,7 @@ def predict(saved: "SavedRun", request: PredictionInput) -> Columns:
         for recording, own in zip(chosen, simulated.unbind(1), strict=True):
             outputs[recording.rows] = own[: len(recording.rows)]
     columns = model.objective.columns(outputs, schema.targets)
-    for name in filter(None, (schema.time and schema.time.name, group)):
+    for name in filter(None, (schema.time.name if schema.time else None, group)):
         columns = prediction.in_front(table, name, list(table.cells(name)), columns)
     return columns
 

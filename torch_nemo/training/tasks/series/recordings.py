@@ -115,8 +115,8 @@ def _steps(table: Table, column: Column, groups: dict[str, np.ndarray]) -> list[
         if len(backwards := np.flatnonzero(steps < 0)):
             before, row = rows[backwards[0] - 1 : backwards[0] + 1]
             raise ValueError(
-                f"{table.place(name, row)}: time runs backwards, from {table.cell(name, before).strip()!r} to "
-                f"{table.cell(name, row).strip()!r}. Sort the rows by time; if the file holds several "
+                f"{table.place(name, row)}: time runs backwards, from {table.cell(name, before).strip()!r} "
+                f"to {table.cell(name, row).strip()!r}. Sort the rows by time; if the file holds several "
                 "recordings, name the column that tells them apart with --data.group"
             )
     return found

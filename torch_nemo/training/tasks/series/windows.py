@@ -53,7 +53,7 @@ def median_length(recordings: Sequence[Recording]) -> int:
 def split_by_time(
     recordings: list[Recording], val_share: float, test_share: float
 ) -> dict[str, list[Recording]]:
-    """Validation follows training, and the test comes last: within each recording, or among many short ones."""
+    """Training, validation and the test follow each other in each recording, or among many short ones."""
 
     def cuts(count: int) -> list[int]:
         test, val = (max(round(share * count), share > 0) for share in (test_share, val_share))
