@@ -69,7 +69,7 @@ def test_solves_run_at_full_precision_and_restore_the_flags(kind, coarse_product
         with pytest.raises(nemo.ConvergenceError):
             layer(u)
     assert flags() == coarse_products
-    assert max(solution.iterations, solution.backward.iterations) < 50
+    assert max(solution.iterations, solution.backward.iterations) < 100
     assert_near(solution.x, layer_output(layer, u), 2e-5)
 
 

@@ -72,7 +72,7 @@ def stages(model: nn.Module, convert: Map, solver: Solver | None) -> list[Stage]
         elif type(module) in (RNNStack, Residual):
             found.append(Stacked(stages(nn.Sequential(*module), convert, solver), type(module) is Residual))
         elif type(module) in _STEEPEST:
-            found.append(Sloped(_STEEPEST[type(module)]))
+            found.append(Sloped(name, _STEEPEST[type(module)]))
         elif module.training and type(module) in (*_DROPOUTS, *_BATCH_NORMS):
             raise ValueError(f"cannot certify {name} in training mode; call model.eval() first")
         elif type(module) not in (*_DROPOUTS, nn.Identity):

@@ -34,10 +34,7 @@ def least(g: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 class Stage:
     def enclose(self, box: Box) -> tuple[Box, Pullback | None]:
         """A box around the outputs, and the way back for linear bounds, if there is one."""
-        raise TypeError(
-            "cannot certify this model on boxes: recurrent layers, GELU and SiLU have only noise_bound and "
-            "lipschitz_bound"
-        )
+        raise TypeError("cannot certify a recurrent model on boxes; it has noise_bound and lipschitz_bound")
 
     def spread(self, change: Tensor) -> Tensor:
         """An entrywise bound on the change of the output, given one on the change of the input."""
@@ -87,8 +84,11 @@ class Affine(Stage):
 class Sloped(Stage):
     """An activation that is not monotone, of which only the steepest slope is known."""
 
-    def __init__(self, steepest: float) -> None:
-        self._steepest = steepest
+    def __init__(self, name: str, steepest: float) -> None:
+        self._name, self._steepest = name, steepest
+
+    def enclose(self, box: Box) -> tuple[Box, Pullback | None]:
+        raise TypeError(f"cannot certify {self._name} on boxes, since it is not monotone")
 
     def spread(self, change: Tensor) -> Tensor:
         return self._steepest * change

@@ -102,6 +102,11 @@ def test_a_messy_table_goes_through_every_command_and_onnx_gives_the_same_labels
 
 def test_the_commands_of_the_guide_run(pets, photos, own_module, run):
     Path("new_pets.csv").write_text("city,weight,size\nlima,3000,3\n")
+    nodes = "".join(f"n{k},{k // 2},{k * k % 7},{'ab'[k // 2 % 2]}\n" for k in range(20))
+    for name, header in (("nodes.csv", "name,team,age,club"), ("atoms.csv", "name,molecule,mass,toxic")):
+        Path(name).write_text(f"{header}\n{nodes}")
+    for name in ("edges.csv", "bonds.csv"):
+        Path(name).write_text("from,to\n" + "".join(f"n{k},n{k + 1}\n" for k in range(0, 20, 2)))
     for line in "".join(blocks("data.md", "sh")).splitlines():
         args = shlex.split(line)[1:]
         assert main(args + ["--trainer.max_epochs=1"] * (args[0] == "fit")) == 0, line

@@ -1,5 +1,6 @@
 """Work out a run's options, once: the task's defaults, then a checkpoint's options, then the user's."""
 
+import inspect
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,12 +26,8 @@ TRAINER_DEFAULTS = {
     "enable_model_summary": False,
     "num_sanity_val_steps": 0,
 }
-#: For these, 1 means one batch and 1.0 means all of them.
-_COUNT_OR_SHARE = (
-    *(f"trainer.limit_{stage}_batches" for stage in ("train", "val", "test")),
-    "trainer.overfit_batches",
-    "trainer.val_check_interval",
-)
+#: For these, 1 means one batch and 1.0 means all. With Lightning's types, the parser would read 1 as 1.0.
+_COUNT_OR_SHARE = (*(f"limit_{stage}_batches" for stage in ("train", "val", "test")), "overfit_batches")
 
 
 @dataclass(frozen=True)
@@ -61,9 +58,6 @@ def resolve(command: str, given: GivenOptions) -> RunOptions:
     flags = sorted(_flags(task, given, saved), key=lambda flag: flag.startswith("--print_config"))
     config = _parse(parser, flags, given)
     config.pop("config", None)
-    for key in _COUNT_OR_SHARE:
-        if str(given.values.get(key)).isdecimal():  # The parser may have made a float of it.
-            config[key] = int(given.values[key])
     if command == "test" and saved is None:
         raise ValueError("'test' needs a checkpoint: pass --ckpt_path FILE, or --ckpt_path last")
     _check(config, parser.get_defaults())
@@ -83,7 +77,12 @@ def _parser(command: str, data_name: str, own_module: bool) -> Parser:
     task, parser = task_for_data(data_name), Parser(prog=f"torch-nemo {command}")
     parser.add_argument("--config", action=ActionConfigFile)
     parser.add_argument("--seed_everything", type=bool | int, default=0)
-    parser.add_class_arguments(Trainer, "trainer", instantiate=False, fail_untyped=False)
+    parser.add_class_arguments(
+        Trainer, "trainer", instantiate=False, fail_untyped=False, skip=set(_COUNT_OR_SHARE)
+    )
+    for name in _COUNT_OR_SHARE:
+        default = inspect.signature(Trainer).parameters[name].default
+        parser.add_argument(f"--trainer.{name}", type=int | float | None, default=default)
     parser.set_defaults({f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()})
     parser.add_class_arguments(task.model, "model", instantiate=False, skip=set(task.model.data_facts))
     if own_module:
