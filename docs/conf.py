@@ -81,7 +81,8 @@ def reference() -> str:
             ),
         ):
             thing = things[name]
-            if inspect.ismodule(thing) or thing in listed:
+            is_alias = thing.__name__ != name and thing.__name__ in things
+            if inspect.ismodule(thing) or thing in listed or is_alias:
                 continue
             listed.add(thing)
             lines.append(f"\n.. {'autoclass' if inspect.isclass(thing) else 'autofunction'}:: {name}")
