@@ -10,8 +10,10 @@ from torch.nn.parameter import Parameter, UninitializedParameter, is_lazy
 from torch_geometric.nn import MessagePassing
 from torch_geometric.typing import SparseTensor
 
+from torch_nemo.activations import Identity
 from torch_nemo.modes import has_values, unwrapped
 from torch_nemo.nn import EquilibriumGraphConv, Injection
+from torch_nemo.nn.graph import SHORT_LEAK
 from torch_nemo.nn.graph_input import GraphInput, from_adjacency
 
 __all__ = ["EquilibriumConv"]
@@ -27,7 +29,7 @@ class EquilibriumConv(MessagePassing):
     """:class:`EquilibriumGraphConv` as a ``MessagePassing`` layer, which explainers and ``to_hetero`` need.
 
     Unlike ``GCNConv``, it has an activation built in, which is ReLU by default. As a model's last layer, give
-    it ``activation="identity"``.
+    it ``activation="identity"``. All of its channels then start with a range of a few hops, as outputs need.
 
     Args:
         in_channels: The width of the input, or -1 to take it from the first call.
@@ -123,7 +125,7 @@ class _Layer(EquilibriumGraphConv):
     So ``raw_A`` and ``raw_W`` are stored larger, and ``B`` and ``b`` count ``input_scale`` times.
     """
 
-    _raw_scale = 30.0
+    _raw_scale = 100.0
     input_scale: Tensor
 
     @torch.no_grad()
@@ -131,6 +133,12 @@ class _Layer(EquilibriumGraphConv):
         super().reset_parameters()
         self.register_buffer("input_scale", 4 * self._initial_leaks()[:, 0].to(self.B.dtype))
         self.B.div_(self.input_scale[:, None])
+
+    def _initial_leaks(self) -> Tensor:
+        leaks = super()._initial_leaks()
+        # With no activation, the channels are usually a model's outputs. A long one would average a class's
+        # score over a whole component of the graph, so these all start short.
+        return torch.full_like(leaks, SHORT_LEAK) if isinstance(self._activation, Identity) else leaks
 
     def inject(self, u: Tensor) -> Injection:
         bias = None if self.b is None else self.b * self.input_scale

@@ -18,9 +18,9 @@ def small_graph(label):
 
 
 class Net(torch.nn.Module):
-    def __init__(self, layer):
+    def __init__(self, Hidden):
         super().__init__()
-        self.convs = torch.nn.ModuleList([layer(2, 16), layer(16, 16), layer(16, 16)])
+        self.convs = torch.nn.ModuleList([Hidden(2, 16), Hidden(16, 16), Hidden(16, 16)])
         self.head = torch.nn.Linear(16, 2)
 
     def forward(self, x, edge_index, batch):
@@ -35,9 +35,9 @@ def accuracy(model, graphs):
     return (model(data.x, data.edge_index, data.batch).argmax(1) == data.y).float().mean().item()
 
 
-def experiment(layer, options):
+def experiment(Hidden, Last, options):
     train, val, test = ([small_graph(k % 2) for k in range(count)] for count in (512, 200, 400))
-    model, history = Net(layer), []
+    model, history = Net(Hidden), []
     optimizer = torch.optim.Adam(model.parameters(), lr=0.01)
     for _ in range(options.epochs):
         for data in DataLoader(train, batch_size=64, shuffle=True):

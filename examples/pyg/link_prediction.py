@@ -8,9 +8,9 @@ from torch_geometric.utils import negative_sampling
 
 
 class Net(torch.nn.Module):
-    def __init__(self, layer, features):
+    def __init__(self, Hidden, Last, features):
         super().__init__()
-        self.conv1, self.conv2 = layer(features, 32), layer(32, 16)
+        self.conv1, self.conv2 = Hidden(features, 32), Last(32, 16)
 
     def forward(self, x, edge_index, pairs):
         z = self.conv2(self.conv1(x, edge_index).relu(), edge_index)
@@ -25,10 +25,10 @@ def auc(model, data):
     return (margins.sign().mean().item() + 1) / 2
 
 
-def experiment(layer, options):
+def experiment(Hidden, Last, options):
     split = RandomLinkSplit(0.05, 0.1, is_undirected=True, add_negative_train_samples=False)
     train, val, test = split(citation_graph(options.cora))
-    model, history = Net(layer, train.num_features), []
+    model, history = Net(Hidden, Last, train.num_features), []
     optimizer = torch.optim.Adam(model.parameters(), lr=0.01)
     for epoch in range(1, options.epochs + 1):
         false_edges = negative_sampling(train.edge_index, train.num_nodes, len(train.edge_label))

@@ -6,18 +6,18 @@ from shared import citation_graph, main
 
 
 class Net(torch.nn.Module):
-    def __init__(self, layer, features, classes):
+    def __init__(self, Hidden, Last, features, classes):
         super().__init__()
-        self.conv1, self.conv2 = layer(features, 16), layer(16, classes)
+        self.conv1, self.conv2 = Hidden(features, 16), Last(16, classes)
 
     def forward(self, x, edge_index):
         x = self.conv1(x, edge_index).relu()
         return self.conv2(F.dropout(x, 0.5, self.training), edge_index)
 
 
-def experiment(layer, options):
+def experiment(Hidden, Last, options):
     data = citation_graph(options.cora)
-    model, history = Net(layer, data.num_features, int(data.y.max()) + 1), []
+    model, history = Net(Hidden, Last, data.num_features, int(data.y.max()) + 1), []
     optimizer = torch.optim.Adam(model.parameters(), lr=0.01, weight_decay=5e-4)
     for epoch in range(1, options.epochs + 1):
         optimizer.zero_grad()

@@ -3,6 +3,7 @@
 import argparse
 import statistics
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,12 +15,15 @@ from torch_geometric.utils import stochastic_blockmodel_graph, to_undirected
 
 from torch_nemo.pyg import EquilibriumConv
 
-#: The examples apply their own activations, as they would after a GCNConv.
-LAYERS = {"equilibrium": lambda m, n: EquilibriumConv(m, n, activation="identity"), "gcn": GCNConv}
+#: The class of a model's hidden layers, and that of a last layer, whose output has no activation.
+LAYERS = {
+    "equilibrium": (EquilibriumConv, partial(EquilibriumConv, activation="identity")),
+    "gcn": (GCNConv, GCNConv),
+}
 
 
 def main(experiment: Callable[..., float], score: str, epochs: int) -> None:
-    """Run ``experiment(layer, options)`` for each seed, and print the mean of its test scores."""
+    """Run ``experiment(Hidden, Last, options)`` for each seed, and print the mean of its test scores."""
     parser = argparse.ArgumentParser()
     parser.add_argument("--layer", choices=LAYERS, default="equilibrium")
     parser.add_argument("--cora", help="the file cora.npz; without it, a graph is generated")
@@ -28,7 +32,7 @@ def main(experiment: Callable[..., float], score: str, epochs: int) -> None:
     options, scores = parser.parse_args(), []
     for seed in range(options.seeds):
         torch_geometric.seed_everything(seed)
-        scores.append(100 * experiment(LAYERS[options.layer], options))
+        scores.append(100 * experiment(*LAYERS[options.layer], options))
     print(f"Test {score}: {statistics.mean(scores):.1f}%, from {min(scores):.1f} to {max(scores):.1f}")
 
 

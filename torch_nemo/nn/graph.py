@@ -19,7 +19,7 @@ from torch_nemo.solution import Solution
 from torch_nemo.solvers.lookup import SolverLike
 
 #: The part of itself that most of a new layer's channels lose at each hop.
-_SHORT_LEAK = 0.25
+SHORT_LEAK = 0.25
 
 
 class EquilibriumGraphConv(ConstrainedLayer):
@@ -99,9 +99,9 @@ class EquilibriumGraphConv(ConstrainedLayer):
 
     def _initial_leaks(self) -> Tensor:
         """``(n, 1)``: the part of itself that each channel of a new layer loses at each hop."""
-        n, slowest = self.out_channels, min(max(1 - self.gamma, 0.0), _SHORT_LEAK)
+        n, slowest = self.out_channels, min(max(1 - self.gamma, 0.0), SHORT_LEAK)
         shares = (torch.arange(n, device=self.B.device) / max(n // 4, len(self._aggregations))).clamp_max(1)
-        return (slowest ** (1 - shares) * _SHORT_LEAK**shares)[:, None]
+        return (slowest ** (1 - shares) * SHORT_LEAK**shares)[:, None]
 
     @property
     def aggr(self) -> str | list[str]:
