@@ -262,7 +262,7 @@ def test_an_aggregation_with_no_guarantee_is_refused(aggr, message):
 @pytest.mark.parametrize("seed", range(3))
 def test_at_its_defaults_it_learns_long_chains(seed, backend):
     torch.manual_seed(seed)
-    length = 100 if backend == "auto" else 20
+    length = 150 if backend == "auto" else 20
     nodes, labels = torch.arange(8 * length).view(8, length), (torch.arange(8) % 2).repeat_interleave(length)
     edge_index, u = (
         torch.stack([nodes[:, :-1].flatten(), nodes[:, 1:].flatten()]),

@@ -25,6 +25,22 @@ def test_a_signal_crosses_a_shuffled_path_and_comes_back_in_a_few_steps(aggr):
     assert max(layer.last_forward.iterations, layer.last_backward.iterations) <= 6
 
 
+@pytest.mark.parametrize("rising", [True, False])
+def test_a_path_in_order_takes_few_steps_though_its_channels_mix(rising):
+    layer = nemo.EquilibriumGraphConv(9, 9, gamma=0.9999, activation="identity", bias=False).double()
+    A, W = 0.3 * torch.eye(9).double().roll(1, 0), 0.699 * torch.eye(9).double()
+    layer.W, layer.A = W, A
+    layer.B.data.copy_(torch.eye(9))
+    u = torch.randn(1000, 9, dtype=torch.float64, requires_grad=True)
+    order, states = torch.arange(1000) if rising else torch.arange(1000).flip(0), [0 * u[0]]
+    for node in order:
+        states.append(torch.linalg.solve(torch.eye(9) - A, W @ states[-1] + u[node]))
+    found, expected = layer(u, torch.stack([order[:-1], order[1:]]))[order], torch.stack(states[1:])
+    assert_near(found, expected, 1e-6)
+    assert_near(*(torch.autograd.grad(x.square().sum(), u)[0] for x in (found, expected)), 1e-6)
+    assert max(layer.last_forward.iterations, layer.last_backward.iterations) <= 20
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_local_signals_and_creeping_maxima_match_the_loop(seed):
     torch.manual_seed(seed)

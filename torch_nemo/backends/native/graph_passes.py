@@ -1,5 +1,6 @@
 """One equation on a graph, laid out for the kernel, and the kernel's passes over it."""
 
+import math
 from enum import Enum, IntEnum
 from functools import cached_property
 from typing import Any
@@ -23,6 +24,10 @@ _LONG_FROM = 0.75
 _FEW_MOVERS, _MOST_AWAKE = 1 / 8, 1 / 3
 #: In one step, the active set may read the graph this many times over.
 _BUDGET = 32
+#: A graph runs one way if at most this share of its edges runs the other way.
+_MOST_CONTRARY = 0.01
+#: On such a graph, a node's repeats aim to leave this share of its error, but stop at the second number.
+_NODE_ERROR, _MOST_REPEATS = 1e-4, 16
 
 
 class _Pass(IntEnum):
@@ -80,9 +85,26 @@ class Passes:
         constant = _constant_term(graph, self._edges)
         (self._c,) = readable(c if constant is None else c + constant)
 
-    def sweep(self, x: Tensor) -> Tensor:
-        """Update every node, there and back."""
-        return self._into_new(_Pass.SWEEP, x)
+    def sweep(self, x: Tensor, repeats: int = 0) -> Tensor:
+        """Update every node, there and back. Each visit ``repeats`` its update of the node's own channels."""
+        return self._into_new(_Pass.SWEEP, x, repeats=repeats)
+
+    @cached_property
+    def useful_repeats(self) -> int:
+        """Where the edges run one way through the nodes, a sweep is exact if it solves each node in turn.
+
+        This is the number of repeats that does so. On any other graph, they would cost more than they gain.
+        """
+        edges, A = self._edges, self._graph.A
+        rising, falling = (
+            int((edges.sources < edges.targets).sum()),
+            int((edges.sources > edges.targets).sum()),
+        )
+        diagonal = A.diagonal()
+        rate = ((A.abs().sum(1) - diagonal.abs()) / (1 - diagonal)).max().item()
+        if min(rising, falling) > _MOST_CONTRARY * (rising + falling) or not rate > _NODE_ERROR:
+            return 0
+        return min(int(math.log(_NODE_ERROR) / math.log(min(rate, 0.9))), _MOST_REPEATS)
 
     def image(self, x: Tensor) -> Tensor:
         """``Ax + c``."""
@@ -175,9 +197,9 @@ class Passes:
         edge_dim = ordered["attributes"].shape[1] if "attributes" in ordered else 0
         return {"starts": starts, "neighbours": neighbours, "edge_dim": edge_dim, **ordered}
 
-    def _into_new(self, which: _Pass, x: Tensor) -> Tensor:
+    def _into_new(self, which: _Pass, x: Tensor, **fields: Any) -> Tensor:
         (x,) = readable(x)
-        self._run(which, x, c=self._c, result=(result := torch.empty_like(x)))
+        self._run(which, x, c=self._c, result=(result := torch.empty_like(x)), **fields)
         return result
 
     def _run(self, which: _Pass, x: Tensor, **fields: Any) -> int:

@@ -25,6 +25,8 @@ from torch_nemo.solvers.limits import limits
 
 #: The kernel numbers nodes and edges in 32 bits.
 _MOST = 2**31 - 1
+#: Most solves end within a few sweeps, so only later ones repeat their updates.
+_PLAIN_SWEEPS = 3
 _CYCLES = Cycles(memory=6, every=2)
 #: Policy iteration is given up if its moves do not halve within so many steps, or grow by this factor.
 _PATIENCE, _MOST_GROWTH = 12, 10.0
@@ -71,7 +73,8 @@ class _Step:
         self.was_dense = True
 
     def __call__(self, before: Tensor) -> Tensor:
-        x, self._count = self.passes.sweep(before), self._count + 1
+        repeats = self.passes.useful_repeats if self._count >= _PLAIN_SWEEPS else 0
+        x, self._count = self.passes.sweep(before, repeats), self._count + 1
         if self._count < self._next_try:
             return x
         thresholds = (self._share * self._sizes(x)).expand(len(x)).contiguous()

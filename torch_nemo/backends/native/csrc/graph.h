@@ -154,6 +154,22 @@ INLINE void update_as(Kind kind, const Graph *job, int64_t node, const real *z, 
     }
 }
 
+// Goes on with a node's own channels while its neighbours are held. `next` is their first update, from the
+// input `z`, and `moves` is scratch.
+static void repeat_update(const Graph *job, int64_t node, real *z, const real *steps, real *next,
+                          real *moves) {
+    const int64_t n = job->channels;
+    real *state = (real *)job->result + node * n;
+    for (int repeat = 0; repeat < job->repeats; repeat++) {
+        for (int64_t j = 0; j < n; j++)
+            moves[j] = next[j] - state[j], state[j] = next[j];
+        EACH_START (j, n)
+            store(next + j, load(z + j) + product(moves, n, (const real *)job->A + j, n));
+        memcpy(z, next, (size_t)n * sizeof(real));
+        FOR_KIND(job->activation.kind, update_as, job, node, z, steps, next)
+    }
+}
+
 static int64_t block_count(const Graph *job) {
     return at_most(pieces(job->nodes, LEAST_BLOCK), MOST_BLOCKS);
 }
@@ -190,6 +206,7 @@ static void sweep_block(Team *team, const void *argument, int64_t block) {
         prefetch_neighbours(job, &view, node, visit < count ? 1 : -1);
         node_input(job, &view, node, x + node * n, gathered, z);
         FOR_KIND(job->activation.kind, update_as, job, node, z, steps, next)
+        repeat_update(job, node, z, steps, next, gathered);
         EACH_START (j, n)
             store(x + node * n + j, load(next + j));
         if (sent)

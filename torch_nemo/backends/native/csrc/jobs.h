@@ -102,6 +102,7 @@ static const Field GRAPH_FIELDS[] = {
     FIELD(Graph, coefficients, TENSOR),
     FIELD(Graph, weights, TENSOR),
     FIELD(Graph, attributes, TENSOR),
+    FIELD(Graph, repeats, INT),
     FIELD(Graph, x, TENSOR),
     FIELD(Graph, c, TENSOR),
     FIELD(Graph, result, TENSOR),

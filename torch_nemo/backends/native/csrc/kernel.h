@@ -102,6 +102,7 @@ typedef enum {
 // One pass over a graph, from `x` into `result`. States are [node][channel].
 typedef struct {
     int which, transposed, prefetch, aggregations;
+    int repeats; // how many more times a sweep updates each node's own channels
     long long nodes, channels, edge_dim;
     long long signs[3]; // of each aggregation: 1 for max, -1 for min, 0 if it is linear
     // Each node's incoming edges, or in the adjoint its outgoing ones.
