@@ -13,7 +13,6 @@ from torch_geometric.typing import SparseTensor
 from torch_nemo.activations import Identity
 from torch_nemo.modes import has_values, unwrapped
 from torch_nemo.nn import EquilibriumGraphConv, Injection
-from torch_nemo.nn.graph import SHORT_LEAK
 from torch_nemo.nn.graph_input import GraphInput, from_adjacency
 
 __all__ = ["EquilibriumConv"]
@@ -138,7 +137,7 @@ class _Layer(EquilibriumGraphConv):
         leaks = super()._initial_leaks()
         # With no activation, the channels are usually a model's outputs. A long one would average a class's
         # score over a whole component of the graph, so these all start short.
-        return torch.full_like(leaks, SHORT_LEAK) if isinstance(self._activation, Identity) else leaks
+        return torch.full_like(leaks, self._short_leak()) if isinstance(self._activation, Identity) else leaks
 
     def inject(self, u: Tensor) -> Injection:
         bias = None if self.b is None else self.b * self.input_scale

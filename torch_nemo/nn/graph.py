@@ -18,9 +18,6 @@ from torch_nemo.nn.injection import Injection
 from torch_nemo.solution import Solution
 from torch_nemo.solvers.lookup import SolverLike
 
-#: The part of itself that most of a new layer's channels lose at each hop.
-SHORT_LEAK = 0.25
-
 
 class EquilibriumGraphConv(ConstrainedLayer):
     """Returns the ``x`` with ``x_v = φ(A x_v + W · aggr_{u → v} x_u + B u_v + b)`` at every node ``v``.
@@ -99,9 +96,13 @@ class EquilibriumGraphConv(ConstrainedLayer):
 
     def _initial_leaks(self) -> Tensor:
         """``(n, 1)``: the part of itself that each channel of a new layer loses at each hop."""
-        n, slowest = self.out_channels, min(max(1 - self.gamma, 0.0), SHORT_LEAK)
+        n, slowest = self.out_channels, min(max(1 - self.gamma, 0.0), self._short_leak())
         shares = (torch.arange(n, device=self.B.device) / max(n // 4, len(self._aggregations))).clamp_max(1)
-        return (slowest ** (1 - shares) * SHORT_LEAK**shares)[:, None]
+        return (slowest ** (1 - shares) * self._short_leak() ** shares)[:, None]
+
+    def _short_leak(self) -> float:
+        """The leak of most new channels. It rises for a low ``gamma``, or the constraint would empty ``W``."""
+        return min(max(1 - self.gamma, 0.25), 0.5)
 
     @property
     def aggr(self) -> str | list[str]:
