@@ -68,6 +68,8 @@ class _History:
     #: ``(rows, memory, columns)``: how those two changed from cycle to cycle.
     end_changes: Tensor
     step_changes: Tensor
+    #: ``(samples, memory, memory)``: the inner products of the step changes.
+    gram: Tensor
     #: ``(samples, 1)``: the length of the last step.
     length: Tensor
     envelope: Envelope
@@ -128,8 +130,10 @@ class Accelerated(Iteration):
     def _first_history(self, end: Tensor, step: Tensor) -> _History:
         scale = self._samples.scales(step.view(self.state.shape))
         first = length(self._samples, step.div_(scale))
-        end_changes, step_changes = end.new_zeros(2, len(end), self._cycles.memory, end.shape[1])
-        return _History(scale, end, step, end_changes, step_changes, first, Envelope(first, trusted=True))
+        memory = self._cycles.memory
+        end_changes, step_changes = end.new_empty(2, len(end), memory, end.shape[1])
+        gram, envelope = end.new_zeros(len(first), memory, memory), Envelope(first, trusted=True)
+        return _History(scale, end, step, end_changes, step_changes, gram, first, envelope)
 
     def _review(self, past: _History, end: Tensor, step: Tensor) -> None:
         """Add a cycle to the history, and undo it for the samples where it did harm."""
@@ -141,18 +145,27 @@ class Accelerated(Iteration):
             self.state = end.view(self.state.shape)
             # With no history, the next cycle of these samples is a plain one.
             past.step_changes.mul_(kept_rows.unsqueeze(2))
+            past.gram.mul_(kept.unsqueeze(2))
         slot = (past.cycles - 1) % self._cycles.memory
-        torch.sub(step, past.step, out=past.step_changes[:, slot])
+        change = torch.sub(step, past.step, out=past.step_changes[:, slot])
         torch.sub(end, past.end, out=past.end_changes[:, slot])
         past.end, past.step, past.cycles = end, step, past.cycles + 1
+        products = self._products_with_changes(past, change)
+        used = products.shape[1]
+        past.gram[:, slot, :used] = past.gram[:, :used, slot] = products
+
+    def _products_with_changes(self, past: _History, rows: Tensor) -> Tensor:
+        """``(samples, cycles)``: the inner product of ``rows`` with each step change that is in use."""
+        changes = past.step_changes[:, : past.cycles - 1]
+        # On a CPU, this order of the factors is several times as fast as the other.
+        return self._samples.sum_rows(torch.bmm(rows.unsqueeze(1), changes.mT).squeeze(1))
 
     def _extrapolate(self, past: _History) -> Tensor:
         """The mix of past cycles whose step is least. The ridge keeps a singular history harmless."""
-        used = min(past.cycles - 1, self._cycles.memory)
-        changes, eps = past.step_changes[:, :used], torch.finfo(past.step.dtype).eps
-        gram = self._samples.sum_rows(changes @ changes.mT)
+        target = self._products_with_changes(past, past.step).unsqueeze(2)
+        used, eps = target.shape[1], torch.finfo(target.dtype).eps
+        gram = past.gram[:, :used, :used].clone()
         gram.diagonal(dim1=1, dim2=2).mul_(1 + 16 * eps).add_((16 * eps * past.length).square())
-        target = self._samples.sum_rows(changes @ past.step.unsqueeze(2))
         mix = torch.linalg.solve_ex(gram, target).result.nan_to_num_(0, 0, 0)
         if self._problem.proved:  # otherwise plain steps may diverge, and any mix is worth a try
             wanted = _worthwhile(mix, target, past.length)

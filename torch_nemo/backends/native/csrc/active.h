@@ -76,7 +76,7 @@ static void work_off_queue(Team *team, const void *argument, int64_t unused) {
     const Graph *job = ((const Settling *)argument)->job;
     Queue *queue = ((const Settling *)argument)->queue;
     const int64_t n = job->channels;
-    real *z = team_allocate(team, (size_t)((3 + job->aggregations) * n) * sizeof(real));
+    real *z = team_allocate(team, (size_t)((4 + job->aggregations) * n) * sizeof(real));
     if (!z)
         return;
     real *next = z + n, *steps = next + n, *gathered = steps + n, *x = job->result;

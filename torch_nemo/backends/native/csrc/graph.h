@@ -11,7 +11,8 @@ enum {
     LEAST_BLOCK = 1024, // nodes; blocks depend on the graph alone, so results do not depend on the threads
     MOST_BLOCKS = 64,
     SHORT_SUM = 64, // edges that are added up plainly
-    LOOK_AHEAD = 2  // nodes
+    LOOK_AHEAD = 2, // nodes
+    BAND = 4        // vectors that are worked on together, so that they share each number that they read
 };
 
 // What a block of nodes reads: its own rows as it updates them, and all others as they were.
@@ -87,41 +88,85 @@ INLINE vec aggregate(const Graph *job, const View *view, int64_t node, int k, in
                    : sign * largest_message(job, view, node, j, sign);
 }
 
-// Part of a row vector times a matrix whose rows are `stride` apart.
-INLINE vec product(const real *row, int64_t length, const real *matrix, int64_t stride) {
-    vec sums[4] = {0};
+// A band of a linear aggregation, for a node that is no hub.
+INLINE void sum_band(const Graph *job, const View *view, int64_t node, int64_t j, real *out) {
+    vec sums[BAND] = {0};
+    for (int64_t e = job->starts[node], end = job->starts[node + 1]; e < end; e++) {
+        const real *row = row_of(view, job->neighbours[e]) + j;
+        for (int v = 0; v < BAND; v++)
+            sums[v] += ((const real *)job->coefficients)[e] * load(row + v * WIDTH);
+    }
+    for (int v = 0; v < BAND; v++)
+        store(out + v * WIDTH, sums[v]);
+}
+
+// All channels of a node's k-th aggregation.
+INLINE void gather(const Graph *job, const View *view, int64_t node, int k, real *out) {
+    const int64_t n = job->channels;
+    int64_t j = 0;
+    if (job->signs[k] == 0 && job->starts[node + 1] - job->starts[node] <= SHORT_SUM)
+        for (; j + BAND * WIDTH <= n; j += BAND * WIDTH)
+            sum_band(job, view, node, (job->transposed ? k * n : 0) + j, out + j);
+    for (; j < n; j += WIDTH)
+        store(out + at_most(j, n - WIDTH), aggregate(job, view, node, k, at_most(j, n - WIDTH)));
+}
+
+// `vectors` vectors of `base + row * matrix`. Several sums for each keep the multipliers busy.
+INLINE void multiply_part(int vectors, const real *row, int64_t length, const real *matrix, int64_t width,
+                          const real *base, real *out) {
+    const int chains = vectors == 1 ? 4 : 2;
+    vec sums[BAND][4] = {0};
     int64_t i = 0;
-    for (; i + 4 <= length; i += 4)
-        for (int chain = 0; chain < 4; chain++)
-            sums[chain] += row[i + chain] * load(matrix + (i + chain) * stride);
+    for (; i + chains <= length; i += chains)
+        for (int chain = 0; chain < chains; chain++)
+            for (int v = 0; v < vectors; v++)
+                sums[v][chain] += row[i + chain] * load(matrix + (i + chain) * width + v * WIDTH);
     for (; i < length; i++)
-        sums[0] += row[i] * load(matrix + i * stride);
-    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+        for (int v = 0; v < vectors; v++)
+            sums[v][0] += row[i] * load(matrix + i * width + v * WIDTH);
+    for (int v = 0; v < vectors; v++) {
+        vec sum = (sums[v][0] + sums[v][1]) + (sums[v][2] + sums[v][3]);
+        store(out + v * WIDTH, base ? sum + load(base + v * WIDTH) : sum);
+    }
+}
+
+// `out = base + row * matrix`, for a matrix [length][width]. `base` may be NULL, but it may not be `out`.
+INLINE void multiply(const real *row, int64_t length, const real *matrix, int64_t width, const real *base,
+                     real *out) {
+    int64_t j = 0;
+    for (; j + BAND * WIDTH <= width; j += BAND * WIDTH)
+        multiply_part(BAND, row, length, matrix + j, width, base ? base + j : NULL, out + j);
+    for (; j < width; j += WIDTH) {
+        int64_t first = at_most(j, width - WIDTH);
+        multiply_part(1, row, length, matrix + first, width, base ? base + first : NULL, out + first);
+    }
 }
 
 // In the adjoint, a node sends back its state times W.
 static void send_back(const Graph *job, const real *state, real *sent) {
-    int64_t width = job->aggregations * job->channels;
-    EACH_START (j, width)
-        store(sent + j, product(state, job->channels, (const real *)job->W + j, width));
+    multiply(state, job->channels, job->W, job->aggregations * job->channels, NULL, sent);
 }
 
-// A node's input without the diagonal's term, into `z`. `gathered` is scratch.
+// A node's input without the diagonal's term, into `z`. `gathered` is scratch, with a row of channels for
+// each aggregation and one more.
 static void node_input(const Graph *restrict job, const View *restrict view, int64_t node, const real *state,
                        real *gathered, real *z) {
     const int64_t n = job->channels, width = job->aggregations * n;
+    const real *c = (const real *)job->c + node * n;
+    real *from_outside = gathered + width;
     for (int k = 0; k < job->aggregations; k++)
-        EACH_START (j, n)
-            store(gathered + k * n + j, aggregate(job, view, node, k, j));
-    EACH_START (j, n) {
-        vec sum = product(state, n, (const real *)job->A + j, n);
-        if (job->transposed)
+        gather(job, view, node, k, gathered + k * n);
+    if (job->transposed) {
+        EACH_START (j, n) {
+            vec sum = load(c + j);
             for (int k = 0; k < job->aggregations; k++)
                 sum += load(gathered + k * n + j);
-        else
-            sum += product(gathered, width, (const real *)job->W + j, n);
-        store(z + j, sum + load((const real *)job->c + node * n + j));
+            store(from_outside + j, sum);
+        }
+    } else {
+        multiply(gathered, width, job->W, n, c, from_outside);
     }
+    multiply(state, n, job->A, n, from_outside, z);
 }
 
 // On a large graph, most of the time goes to waiting for the rows of a coming node's neighbours.
@@ -163,8 +208,7 @@ static void repeat_update(const Graph *job, int64_t node, real *z, const real *s
     for (int repeat = 0; repeat < job->repeats; repeat++) {
         for (int64_t j = 0; j < n; j++)
             moves[j] = next[j] - state[j], state[j] = next[j];
-        EACH_START (j, n)
-            store(next + j, load(z + j) + product(moves, n, (const real *)job->A + j, n));
+        multiply(moves, n, job->A, n, z, next);
         memcpy(z, next, (size_t)n * sizeof(real));
         FOR_KIND(job->activation.kind, update_as, job, node, z, steps, next)
     }
@@ -188,7 +232,7 @@ static View block_view(const Graph *job, int64_t block) {
 static void sweep_block(Team *team, const void *argument, int64_t block) {
     const Graph *job = argument;
     const int64_t n = job->channels;
-    real *z = team_allocate(team, (size_t)((3 + job->aggregations) * n) * sizeof(real));
+    real *z = team_allocate(team, (size_t)((4 + job->aggregations) * n) * sizeof(real));
     if (!z)
         return;
     real *next = z + n, *steps = next + n, *gathered = steps + n, *x = job->result;
@@ -219,7 +263,7 @@ static void sweep_block(Team *team, const void *argument, int64_t block) {
 static void image_block(Team *team, const void *argument, int64_t block) {
     const Graph *job = argument;
     const int64_t n = job->channels;
-    real *z = team_allocate(team, (size_t)((1 + job->aggregations) * n) * sizeof(real));
+    real *z = team_allocate(team, (size_t)((2 + job->aggregations) * n) * sizeof(real));
     View view = block_view(job, block);
     for (int64_t node = view.first; z && node < view.end; node++) {
         const real *state = (const real *)job->x + node * n;
