@@ -29,7 +29,7 @@ sanitize: install
 	TORCH_NEMO_BUILD=sanitize $(BIN)/python setup.py -q build --build-base build/sanitize --build-lib build/sanitize/lib
 	cd build/sanitize/lib && ASAN_OPTIONS=detect_leaks=0 TORCH_NEMO_BUILD=sanitize \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
-		$(call kernel_tests) -s
+		$(call kernel_tests) $(CURDIR)/tests/nn/test_rnn.py -s
 
 # The kernel must build with each of these, with no warning, and pass its tests.
 COMPILERS ?= gcc clang

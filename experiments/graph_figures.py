@@ -36,7 +36,7 @@ def distances(graph: LabelledGraph) -> np.ndarray:
 @torch.no_grad()
 def correct(run: Run, folder: Path, graph: LabelledGraph) -> np.ndarray:
     """Which nodes the run's model gets right."""
-    logits = run.saved_model(folder)(graph.features, graph.edge_index, graph.batch)
+    logits = run.saved_model(folder).network(graph.features, graph.edge_index, graph.batch)
     return (logits.argmax(1) == graph.labels).numpy()
 
 
@@ -105,7 +105,11 @@ def draw_distances(axes: Axes, task: str, folder: Path, bin_width: int) -> None:
         right = correct(run, folder, graph)
         if (unreachable := np.isinf(hops)).any():
             print(f"{task}, {run.model_name}: {right[unreachable].mean():.2%} of unreachable nodes are right")
-        style = {"color": BY_DEPTH[depth]} if depth else {"color": BLUE, "linewidth": 6, "alpha": 0.85}
+        style = (
+            {"color": BY_DEPTH[depth]}
+            if depth
+            else {"color": BLUE, "linewidth": 4, "linestyle": ":", "zorder": 3}
+        )
         shares = 100 * np.bincount(bins, right[shown]) / sizes
         axes.stairs(
             shares,

@@ -281,6 +281,11 @@ def test_at_its_defaults_it_learns_long_chains(seed, backend):
     raise AssertionError(f"the accuracy is {(logits.argmax(1) == labels).float().mean():.1%}")
 
 
+@pytest.mark.parametrize("gamma", [0.5, 0.7, 0.99])
+def test_a_new_layer_mixes_its_channels_at_any_usual_gamma(gamma):
+    assert (nemo.EquilibriumGraphConv(2, 16, gamma=gamma).W != 0).float().mean() > 0.1
+
+
 def test_weights_whose_sum_overflows_are_refused():
     with pytest.raises(ValueError, match="too large to add up"):
         nemo.EquilibriumGraphConv(2, 3)(

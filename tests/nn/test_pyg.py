@@ -29,6 +29,13 @@ class Net(nn.Module):
         return self.conv2(self.conv1(x, edge_index), edge_index)
 
 
+def test_a_last_layer_starts_with_short_channels_and_a_hidden_one_with_some_long():
+    last, hidden = (
+        EquilibriumConv(3, 8, activation=name).layer.W.diagonal() for name in ("identity", "relu")
+    )
+    assert last.max() < 0.8 and hidden.max() > 0.98
+
+
 def test_a_new_one_computes_what_a_new_core_layer_does():
     layers, x = [], torch.randn(9, 3)
     for kind in (EquilibriumConv, nemo.EquilibriumGraphConv):

@@ -42,6 +42,9 @@ def test_a_table_is_trained_once_and_then_read(script, monkeypatch, capsys):
     monkeypatch.setattr(results, "train", None)
     results.main(["chains"])
     assert capsys.readouterr().out == first
+    run = results.Run("chains", 0, shallow)
+    right = script("graph_figures").correct(run, results.Path("runs/graphs"), run.data().graphs["test"])
+    assert 0.45 < right.mean() < 0.55
 
 
 def test_the_distance_along_a_chain_is_the_place_in_it(script):
