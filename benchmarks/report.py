@@ -7,13 +7,13 @@ from pathlib import Path
 import torch
 from matplotlib.figure import Figure
 
-from benchmarks import contenders, meters, peak, recurrent, scaling
+from benchmarks import contenders, counts, meters, peak, recurrent, scaling
 from benchmarks.cases import Case, cases
 from torch_nemo.backends.native import library
 from torch_nemo.cli.terminal.outputs import free_stem, print_table
 from torch_nemo.training import SampleData
 
-PARTS = ("solves", "training", "memory", "growth", "peak", "graphs", "graph-size", "cells", "rnn")
+PARTS = ("solves", "training", "memory", "growth", "peak", "graphs", "graph-size", "cells", "counts", "rnn")
 
 
 def solves(problems: list[Case], budget: float, plot: Path) -> None:
@@ -68,15 +68,15 @@ def training(budget: float) -> None:
 
 
 def memory(out: Path) -> None:
-    counts = (10, 30, 100, 300, 1000)
-    peaks = scaling.memory(cases()[3], counts)
+    steps = (10, 30, 100, 300, 1000)
+    peaks = scaling.memory(cases()[3], steps)
     print_table(
-        ["peak MB at iterations", *counts], [[k, *(f"{b / 1e6:.2f}" for b in v)] for k, v in peaks.items()]
+        ["peak MB at iterations", *steps], [[k, *(f"{b / 1e6:.2f}" for b in v)] for k, v in peaks.items()]
     )
     figure = Figure(figsize=(5, 3.2), layout="constrained")
     axes = figure.add_subplot(xscale="log", yscale="log", xlabel="iterations", ylabel="peak memory (MB)")
     for name, values in peaks.items():
-        axes.plot(counts, [value / 1e6 for value in values], marker="o", label=name)
+        axes.plot(steps, [value / 1e6 for value in values], marker="o", label=name)
     axes.legend()
     figure.savefig(f"{free_stem(out, 'memory')}.png", dpi=110)
 
@@ -119,11 +119,28 @@ def any_cell(budget: float) -> None:
         }
         times = meters.medians({name: contender.job for name, (contender, _) in field.items()}, budget)
         for name, (contender, solve) in field.items():
-            counts, megabytes = case.evaluations(solve), meters.peak_bytes(contender.job) / 1e6
+            evaluations, megabytes = case.evaluations(solve), meters.peak_bytes(contender.job) / 1e6
             rows.append(
-                [case.name, name, *counts, f"{1e3 * times[name]:.0f}", f"{megabytes:.1f}", contender.settings]
+                [
+                    case.name,
+                    name,
+                    *evaluations,
+                    f"{1e3 * times[name]:.0f}",
+                    f"{megabytes:.1f}",
+                    contender.settings,
+                ]
             )
     print_table(["cell", "contender", "forward", "backward", "ms", "peak MB", "settings"], rows)
+
+
+def operations_and_waits() -> None:
+    tables = {
+        ("layer, in a forward and backward pass", "solver steps"): counts.for_layers(),
+        ("cell, for each evaluation", "evaluations"): counts.for_cells(),
+    }
+    for titles, found in tables.items():
+        rows = [[name, steps, f"{each.operations:.0f}", f"{each.waits:.1f}"] for name, steps, each in found]
+        print_table([*titles, "operations", "waits"], rows)
 
 
 def main() -> None:
@@ -154,6 +171,8 @@ def main() -> None:
         graph_size(args.nodes)
     if "cells" in args.parts:
         any_cell(args.seconds)
+    if "counts" in args.parts:
+        operations_and_waits()
     if "rnn" in args.parts:
         titles = ["units", "sequences", "plain, ms", "oscillating", "nn.LSTM", "tsfast's REN"]
         print_table(titles, list(recurrent.rows(args.seconds)))

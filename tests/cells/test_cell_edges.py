@@ -1,5 +1,6 @@
 """Cells whose buffers are hard to find or to put back, and cells in 16 bits."""
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -88,3 +89,13 @@ def test_the_jacobian_penalty_in_inference_mode():
         u = torch.full((8, 4), 0.5)
         solution = nemo.DeepEquilibrium(lambda z, u: z * u + u).solve(u, torch.zeros_like(u))
         assert solution.jacobian_penalty().item() == pytest.approx(0.25)
+
+
+@pytest.mark.filterwarnings("ignore:The given NumPy array is not writable")
+def test_buffers_that_cannot_be_written_are_left_alone(tmp_path):
+    np.save(tmp_path / "ones.npy", np.ones(3, np.float32))
+    cell = torch.nn.Module()
+    cell.register_buffer("mapped", torch.from_numpy(np.load(tmp_path / "ones.npy", mmap_mode="r")))
+    cell.register_buffer("expanded", torch.ones(1).expand(3))
+    found = nemo.fixed_point(lambda z: z / 2 + cell.mapped + cell.expanded, torch.zeros(3)).x
+    assert torch.allclose(found, torch.full((3,), 4.0), atol=1e-3)

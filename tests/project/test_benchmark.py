@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_nemo as nemo
-from benchmarks import contenders, meters, scaling
+from benchmarks import contenders, counts, meters, scaling
 from benchmarks.cases import ACCURACY, Case, cases
 
 TINY = Case("tiny", 12, 4, 0.3, 0.9)
@@ -39,3 +39,22 @@ def test_default_settings_converge(case):
     A, c, _ = case.data
     assert (x - case.affine(A, x, c).relu()).abs().max() <= 1.1e-4 * x.max()
     assert all(grad.isfinite().all() for grad in grads)
+
+
+def test_operations_and_waits_are_counted_and_views_are_not():
+    x = torch.ones(4)
+    with counts.counting() as found:
+        (x.view(2, 2).T + 1).sum().item()
+        x.tolist()
+    assert found == counts.Counts(operations=3, waits=2)
+
+
+def test_a_cells_buffers_add_no_waits():
+    def waits(norms):
+        cell = torch.nn.Sequential(*(torch.nn.BatchNorm1d(3) for _ in range(norms)))
+        u, solver = torch.arange(12.0).view(4, 3), nemo.ForwardStep(tol=0, max_iter=4, on_failure="ignore")
+        with torch.no_grad(), counts.counting() as found:
+            nemo.fixed_point(lambda z: cell(u) + z / 2, torch.zeros(4, 3), solver)
+        return found.waits
+
+    assert waits(5) == waits(1)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_nemo.cells.draws import Draws
+from torch_nemo.modes import is_wrapped
 
 
 class _Buffer(NamedTuple):
@@ -27,17 +28,40 @@ class _Buffer(NamedTuple):
         tensor = self.module.get_buffer(self.name)
         return self._replace(tensor=tensor, value=tensor.detach().clone())
 
-    def changed(self) -> bool:
-        tensor = self.module.get_buffer(self.name)
-        return tensor is not self.tensor or not torch.equal(tensor, self.value)
+    def is_in_place(self) -> bool:
+        """Whether the module still holds this very tensor, in the shape of the value."""
+        return self.module.get_buffer(self.name) is self.tensor and self.tensor.shape == self.value.shape
 
-    def restore(self) -> None:
-        if self.module.get_buffer(self.name) is not self.tensor:
-            setattr(self.module, self.name, self.tensor)
-        if self.tensor.shape != self.value.shape:
-            self.tensor.data = self.value.clone()
-        elif not torch.equal(self.tensor, self.value):
-            self.tensor.data.copy_(self.value)  # as batch norm itself does, behind the back of earlier graphs
+
+def _restore(buffers: Sequence[_Buffer]) -> None:
+    """Give each buffer its value back. To look first whether it has changed would wait for the device."""
+    for buffer in buffers:
+        if buffer.module.get_buffer(buffer.name) is not buffer.tensor:
+            setattr(buffer.module, buffer.name, buffer.tensor)
+        if buffer.tensor.shape != buffer.value.shape:
+            buffer.tensor.data = buffer.value.clone()
+    written = [
+        each for each in buffers if _is_ordinary(each.tensor) or not torch.equal(each.tensor, each.value)
+    ]
+    if written:  # through `.data`, as batch norm itself writes, behind the back of earlier graphs
+        torch._foreach_copy_([each.tensor.data for each in written], [each.value for each in written])
+
+
+def _is_ordinary(tensor: Tensor) -> bool:
+    """Whether it is surely safe to write to. An expanded tensor is not, nor one on NumPy's memory."""
+    if type(tensor) is not Tensor or is_wrapped(tensor) or tensor.is_inference():
+        return False
+    return tensor.is_contiguous() and tensor.untyped_storage().resizable()
+
+
+def _kept_update(before: _Buffer, first: _Buffer) -> _Buffer:
+    """The buffer as it is, or as the ``first`` evaluation left it if the last one did not change it."""
+    if not before.is_in_place():
+        return before.now()
+    if not first.is_in_place():
+        return first if torch.equal(before.tensor, before.value) else before.now()
+    current = before.tensor.detach()
+    return before._replace(value=first.value.where((current == before.value).all(), current))
 
 
 def _training_buffers(modules: Sequence[nn.Module]) -> list[_Buffer]:
@@ -58,7 +82,7 @@ class RepeatableCell:
     ) -> None:
         self._function, self._draws, self._buffers = function, Draws(device), _training_buffers(modules)
         self._lazy = [m for m in modules if any(map(nn.parameter.is_lazy, m.buffers(recurse=False)))]
-        #: The buffers that the first evaluation changed, before and after it; None until it has run.
+        #: The buffers before and after the first evaluation; None until it has run.
         self._first_updates: list[tuple[_Buffer, _Buffer]] | None = None
 
     def __call__(self, z: Tensor) -> Tensor:
@@ -68,8 +92,7 @@ class RepeatableCell:
         return self._from_first_buffers(z)
 
     def _from_first_buffers(self, z: Tensor) -> Tensor:
-        for buffer in self._buffers:
-            buffer.restore()
+        _restore(self._buffers)
         return self._function(z)
 
     def _first_evaluation(self, z: Tensor) -> Tensor:
@@ -80,7 +103,7 @@ class RepeatableCell:
         finally:
             for hook in hooks:
                 hook.remove()
-        self._first_updates = [(buffer, buffer.now()) for buffer in self._buffers if buffer.changed()]
+        self._first_updates = [(buffer, buffer.now()) for buffer in self._buffers]
         self._draws.learn(lambda: self._from_first_buffers(z))
         return value
 
@@ -103,9 +126,8 @@ class RepeatableCell:
         Buffers keep the last one's update, which is at the equilibrium.
         """
         self._draws.finish()
-        for before, after in self._first_updates or ():
-            if not before.changed():  # a cache has spared all but the first evaluation from updating it
-                after.restore()
+        # A cache may have spared all but the first evaluation from updating a buffer.
+        _restore([_kept_update(before, first) for before, first in self._first_updates or ()])
 
     @contextmanager
     def revisited(self) -> Iterator[None]:
@@ -115,5 +137,4 @@ class RepeatableCell:
             with self._draws.undone():
                 yield
         finally:
-            for buffer in buffers:
-                buffer.restore()
+            _restore(buffers)

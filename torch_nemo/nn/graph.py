@@ -101,7 +101,7 @@ class EquilibriumGraphConv(ConstrainedLayer):
         return (slowest ** (1 - shares) * self._short_leak() ** shares)[:, None]
 
     def _short_leak(self) -> float:
-        """The leak of most new channels. It rises for a low ``gamma``, or the constraint would empty ``W``."""
+        """The leak of most new channels. A low ``gamma`` raises it, lest the constraint empty ``W``."""
         return min(max(1 - self.gamma, 0.25), 0.5)
 
     @property

@@ -119,7 +119,7 @@ def test_a_slow_problem_is_accelerated(batch, dtype):
 
 @both_dtypes
 @pytest.mark.parametrize("aggr", ["symmetric", ["min", "mean", "max"]], ids=str)
-@pytest.mark.parametrize(("n", "nodes"), [(1, 9), (3, 2500), (5, 30), (9, 1), (16, 40), (37, 1100)])
+@pytest.mark.parametrize(("n", "nodes"), [(1, 9), (3, 2500), (5, 30), (9, 1), (16, 40), (37, 1100), (70, 20)])
 def test_ragged_graphs_match_the_torch_loop(n, nodes, aggr, dtype):
     solver = nemo.Auto(tol=TIGHT[dtype])
     layer = nemo.EquilibriumGraphConv(2, n, aggr, 2, 0.5, "identity", solver, dtype=dtype)
