@@ -250,4 +250,6 @@ def trained_loss(solve, seed):
 @pytest.mark.filterwarnings("ignore::torch_nemo.ConvergenceWarning")
 def test_the_ported_model_trains_though_its_cell_stops_contracting():
     solver = nemo.Anderson(tol=1e-3, max_iter=40)
-    assert trained_loss(lambda f, z0: nemo.fixed_point(f, z0, solver).x, seed=0) < 0.2
+    losses = [trained_loss(lambda f, z0: nemo.fixed_point(f, z0, solver).x, seed) for seed in range(5)]
+    # Such a training is chaotic: rounding alone can double one seed's loss. Chance is 0.69.
+    assert sum(losses) / len(losses) < 0.2
