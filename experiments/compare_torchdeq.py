@@ -13,9 +13,18 @@ from torchdeq import get_deq
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+import torch_nemo as nemo
 from examples.multiscale_mnist import Model, accuracy, train
 from torch_nemo.cli.terminal.outputs import print_table
 from torch_nemo.training import SampleData
+
+
+class OurModel(Model):
+    """The example's model, with the budget of steps that TorchDEQ gets. Neither warns when it runs out."""
+
+    def equilibrium(self, u: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        solver = nemo.Anderson(nemo.ForwardStep(step=1.0), tol=1e-2, max_iter=30, on_failure="ignore")
+        return nemo.fixed_point(lambda z: self.cell(z, u), self.start(u), solver).x
 
 
 class TorchDEQModel(Model):
@@ -39,7 +48,7 @@ if __name__ == "__main__":
     args = parser.parse_args()
     data, rows = SampleData("mnist", args.root, 64), []
     data.describe()  # reads the files before the clock starts
-    for name, kind in (("torch-nemo", Model), ("TorchDEQ", TorchDEQModel)):
+    for name, kind in (("torch-nemo", OurModel), ("TorchDEQ", TorchDEQModel)):
         torch.manual_seed(0)
         model, start = kind(), time.process_time()
         train(model, data, args.steps)

@@ -43,7 +43,11 @@ def test_a_deep_colour_image_keeps_its_low_bytes():
 def test_white_is_zero_and_transparency_in_16_bits():
     deep = Image.fromarray(RAMP.astype(np.uint16) * 257)
     deep.save("inverse.tif", tiffinfo={262: 0})
-    deep.save("clear.png", transparency=5 * 257)
+    deep.save("clear.png")
+    # An old Pillow cannot write the transparent value, so its chunk goes in by hand, after the header.
+    png, chunk = Path("clear.png").read_bytes(), b"tRNS" + struct.pack(">H", 5 * 257)
+    framed = struct.pack(">I", 2) + chunk + struct.pack(">I", zlib.crc32(chunk))
+    Path("clear.png").write_bytes(png[:33] + framed + png[33:])
     assert read("inverse.tif")[0, 0].tolist() == (255 - RAMP).tolist()
     assert read("clear.png")[0, 0].tolist() == np.where(RAMP == 5, 255, RAMP).tolist()
 
