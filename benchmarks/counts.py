@@ -12,9 +12,9 @@ from unittest import mock
 
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_nemo as nemo
+from benchmarks.meters import Watch
 
 #: The operators that hand values, or a size that depends on them, to the host.
 _WAITING = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "bincount"}
@@ -28,28 +28,21 @@ class Counts:
     waits: float = 0
 
 
-class _Counter(TorchDispatchMode):
-    def __init__(self, counts: Counts) -> None:
-        super().__init__()
-        self.counts = counts
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
-        name = func.overloadpacket.__name__
-        self.counts.operations += not (func.is_view or name in _FREE)
-        self.counts.waits += name in _WAITING
-        return func(*args, **(kwargs or {}))
-
-
 @contextmanager
 def counting() -> Iterator[Counts]:
     """Count what runs inside the block. ``tolist`` waits too, though it is no operator."""
     counts, tolist = Counts(), Tensor.tolist
 
+    def see(func: Any, args: tuple, result: Any) -> None:
+        name = func.overloadpacket.__name__
+        counts.operations += not (func.is_view or name in _FREE)
+        counts.waits += name in _WAITING
+
     def counted_tolist(tensor: Tensor) -> Any:
         counts.waits += 1
         return tolist(tensor)
 
-    with _Counter(counts), mock.patch.object(Tensor, "tolist", counted_tolist):
+    with Watch(see), mock.patch.object(Tensor, "tolist", counted_tolist):
         yield counts
 
 

@@ -40,7 +40,9 @@ def medians(jobs: Mapping[Key, Job], budget: float, least: int = 5) -> dict[Key,
     return {name: statistics.median(found) for name, found in times.items()}
 
 
-class _Watch(TorchDispatchMode):
+class Watch(TorchDispatchMode):
+    """Calls ``see`` with each operator that runs, its arguments and its result."""
+
     def __init__(self, see: Callable[[Any, tuple, Any], None]) -> None:
         super().__init__()
         self.see = see
@@ -74,6 +76,6 @@ def peak_bytes(job: Job) -> int:
         return result
 
     kernel_solve: Any = getattr(library.kernel, "solve", None)
-    with _Watch(see), mock.patch.object(library.kernel, "solve", solve) if kernel_solve else nullcontext():
+    with Watch(see), mock.patch.object(library.kernel, "solve", solve) if kernel_solve else nullcontext():
         job()
     return peak

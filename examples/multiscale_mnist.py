@@ -40,6 +40,8 @@ class MultiscaleCell(nn.Module):
 
 
 class Model(nn.Module):
+    solver = nemo.Anderson(nemo.ForwardStep(step=1.0), tol=1e-2)
+
     def __init__(self) -> None:
         super().__init__()
         self.stem = nn.Sequential(nn.Conv2d(1, FINE, 5, stride=2, padding=2), nn.BatchNorm2d(FINE))
@@ -49,8 +51,7 @@ class Model(nn.Module):
         return torch.zeros_like(u), u.new_zeros(len(u), COARSE, 7, 7)
 
     def equilibrium(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        solver = nemo.Anderson(nemo.ForwardStep(step=1.0), tol=1e-2)
-        return nemo.fixed_point(lambda z: self.cell(z, u), self.start(u), solver).x
+        return nemo.fixed_point(lambda z: self.cell(z, u), self.start(u), self.solver).x
 
     def forward(self, images: Tensor) -> Tensor:
         return self.head(self.equilibrium(self.stem(images))[1].flatten(1))

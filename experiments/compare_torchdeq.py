@@ -6,6 +6,7 @@ Needs the benchmark extra.
 import argparse
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -13,7 +14,6 @@ from torchdeq import get_deq
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-import torch_nemo as nemo
 from examples.multiscale_mnist import Model, accuracy, train
 from torch_nemo.cli.terminal.outputs import print_table
 from torch_nemo.training import SampleData
@@ -22,9 +22,7 @@ from torch_nemo.training import SampleData
 class OurModel(Model):
     """The example's model, with the budget of steps that TorchDEQ gets. Neither warns when it runs out."""
 
-    def equilibrium(self, u: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        solver = nemo.Anderson(nemo.ForwardStep(step=1.0), tol=1e-2, max_iter=30, on_failure="ignore")
-        return nemo.fixed_point(lambda z: self.cell(z, u), self.start(u), solver).x
+    solver = replace(Model.solver, max_iter=30, on_failure="ignore")
 
 
 class TorchDEQModel(Model):

@@ -54,12 +54,15 @@ def _is_ordinary(tensor: Tensor) -> bool:
     return tensor.is_contiguous() and tensor.untyped_storage().resizable()
 
 
-def _kept_update(before: _Buffer, first: _Buffer) -> _Buffer:
-    """The buffer as it is, or as the ``first`` evaluation left it if the last one did not change it."""
+def _kept_update(before: _Buffer, first: _Buffer) -> _Buffer | None:
+    """What to restore so that the ``first`` evaluation's update stands if the last one made none.
+
+    It is None where the buffer is known to be right as it is.
+    """
     if not before.is_in_place():
-        return before.now()
+        return None
     if not first.is_in_place():
-        return first if torch.equal(before.tensor, before.value) else before.now()
+        return first if torch.equal(before.tensor, before.value) else None
     current = before.tensor.detach()
     return before._replace(value=first.value.where((current == before.value).all(), current))
 
@@ -127,7 +130,8 @@ class RepeatableCell:
         """
         self._draws.finish()
         # A cache may have spared all but the first evaluation from updating a buffer.
-        _restore([_kept_update(before, first) for before, first in self._first_updates or ()])
+        updates = [_kept_update(before, first) for before, first in self._first_updates or ()]
+        _restore([update for update in updates if update is not None])
 
     @contextmanager
     def revisited(self) -> Iterator[None]:

@@ -95,14 +95,9 @@ class Passes:
 
         This is the number of repeats that does so. On any other graph, they would cost more than they gain.
         """
-        edges, A = self._edges, self._graph.A
-        rising, falling = (
-            int((edges.sources < edges.targets).sum()),
-            int((edges.sources > edges.targets).sum()),
-        )
-        diagonal = A.diagonal()
+        A, diagonal = self._graph.A, self._graph.A.diagonal()
         rate = ((A.abs().sum(1) - diagonal.abs()) / (1 - diagonal)).max().item()
-        if min(rising, falling) > _MOST_CONTRARY * (rising + falling) or not rate > _NODE_ERROR:
+        if not (rate > _NODE_ERROR and _runs_one_way(self._edges)):
             return 0
         return min(int(math.log(_NODE_ERROR) / math.log(min(rate, 0.9))), _MOST_REPEATS)
 
@@ -214,6 +209,12 @@ class Passes:
         library.kernel.graph_pass(
             library.machine.settings(x), which=which, **self._fields, **rows, x=x, **fields
         )
+
+
+def _runs_one_way(edges: Edges) -> bool:
+    rising = int((edges.sources < edges.targets).sum())
+    falling = int((edges.sources > edges.targets).sum())
+    return min(rising, falling) <= _MOST_CONTRARY * (rising + falling)
 
 
 def _constant_term(graph: Graph, edges: Edges) -> Tensor | None:

@@ -76,12 +76,10 @@ static void work_off_queue(Team *team, const void *argument, int64_t unused) {
     const Graph *job = ((const Settling *)argument)->job;
     Queue *queue = ((const Settling *)argument)->queue;
     const int64_t n = job->channels;
-    real *z = team_allocate(team, (size_t)((4 + job->aggregations) * n) * sizeof(real));
-    if (!z)
+    const Scratch scratch = new_scratch(team, job);
+    if (!scratch.z)
         return;
-    real *next = z + n, *steps = next + n, *gathered = steps + n, *x = job->result;
-    for (int64_t j = 0; j < n; j++)
-        steps[j] = unit_step(&job->activation, ((const real *)job->diagonal)[j]);
+    real *next = scratch.next, *x = job->result;
     const real *rows = job->transposed ? job->sent : x;
     View view = {rows, rows, 0, job->nodes, n * (job->transposed ? job->aggregations : 1)};
     for (int64_t node = 0; node < job->nodes; node++)
@@ -92,8 +90,8 @@ static void work_off_queue(Team *team, const void *argument, int64_t unused) {
         if (update % UPDATES_BETWEEN_POLLS == 0 && team_stopped(team))
             break;
         int64_t node = dequeue(queue);
-        node_input(job, &view, node, x + node * n, gathered, z);
-        FOR_KIND(job->activation.kind, update_as, job, node, z, steps, next)
+        node_input(job, &view, node, x + node * n, scratch.gathered, scratch.z);
+        FOR_KIND(job->activation.kind, update_as, job, node, scratch.z, scratch.steps, next)
         ((real *)job->drift)[node] += row_move(x + node * n, next, n);
         EACH_START (j, n)
             store(x + node * n + j, load(next + j));
@@ -101,7 +99,7 @@ static void work_off_queue(Team *team, const void *argument, int64_t unused) {
             send_back(job, next, (real *)job->sent + node * view.stride);
         reads += 1 + job->starts[node + 1] - job->starts[node] + announce(job, queue, node);
     }
-    team_free(team, z);
+    team_free(team, scratch.z);
 }
 
 // Returns how many nodes are still awake.

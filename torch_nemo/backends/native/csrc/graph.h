@@ -199,12 +199,28 @@ INLINE void update_as(Kind kind, const Graph *job, int64_t node, const real *z, 
     }
 }
 
-// Goes on with a node's own channels while its neighbours are held. `next` is their first update, from the
-// input `z`, and `moves` is scratch.
-static void repeat_update(const Graph *job, int64_t node, real *z, const real *steps, real *next,
-                          real *moves) {
+// What the update of one node works in. Each is a row of channels, but `gathered` is that of `node_input`.
+typedef struct {
+    real *z, *next, *steps, *gathered;
+} Scratch;
+
+// With the steps filled in. It is freed through `z`, which is NULL if there is no memory.
+static Scratch new_scratch(Team *team, const Graph *job) {
+    const int64_t n = job->channels;
+    real *z = team_allocate(team, (size_t)((4 + job->aggregations) * n) * sizeof(real));
+    if (!z)
+        return (Scratch){0};
+    Scratch scratch = {z, z + n, z + 2 * n, z + 3 * n};
+    for (int64_t j = 0; j < n; j++)
+        scratch.steps[j] = unit_step(&job->activation, ((const real *)job->diagonal)[j]);
+    return scratch;
+}
+
+// Goes on with a node's own channels while its neighbours are held. The scratch has their first update.
+static void repeat_update(const Graph *job, int64_t node, const Scratch *scratch) {
     const int64_t n = job->channels;
     real *state = (real *)job->result + node * n;
+    real *z = scratch->z, *next = scratch->next, *steps = scratch->steps, *moves = scratch->gathered;
     for (int repeat = 0; repeat < job->repeats; repeat++) {
         for (int64_t j = 0; j < n; j++)
             moves[j] = next[j] - state[j], state[j] = next[j];
@@ -232,12 +248,10 @@ static View block_view(const Graph *job, int64_t block) {
 static void sweep_block(Team *team, const void *argument, int64_t block) {
     const Graph *job = argument;
     const int64_t n = job->channels;
-    real *z = team_allocate(team, (size_t)((4 + job->aggregations) * n) * sizeof(real));
-    if (!z)
+    const Scratch scratch = new_scratch(team, job);
+    if (!scratch.z)
         return;
-    real *next = z + n, *steps = next + n, *gathered = steps + n, *x = job->result;
-    for (int64_t j = 0; j < n; j++)
-        steps[j] = unit_step(&job->activation, ((const real *)job->diagonal)[j]);
+    real *next = scratch.next, *x = job->result;
     View view = block_view(job, block);
     int64_t count = view.end - view.first;
     real *sent = job->transposed ? team_allocate(team, (size_t)(count * view.stride) * sizeof(real)) : NULL;
@@ -248,16 +262,16 @@ static void sweep_block(Team *team, const void *argument, int64_t block) {
     for (int64_t visit = 0; visit < 2 * count && !team->stopped; visit++) {
         int64_t node = visit < count ? view.first + visit : view.end - 1 - (visit - count);
         prefetch_neighbours(job, &view, node, visit < count ? 1 : -1);
-        node_input(job, &view, node, x + node * n, gathered, z);
-        FOR_KIND(job->activation.kind, update_as, job, node, z, steps, next)
-        repeat_update(job, node, z, steps, next, gathered);
+        node_input(job, &view, node, x + node * n, scratch.gathered, scratch.z);
+        FOR_KIND(job->activation.kind, update_as, job, node, scratch.z, scratch.steps, next)
+        repeat_update(job, node, &scratch);
         EACH_START (j, n)
             store(x + node * n + j, load(next + j));
         if (sent)
             send_back(job, next, sent + (node - view.first) * view.stride);
     }
     team_free(team, sent);
-    team_free(team, z);
+    team_free(team, scratch.z);
 }
 
 static void image_block(Team *team, const void *argument, int64_t block) {
