@@ -52,6 +52,10 @@ class Samples:
         """Each sample's ℓ∞ norm."""
         return self.largest(state.abs())
 
+    def lengths(self, rows: Tensor) -> Tensor:
+        """``(samples, 1)``: each sample's ℓ2 norm."""
+        return self.sum_rows(torch.linalg.vector_norm(rows, dim=1, keepdim=True).square()).sqrt()
+
     def scales(self, state: Tensor) -> Tensor:
         """Positive divisors that bring the rows of ``state`` to a size of about 1."""
         return self.to_rows(self.size(state).reshape(-1, 1).clamp_min(torch.finfo(state.dtype).tiny))
@@ -81,6 +85,9 @@ class TrailingSamples(Samples):
     def to_rows(self, per_sample: Tensor) -> Tensor:
         return per_sample
 
+    def lengths(self, rows: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(rows, dim=1, keepdim=True)
+
 
 class PartedSamples(TrailingSamples):
     """A sample is a vector made of ``parts``, whose sizes may be far apart."""
@@ -92,7 +99,8 @@ class PartedSamples(TrailingSamples):
     def part_norms(self, magnitudes: Tensor) -> Tensor:
         """``(2, *, parts)``: the ℓ∞ and the ℓ1 norm of each part of non-negative ``magnitudes``."""
         parts = magnitudes.split(self._parts, -1)
-        return torch.stack([torch.stack([part.amax(-1), part.sum(-1)]) for part in parts], -1)
+        norms = [part.amax(-1) for part in parts] + [part.sum(-1) for part in parts]
+        return torch.stack(norms).unflatten(0, (2, len(parts))).movedim(1, -1)
 
     def scales(self, state: Tensor) -> Tensor:
         whole, sizes = super().scales(state), self.part_norms(self.rows(state).abs())[0]

@@ -58,3 +58,9 @@ def test_a_cells_buffers_add_no_waits():
         return found.waits
 
     assert waits(5) == waits(1)
+
+
+def test_a_solve_adds_few_operations_and_waits_to_each_evaluation_of_a_cell():
+    added = {name: found for name, _, found in counts.for_cells()}
+    assert added["Anderson"].operations <= 25 and added["plain steps"].operations <= 15
+    assert all(found.waits <= 1 for found in added.values())

@@ -35,7 +35,7 @@ def test_auto_sees_a_slow_oscillation():
 
 def test_the_safeguard_undoes_harmful_extrapolations(monkeypatch):
     def wild(self, past):
-        return self.state + 1e3 * randn(*self.state.shape) * ~past.envelope.trusted
+        return self.state + 1e3 * randn(*self.state.shape) * ~self._envelope_of(past).trusted
 
     monkeypatch.setattr(Accelerated, "_extrapolate", wild)
     A, c = nemo.project(randn(8, 8), 0.9), randn(4, 8)
@@ -82,3 +82,22 @@ def test_sparse_products_give_the_dense_answer(solver, monkeypatch):
     x, expected = (nemo.solve(A.to(t), c.to(t), "tanh", solver).x for t in (torch.float32, torch.float64))
     assert_near([x, *gradients(x, inputs)], [expected, *gradients(expected, inputs)], 1e-3)
     assert len(built) == 2 and x.is_contiguous()
+
+
+@pytest.mark.parametrize("spoiled", range(4, 14))
+def test_a_mix_that_gives_nan_is_undone_whether_or_not_a_check_sees_it(spoiled):
+    W, u = torch.randn(32, 32, dtype=torch.float64) / 8, torch.randn(6, 32, dtype=torch.float64)
+    evaluations = 0
+
+    def cell(z):
+        nonlocal evaluations
+        evaluations += 1
+        image = z @ W + u
+        if evaluations == spoiled:
+            image[2] = torch.nan
+        return image
+
+    with torch.no_grad():
+        found = nemo.fixed_point(cell, torch.zeros_like(u), nemo.Anderson(tol=1e-9))
+    assert found.converged.all()
+    assert torch.allclose(found.x, torch.linalg.solve(torch.eye(32) - W, u, left=False), atol=1e-6)

@@ -22,18 +22,18 @@ class Constants(NamedTuple):
 
 
 class _Linearisation(Operator):
-    """``w ↦ product(w) − target``, with the constants of the operator whose Jacobian ``product`` applies."""
+    """``w ↦ product(w) + offset``, with the constants of the operator whose Jacobian ``product`` applies."""
 
     affine = True
 
-    def __init__(self, constants: Constants, product: Map, target: Tensor | float, transposed: bool) -> None:
-        self._product, self._target = product, target
+    def __init__(self, constants: Constants, product: Map, offset: Tensor | float, transposed: bool) -> None:
+        self._product, self._offset = product, offset
         self.diagonal, self.margins, self.p, self.eta = constants
         if transposed:
             self.p = 1 if self.p == math.inf else math.inf
 
     def __call__(self, w: Tensor) -> Tensor:
-        return self._product(w) - self._target
+        return self._product(w) + self._offset
 
 
 class JacobianFacts(NamedTuple):
@@ -53,7 +53,7 @@ class JacobianFacts(NamedTuple):
 
 
 class LinearSystem(NamedTuple):
-    """``Hw = g`` or ``Hᵀw = g`` as a problem, with ``F`` at zero, and how to read ``w`` from its solution."""
+    """``Hw = −g`` or ``Hᵀw = −g`` as a problem, with ``F`` at zero, and how to read ``w`` from its zero."""
 
     problem: Problem
     image_at_zero: Tensor
@@ -66,20 +66,20 @@ def linear_system(
     """``values`` are the problem's terms at ``x``, with their graphs."""
     first, *others = (_product(value, x, transposed) for value in values)
     G: Operator | None = None
-    target = g
+    offset = g
     if outline.activation is not None:
-        # H = I − S(I − DF). Either system comes down to w = S(w − DF w + target), a splitting problem.
+        # H = I − S(I − DF). Either system comes down to w = S(w − DF w − offset), a splitting problem.
         slopes = outline.activation.derivative((x - values[0]).detach())
         G = Subdifferential.of(Linearised(outline.activation, slopes))
-        target = g if transposed else g - first(g)
+        offset = g if transposed else g - first(g)
     elif others:
         G = _Linearisation(outline.terms[1], others[0], 0.0, transposed)
-    F = _Linearisation(outline.terms[0], first, target, transposed)
+    F = _Linearisation(outline.terms[0], first, offset, transposed)
     problem = Problem(F, G, proved=outline.proved)
     problem.parts, problem.coupled = outline.parts, outline.coupled
     if outline.activation is None:
-        return LinearSystem(problem, -target, lambda w: w)
-    return LinearSystem(problem, -target, F.complement if transposed else g.add)
+        return LinearSystem(problem, offset, lambda w: w)
+    return LinearSystem(problem, offset, F.complement if transposed else lambda w: w - g)
 
 
 def _product(value: Tensor, x: Tensor, transposed: bool) -> Map:

@@ -121,7 +121,7 @@ class _Jacobian(NamedTuple):
     values: list[Tensor]
 
     def solve(self, g: Tensor, transposed: bool) -> Tensor:
-        """``H⁻¹g`` or ``H⁻ᵀg``, differentiable in ``g``."""
+        """``−H⁻¹g`` or ``−H⁻ᵀg``, differentiable in ``g``."""
         return for_each_gradient(lambda one: _Inverse.apply(one, self, transposed), g)
 
 
@@ -146,7 +146,7 @@ class _Correction(torch.autograd.Function):
         if g is not None and (torch.is_grad_enabled() or not ctx.second):
             x, *values = ctx.saved_tensors
             ctx.setup.shelf.fetch()
-            in_residual = -_Jacobian(ctx.setup, x, values).solve(g, transposed=True)
+            in_residual = _Jacobian(ctx.setup, x, values).solve(g, transposed=True)
         return None, None, g, in_residual, *[None] * (len(ctx.needs_input_grad) - 4)
 
 
@@ -155,13 +155,11 @@ class _Inverse(torch.autograd.Function):
     def forward(ctx: Any, g: Tensor, H: _Jacobian, transposed: bool) -> Tensor:
         ctx.H, ctx.transposed = H, transposed
         with full_precision(g), without_donated_buffers():
-            system = linear_system(H.setup.outline, H.x, H.values, g, transposed)
-            start = Start(
-                torch.zeros_like(g, memory_format=torch.contiguous_format), False, system.image_at_zero
-            )
-            return system.read(
-                find_and_report(H.setup.solver, system.problem, start, H.setup.record, incoming=g).x
-            )
+            system = linear_system(H.setup.outline, H.x, H.values, g.contiguous(), transposed)
+            zero = g.new_zeros(()).expand_as(g)  # It takes no memory.
+            start = Start(zero, False, system.image_at_zero)
+            outcome = find_and_report(H.setup.solver, system.problem, start, H.setup.record, incoming=g)
+            return system.read(outcome.x)
 
     @staticmethod
     def backward(ctx: Any, h: Tensor) -> tuple:

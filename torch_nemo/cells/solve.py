@@ -113,7 +113,8 @@ def _solve(
     with _explaining_autocast(start), full_precision(start), without_donated_buffers():
         try:
             with torch.no_grad():
-                begin = Start(start.clone(memory_format=torch.contiguous_format), warm=bool(start.any()))
+                warm = bool(start.any())  # A warm start may be the answer, which must not share its memory.
+                begin = Start(start.to(copy=warm).contiguous(), warm)
                 outcome = find_and_report(method.solver, problem, begin, record, kept_steps=steps)
             x = attach_gradient(problem, outcome, method.backward_solver, record)
             iterates = _with_cheap_gradients(f, outcome.iterates) if tracked and steps else outcome.iterates

@@ -114,7 +114,8 @@ class Operator:
 
     def forward_step(self, x: Tensor, alpha: Step, image: Tensor | None = None) -> Tensor:
         """``x − αF(x)``, as a new tensor."""
-        return x - alpha * self.value(x, image)
+        value = self.value(x, image)
+        return x - alpha * value if isinstance(alpha, Tensor) else x.sub(value, alpha=alpha)
 
     def resolvent_map(self, alpha: Step) -> Map:
         """The resolvent for a fixed step, as a function that may overwrite its argument."""

@@ -10,7 +10,7 @@ from torch_nemo.operators.problem import Evaluation, Problem
 from torch_nemo.samples import Samples
 from torch_nemo.solvers.base import Guarantee, Solver
 from torch_nemo.solvers.iteration import Iteration
-from torch_nemo.solvers.safeguard import Envelope, length
+from torch_nemo.solvers.safeguard import Envelope
 from torch_nemo.solvers.wrapper import plain_solver
 
 
@@ -77,7 +77,7 @@ class _Secants(Iteration):
             scale = self._samples.scales(step.view(self.state.shape))
             u, v = step.new_zeros(2, len(step), self._memory, step.shape[1])
             self._model = _Model(
-                scale, u, v, point, step.div_(scale), Envelope(length(self._samples, step), trusted=False)
+                scale, u, v, point, step.div_(scale), Envelope(self._samples.lengths(step), trusted=False)
             )
             move = self._gain * step
         else:
@@ -96,7 +96,7 @@ class _Secants(Iteration):
         return torch.baddbmm(vector.unsqueeze(1), self._dot(right, vector), left, beta=self._gain).squeeze(1)
 
     def _next_move(self, model: _Model, point: Tensor, step: Tensor) -> Tensor:
-        kept = self._samples.to_rows(model.envelope.admits(length(self._samples, step)))
+        kept = self._samples.to_rows(model.envelope.admits(self._samples.lengths(step)))
         slot, used = model.updates % self._memory, min(model.updates + 1, self._memory)
         model.u[:, slot], model.updates = 0, model.updates + 1
         u, v = model.u[:, :used], model.v[:, :used]
@@ -105,14 +105,12 @@ class _Secants(Iteration):
         moved, fall = (point - model.point).div_(model.scale), model.step - step
         row = self._apply(v, u, moved)
         overlap = self._dot(row.unsqueeze(1), fall)[:, 0]
-        sizes = self._samples.to_rows(length(self._samples, row) * length(self._samples, fall))
+        sizes = self._samples.to_rows(self._samples.lengths(row) * self._samples.lengths(fall))
         sound = kept & (overlap.abs() > torch.finfo(step.dtype).eps ** 0.5 * sizes)
         column = moved - self._apply(u, v, fall)
         model.u[:, slot], model.v[:, slot] = column.where(sound, 0), (row / overlap).where(sound, 0)
 
-        if kept.all():
-            model.point, model.step = point, step
-            return self._apply(u, v, step)
-        model.u.masked_fill_(~kept.unsqueeze(2), 0)
+        # To look first whether all samples were kept would wait for the device.
+        u.mul_(kept.unsqueeze(2).to(u.dtype))
         model.point, model.step = point.where(kept, model.point), step.where(kept, model.step)
         return self._apply(u, v, model.step).where(kept, model.step)

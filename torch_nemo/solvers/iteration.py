@@ -62,6 +62,9 @@ class Iteration:
         """The iteration to go on with after a check: this one, unless the solver changes its method."""
         return self
 
+    def note_check(self, is_steady: bool) -> None:
+        """Hear whether the check of the state found every sample clearly better than at any earlier one."""
+
     def pace(self, rate: float, remaining: float) -> int:
         """Steps to take before the next check, given a ``Forecast``."""
         return math.ceil(min(remaining, max(2, min(2 * self.taken, 32), self.taken / 8)))

@@ -9,9 +9,11 @@ from torch import Tensor
 from torch_nemo.operators.problem import Evaluation, Problem
 from torch_nemo.solution import Outcome, Report
 from torch_nemo.solvers.base import Solver
-from torch_nemo.solvers.best import BestIterates
 from torch_nemo.solvers.iteration import Forecast, Iteration
 from torch_nemo.solvers.stopping import StoppingRule
+
+#: A cell goes unchecked for this share of the steps that it is forecast to need, up to a limit.
+_SHARE_UNCHECKED, _LONGEST_CELL_GAP = 0.7, 8
 
 
 class Start(NamedTuple):
@@ -35,21 +37,19 @@ def run(
 
     ``backend`` names, for the report, what does the work of the solver's steps.
 
-    A check costs about as much as a step, so checks go where the observed contraction says that the
-    tolerance will be met. A user's own function is costly, and a step reuses the check's evaluation, so
-    there every step is checked.
+    A check costs about as much as a layer's step, so checks go where the observed contraction says that the
+    tolerance will be met. A step reuses the evaluation of the check before it.
     """
     at = problem.evaluate(start.x) if start.image is None else Evaluation(start.x, start.image)
     iteration = solver.start(problem, start.x, start.warm)
-    rule = StoppingRule(problem, at, start.warm, solver.tol)
-    each_step = tracing or bool(kept_steps) or not problem.proved
-    best: BestIterates | None = None
+    rule = StoppingRule(problem, at, start.warm, solver)
+    each_step = tracing or bool(kept_steps)
     trace: list[Tensor] = []
     kept: dict[int, Tensor] = {}
     # Samples that act on each other must all go on, and so must all under `tol=0`, which runs every step.
     holds_passed = not problem.coupled and solver.tol != 0
     passed: Tensor | None = None
-    steps, gap = 0, _first_gap(start, each_step)
+    steps, gap = 0, _first_gap(problem, start, each_step)
     while True:
         steps = min(steps + gap, solver.max_iter)
         if steps > 0:
@@ -59,32 +59,32 @@ def run(
             del at  # so that its memory is free during the steps
             at = problem.evaluate(_advance(iteration, steps, passed, held))
         previous, last = rule.worst, steps == solver.max_iter
-        check = rule.check(at, steps, last)
+        check, summary = rule.check(at, steps, last)
         if tracing and steps > 0:
             trace.append(check.residual)
         if steps in kept_steps:
             kept[steps] = at.x
-        if not (problem.proved or check.passed or solver.tol == 0):
-            best = best or BestIterates(problem, at.x, check, solver.max_iter)
-            check = best.note(at.x, check, steps)
-        if last or (check.worst <= 1 and solver.tol != 0):
+        if last or (summary.worst <= 1 and solver.tol != 0):
             break
         if holds_passed and iteration.taken == steps:
-            passed = None if check.none_passed else problem.F.samples.expand(check.excess <= 1)
-        forecast = _forecast(previous, check.worst, gap)
+            passed = None if summary.none_passed else problem.F.samples.expand(check.excess <= 1)
+        forecast = _forecast(previous, summary.worst, gap)
         iteration = iteration.adapted(forecast)
-        gap = 1 if each_step else iteration.pace(*forecast)
+        iteration.note_check(summary.is_steady)
+        gap = 1 if each_step else iteration.pace(*forecast) if problem.proved else _cell_gap(forecast, steps)
 
-    if best is not None and not check.passed and best.x is not at.x:
+    best = None if rule.best is None or summary.passed or solver.tol == 0 else rule.best.x
+    if best is not None and best is not at.x:
         del at
-        at = problem.evaluate(best.x)
-        check = rule.check(at, steps, last=True)._replace(stalled=check.stalled)
-    x = at.x if check.passed else at.x.where(problem.F.samples.expand(check.residual.isfinite()), torch.nan)
+        at, stalled = problem.evaluate(best), check.stalled
+        check, summary = rule.check(at, steps, last=True)
+        check = check._replace(stalled=stalled)
+    x = at.x if summary.passed else at.x.where(problem.F.samples.expand(check.residual.isfinite()), torch.nan)
     return Outcome(
         x=x,
         image=at.image,
         report=Report(steps, check.excess <= 1, check.residual, backend, check.relative),
-        passed=check.passed,
+        passed=summary.passed,
         stalled=check.stalled,
         trace=_stacked(trace, check.residual) if tracing else None,
         iterates=[kept.get(step, x) for step in kept_steps],
@@ -101,13 +101,22 @@ def _advance(iteration: Iteration, steps: int, passed: Tensor | None, held: Tens
     return iteration.advance(steps)
 
 
-def _first_gap(start: Start, each_step: bool) -> int:
+def _first_gap(problem: Problem, start: Start, each_step: bool) -> int:
     """The steps before the first check. On a small state, a check costs more than a step or two."""
     if start.warm:
         return 0
     if each_step:
         return 1
+    if not problem.proved:
+        return 2
     return 6 if start.x.numel() <= 16_384 else 3
+
+
+def _cell_gap(forecast: Forecast, steps: int) -> int:
+    """A cell's step is dearer than a check, so the next check comes well before the forecast end."""
+    if forecast.remaining == math.inf:
+        return 1
+    return math.ceil(min(_SHARE_UNCHECKED * forecast.remaining, max(2 * steps, 1), _LONGEST_CELL_GAP))
 
 
 def _forecast(before: float, now: float, steps: int) -> Forecast:

@@ -5,6 +5,7 @@ contracts, since only there does a small residual mean a small error. For a grad
 cell's norm is unknown, so it is held to both ℓ∞ and ℓ1, which bracket the usual ones.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -28,14 +29,14 @@ class Residuals(NamedTuple):
     size: Tensor
     #: The worst ratio of the residual to the iterate, in any of the norms.
     relative: Tensor
-    #: The same without the plain ℓ∞ norm; None if there is no other norm.
-    in_other_norms: Tensor | None = None
+    #: Works out the same without the plain ℓ∞ norm; None if there is no other norm.
+    in_other_norms: Callable[[], Tensor] | None = None
     #: The sum of the entries, for a cell.
     total: Tensor | None = None
 
 
 class ResidualMeter:
-    """Measures the iterates of one solve."""
+    """Measures the iterates of one solve of a monotone problem."""
 
     def __init__(self, problem: Problem, start: Evaluation, least_size: float) -> None:
         self._problem, self._samples = problem, problem.F.samples
@@ -47,11 +48,9 @@ class ResidualMeter:
         self.least_size: Tensor | float = least_size
         #: Larger iterates count as having this size; None if the problem is known to have a solution.
         self.most_size: Tensor | None = None
-        if problem.weak or not problem.proved:
+        if problem.weak:
             first_step = problem.residual(start.x, start.image).abs() / problem.scale
-            furthest = start.x.abs() + _FURTHEST * first_step
-            self.most_size = problem.independent.largest(furthest)
-            self._most_total = problem.independent.total(furthest)
+            self.most_size = problem.independent.largest(start.x.abs() + _FURTHEST * first_step)
 
     def measure(self, at: Evaluation) -> Residuals:
         entries, magnitudes = self._problem.residual(at.x, at.image).abs(), at.x.abs()
@@ -62,15 +61,10 @@ class ResidualMeter:
             # Far out, a residual is lost in the rounding of x, so it counts as that rounding at least.
             unseen = (size > self.most_size) * size * (self._eps * self._problem.scale)
             relative = largest.maximum(unseen) / size.minimum(self.most_size).clamp_min(self.least_size)
-        total = None
-        if self._problem.proved:
-            others = self._in_own_norm(entries, magnitudes)
-        else:
-            total, total_size = self._samples.total(entries), self._total(magnitudes)
-            relative = relative.fmax(total / total_size.minimum(self._most_total).clamp_min(self.least_size))
-            others = self._in_worst_part(entries, magnitudes, size).fmax(total / total_size)
-        relative = relative if others is None else relative.maximum(others.nan_to_num(0, 0))
-        return Residuals(entries, largest, size, relative, others, total)
+        others = self._in_own_norm(entries, magnitudes)
+        if others is None:
+            return Residuals(entries, largest, size, relative)
+        return Residuals(entries, largest, size, relative.maximum(others.nan_to_num(0, 0)), lambda: others)
 
     def _size(self, magnitudes: Tensor) -> Tensor:
         return self._samples.largest(magnitudes).clamp_min(self.least_size)
@@ -86,10 +80,45 @@ class ResidualMeter:
             return self._samples.total(entries) / self._total(magnitudes)
         return None if self._weights is None else self._samples.largest(entries) / self._size(magnitudes)
 
-    def _in_worst_part(self, entries: Tensor, magnitudes: Tensor, size: Tensor) -> Tensor:
+
+class CellMeter:
+    """Measures the iterates of a cell. Both norms are the rows of one tensor, so they share operations."""
+
+    def __init__(self, problem: Problem, start: Evaluation, least_size: float) -> None:
+        self._problem, self._parted = problem, problem.parted
+        self._eps = torch.finfo(start.x.dtype).eps
+        #: Smaller iterates count as having this size.
+        self.least_size: Tensor | float = least_size
+        first_step = problem.residual(start.x, start.image).abs()
+        #: The ℓ∞ residual of each sample's start.
+        self.start_residual = first_step.amax(-1)
+        furthest, samples = start.x.abs().add_(first_step, alpha=_FURTHEST), problem.independent
+        most = torch.stack([samples.largest(furthest), samples.total(furthest)])
+        #: Larger iterates count as having these ℓ∞ and ℓ1 norms.
+        self._most, self.most_size = most, most[0]
+
+    def measure(self, at: Evaluation) -> Residuals:
+        magnitudes = at.x.new_empty(2, *at.x.shape)
+        entries = torch.abs(self._problem.residual(at.x, at.image), out=magnitudes[0])
+        torch.abs(at.x, out=magnitudes[1])
+        by_part = None if self._parted is None else self._parted.part_norms(magnitudes)
+        largest, total = (magnitudes, magnitudes) if by_part is None else by_part
+        residuals, sizes = torch.stack([largest.amax(-1), total.sum(-1)], 1)
+        counted = sizes.minimum(self._most)
+        # Far out, a residual is lost in the rounding of x, so that rounding is added to it.
+        ratios = residuals.add(sizes - counted, alpha=self._eps) / counted.clamp_min(self.least_size)
+        relative, sizes = ratios[0].fmax(ratios[1]), sizes.clamp_min(self.least_size)
+        in_parts = None if by_part is None else self._in_worst_part(by_part[:, 0], by_part[:, 1], sizes[0])
+
+        def in_other_norms() -> Tensor:
+            in_total = residuals[1] / sizes[1]
+            return in_total if in_parts is None else in_parts.fmax(in_total)
+
+        if in_parts is not None:
+            relative = relative.maximum(in_parts.nan_to_num(0, 0))
+        return Residuals(entries, residuals[0], sizes[0], relative, in_other_norms, residuals[1])
+
+    def _in_worst_part(self, residuals: Tensor, sizes: Tensor, whole_size: Tensor) -> Tensor:
         """Each part of a state is held to its own size, or, at zero, to the whole state's rounding."""
-        if (parted := self._problem.parted) is None:
-            return size.new_zeros(())
-        sizes = parted.part_norms(magnitudes)
-        least = self._eps * sizes.amax(-1, keepdim=True).clamp_min(size[..., None])
-        return (parted.part_norms(entries) / sizes.maximum(least)).amax((0, -1))
+        least = self._eps * sizes.amax(-1, keepdim=True).clamp_min(whole_size[..., None])
+        return (residuals / sizes.maximum(least)).amax((0, -1))

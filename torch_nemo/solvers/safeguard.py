@@ -8,8 +8,6 @@ either the kept steps go to zero geometrically, or from some point on only the p
 import torch
 from torch import Tensor
 
-from torch_nemo.samples import Samples
-
 _SLACK = 10.0
 _DECAY = 0.99
 
@@ -30,8 +28,3 @@ class Envelope:
         shrunk = torch.minimum(self._limit.where(self.trusted, self._limit * _DECAY), length * _SLACK)
         self._limit, self.trusted = shrunk.where(kept, self._limit), ~kept
         return kept
-
-
-def length(samples: Samples, rows: Tensor) -> Tensor:
-    """``(samples, 1)``: each sample's ℓ2 norm."""
-    return samples.sum_rows(torch.linalg.vector_norm(rows, dim=1, keepdim=True).square()).sqrt()

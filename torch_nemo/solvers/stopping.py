@@ -6,50 +6,22 @@ may still pass, but only once it has stopped improving, and only if it is close 
 
 import copy
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_nemo.operators.problem import Evaluation, Problem
 from torch_nemo.solvers.base import Solver
+from torch_nemo.solvers.best import BestIterates
+from torch_nemo.solvers.check import Check, Summary
 from torch_nemo.solvers.limits import PATIENCE, limits
-from torch_nemo.solvers.residuals import ResidualMeter, Residuals
+from torch_nemo.solvers.residuals import CellMeter, ResidualMeter, Residuals
 
 
 def with_tolerance(solver: Solver, tol: float) -> Solver:
     changed = copy.copy(solver)  # a user's solver need not be a dataclass that `replace` can rebuild
     object.__setattr__(changed, "tol", tol)
     return changed
-
-
-class Check(NamedTuple):
-    """The verdict on one iterate. The tensors have one entry for each sample."""
-
-    #: The residual in the plain ℓ∞ norm.
-    residual: Tensor
-    #: The residual over the sample's size, in the norm where that is worst.
-    relative: Tensor
-    #: The residual in the plain ℓ1 norm, for a cell.
-    total: Tensor | None
-    #: The relative residual over its limit: a sample has converged at 1 or below.
-    excess: Tensor
-    #: The largest ``excess`` among the samples that more steps could help.
-    worst: float = math.inf
-    #: Whether every sample has converged, and whether none has.
-    passed: bool = False
-    none_passed: bool = False
-    #: The samples that more steps would not help; None before there is any.
-    stalled: Tensor | None = None
-
-    def summarised(self, stalled: Tensor | None = None) -> "Check":
-        """The check with its verdict on the whole batch. ``worst`` leaves out the hopeless samples."""
-        least, most = torch.stack(self.excess.aminmax()).tolist() if self.excess.numel() else (0.0, 0.0)
-        worst = most
-        if stalled is not None or not math.isfinite(most):
-            hopeless = ~self.residual.isfinite() if stalled is None else ~self.residual.isfinite() | stalled
-            worst = self.excess.masked_fill(hopeless, 0).max().item()
-        return self._replace(worst=worst, passed=most <= 1, none_passed=least > 1, stalled=stalled)
 
 
 class Progress:
@@ -68,48 +40,75 @@ class Progress:
 class StoppingRule:
     """Judges the iterates of one solve. It watches for stalls only once the solve has slowed down."""
 
-    def __init__(self, problem: Problem, start: Evaluation, warm: bool, tol: float | None) -> None:
+    def __init__(self, problem: Problem, start: Evaluation, warm: bool, solver: Solver) -> None:
         self._problem, self._samples = problem, problem.F.samples
-        self._limits = limits(tol, problem.margin, start.x.dtype)
+        self._limits = limits(solver.tol, problem.margin, start.x.dtype)
         self._limit = self._limits.residual * problem.scale
         self._eps = torch.finfo(start.x.dtype).eps
-        self._meter = ResidualMeter(problem, start, self._limits.least_size)
         self._warm_start = start.x if warm else None
         self._progress: Progress | None = None
+        #: Whether a check has met an idle or a non-finite sample. All later ones then allow for such samples.
+        self._is_wary = False
+        self._gives_up = solver.tol != 0
         #: The worst excess at the last check. A start at zero has a residual as large as the solution.
         self.worst = math.inf if warm else 1 / self._limit
+        #: The best iterates, for a problem with no guarantee.
+        self.best: BestIterates | None = None
+        self._meter: ResidualMeter | CellMeter
+        if problem.proved:
+            self._meter = ResidualMeter(problem, start, self._limits.least_size)
+        else:
+            self._meter = CellMeter(problem, start, self._limits.least_size)
+            self.best = BestIterates(problem, self._meter.start_residual, solver.max_iter)
 
-    def check(self, at: Evaluation, steps: int, last: bool) -> Check:
+    def check(self, at: Evaluation, steps: int, last: bool) -> tuple[Check, Summary]:
+        """Judge an iterate. It waits for the device once, and once more in the check that turns it wary."""
         found = self._meter.measure(at)
-        check = Check(found.largest, found.relative, found.total, found.relative / self._limit).summarised()
-        if check.worst > 1 and (last or self._progress is not None or check.worst > self.worst / 2):
-            check = self._allow_for_rounding(at, found, check, steps, last)
-        self.worst = check.worst
-        return check
-
-    def _allow_for_rounding(
-        self, at: Evaluation, found: Residuals, check: Check, steps: int, last: bool
-    ) -> Check:
-        if self._progress is None:
+        check = Check(found.largest, found.relative, found.total, found.relative / self._limit)
+        if last and self._progress is None:
             self._progress = self._start_watching(found, steps)
-        stalled = self._progress.stalled(found.relative, steps)
+        idle, best = self._idle(found, check, steps, last), self.best.residual if self.best else None
+        stuck = self.best.stuck(check, steps) if self.best and self._gives_up else None
+        if not self._is_wary:
+            summary = check.summarise(best, _either(idle, stuck))
+            self._is_wary = summary.any_idle or not math.isfinite(summary.worst)
+        if self._is_wary:
+            check = self._with_stalls(at, found, check, idle, stuck)
+            summary = check.summarise(best)
+        if self._progress is None and summary.worst > max(1, self.worst / 2):
+            self._progress = self._start_watching(found, steps)
+        if self.best:
+            self.best.keep(at.x, check, summary, steps)
+        self.worst = summary.worst
+        return check, summary
+
+    def _idle(self, found: Residuals, check: Check, steps: int, last: bool) -> Tensor | None:
+        """The samples that have stopped improving above their limit; None before the solve slows down."""
+        if self._progress is None:
+            return None
+        idle = self._progress.stalled(found.relative, steps)
         if last:  # no step could improve on the rounding of x itself
-            stalled = stalled | (found.largest <= self._limits.rounding * self._problem.scale * found.size)
-        stalled = stalled & (check.excess > 1)
-        if not stalled.any():
-            return check
-        stalled = stalled & self._is_rounding(found)
-        close = self._is_close(at, found)
-        check = check._replace(excess=check.excess.masked_fill(stalled & close, 0))
-        # With no guarantee, a residual may rise and fall, so `best.py` waits longer before it gives up.
-        return check.summarised(stalled & ~close if self._problem.proved else None)
+            idle = idle | (found.largest <= self._limits.rounding * self._problem.scale * found.size)
+        return idle & (check.excess > 1)
+
+    def _with_stalls(
+        self, at: Evaluation, found: Residuals, check: Check, idle: Tensor | None, stuck: Tensor | None
+    ) -> Check:
+        """Let the idle samples pass that only rounding holds back, and mark those that are given up."""
+        given_up = ~check.residual.isfinite()
+        if idle is not None:
+            rounded, close = idle & self._is_rounding(found), self._is_close(at, found)
+            check = check._replace(excess=check.excess.masked_fill(rounded & close, 0))
+            # With no guarantee, a residual may rise and fall, so `best.py` waits longer before it gives up.
+            stuck = rounded if self._problem.proved else stuck
+        return check._replace(stalled=given_up if stuck is None else given_up | (stuck & (check.excess > 1)))
 
     def _is_rounding(self, found: Residuals) -> Tensor:
         """Whether rounding can explain all of the residual that is above the limit."""
         explained = self._samples.largest(found.entries / self._allowance) <= found.size
         if found.in_other_norms is None:
             return explained
-        return explained & (found.in_other_norms <= self._allowance.max().clamp_min(self._limits.excusable))
+        return explained & (found.in_other_norms() <= self._allowance.max().clamp_min(self._limits.excusable))
 
     def _is_close(self, at: Evaluation, found: Residuals) -> Tensor:
         """Whether the residual is small enough to be excused."""
@@ -120,7 +119,7 @@ class StoppingRule:
         if found.in_other_norms is None:
             return close
         steepness = self._problem.scale * self._problem.steepness
-        return close & (found.in_other_norms <= self._limits.excusable * steepness)
+        return close & (found.in_other_norms() <= self._limits.excusable * steepness)
 
     def _start_watching(self, found: Residuals, steps: int) -> Progress:
         magnitude = torch.as_tensor(self._problem.magnitude, device=found.entries.device).to(found.entries)
@@ -133,3 +132,9 @@ class StoppingRule:
             least = self._samples.size(self._warm_start) * at_zero * share
             self._meter.least_size = least.clamp_min(self._limits.least_size)
         return Progress(found.relative, steps)
+
+
+def _either(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    if first is None or second is None:
+        return second if first is None else first
+    return first | second
