@@ -65,6 +65,9 @@ def training(budget: float) -> None:
         times = scaling.training_step(batches, n, budget)
         rows = [[name, f"{1e3 * t:.2f}", f"{t / times['Linear + ReLU']:.2f}"] for name, t in times.items()]
         print_table([f"training step, n = {n}", "ms", "ratio"], rows)
+    times = scaling.inference(batches[0][0][0], 100, budget)
+    rows = [[name, f"{1e6 * t:.0f}", f"{t / times['Linear + ReLU']:.2f}"] for name, t in times.items()]
+    print_table(["inference on one sample, n = 100", "µs", "ratio"], rows)
 
 
 def memory(out: Path) -> None:

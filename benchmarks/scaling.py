@@ -35,6 +35,17 @@ def training_step(batches: list[tuple[Tensor, Tensor]], n: int, budget: float) -
     return medians(jobs, budget)
 
 
+def inference(image: Tensor, n: int, budget: float) -> dict[str, float]:
+    """Seconds for each layer to run on one flat image, with no gradient."""
+    torch.manual_seed(0)
+    layers = {
+        "Linear + ReLU": nn.Sequential(nn.Linear(784, n), nn.ReLU()),
+        "Equilibrium": nemo.Equilibrium(784, n),
+    }
+    with torch.no_grad():
+        return medians({name: partial(layer, image[None]) for name, layer in layers.items()}, budget)
+
+
 def memory(case: Case, counts: tuple[int, ...]) -> dict[str, list[int]]:
     """Peak bytes of the forward and backward pass, for each number of iterations."""
 

@@ -13,6 +13,18 @@ static int64_t find_nonzeros(const real *row, int64_t length, int32_t *places) {
         _mm512_storeu_si512(places + count, _mm512_maskz_compress_epi32(nonzero, indices));
         count += __builtin_popcount(nonzero);
     }
+#elif defined(__x86_64__) && VECTOR_BYTES == 32 && REAL_BYTES == 4
+    // For each mask of four entries, the places of its set bits.
+    static const int32_t SET_BITS[16][4] = {{0},    {0},       {1},       {0, 1},      {2},    {0, 2},
+                                            {1, 2}, {0, 1, 2}, {3},       {0, 3},      {1, 3}, {0, 1, 3},
+                                            {2, 3}, {0, 2, 3}, {1, 2, 3}, {0, 1, 2, 3}};
+    __m128i first = _mm_setzero_si128();
+    for (; j + 4 <= length; j += 4, first = _mm_add_epi32(first, _mm_set1_epi32(4))) {
+        int nonzero = _mm_movemask_ps(_mm_cmpneq_ps(_mm_loadu_ps(row + j), _mm_setzero_ps()));
+        __m128i found = _mm_add_epi32(first, _mm_loadu_si128((const __m128i *)SET_BITS[nonzero]));
+        _mm_storeu_si128((__m128i *)(places + count), found);
+        count += __builtin_popcount((unsigned)nonzero);
+    }
 #endif
     for (; j < length; j++) {
         places[count] = (int32_t)j;
