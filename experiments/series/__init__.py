@@ -1,1 +1,1 @@
-"""What ``experiments/series_results.py`` needs: the rival networks, and one run of any network."""
+"""What ``experiments/series_results.py`` needs: the rival networks, their tuning, and one run."""
