@@ -107,9 +107,13 @@ def presented(
     batch_shape: Sequence[int] | None,
     dtype: torch.dtype,
     memory_format: torch.memory_format = torch.contiguous_format,
+    is_shared: bool = True,
 ) -> Tensor:
-    """A copy of ``x`` for the caller, who may change it. The backward hook keeps the original."""
-    x = x.to(dtype, copy=True, memory_format=memory_format)
+    """``x`` for the caller, who may change it. So it is a copy if anything else, such as the hook, has it."""
+    if x.dtype != dtype:
+        x = x.to(dtype, memory_format=memory_format)
+    elif is_shared or x.dim() > 2:
+        x = x.clone(memory_format=memory_format)
     return x if batch_shape is None else x.view(*batch_shape, *x.shape[1:])
 
 

@@ -1,30 +1,49 @@
 """A cache that cannot go stale, because it compares values and not identities or version counters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+#: Whether two tensors of one dtype and device have the same shape and values.
+Equal = Callable[[Tensor, Tensor], bool]
+
+
+class _Entry(NamedTuple):
+    key: list[object]
+    result: Tensor
+    notes: dict[str, Any]
 
 
 class Memo:
     """Remembers one result, with copies of the arguments that gave it. Copies and pickles start empty."""
 
     def __init__(self) -> None:
-        self._entry: tuple[list[object], Tensor] | None = None
+        self._entry: _Entry | None = None
 
-    def get(self, compute: Callable[[], Tensor], *key: object) -> Tensor:
+    def get(self, compute: Callable[[], Tensor], *key: object, equal: Equal = torch.equal) -> Tensor:
         """The result of ``compute``, which must depend on ``key`` alone."""
         entry = self._entry
-        if entry is None or not all(map(_same, entry[0], key)):
+        if entry is None or not _same(entry.key, key, equal):
             copies = [part.clone() if isinstance(part, Tensor) else part for part in key]
-            entry = self._entry = copies, compute()
-        return entry[1]
+            entry = self._entry = _Entry(copies, compute(), {})
+        return entry.result
+
+    def notes_on(self, result: Tensor) -> dict[str, Any]:
+        """A place for what is worked out from ``result``, which lasts for as long as that is remembered."""
+        entry = self._entry
+        return entry.notes if entry is not None and entry.result is result else {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Memo, ()
 
 
-def _same(a: object, b: object) -> bool:
-    if isinstance(a, Tensor) and isinstance(b, Tensor):
-        return a.dtype == b.dtype and a.device == b.device and torch.equal(a, b)
-    return type(a) is type(b) and a == b
+def _same(old_key: Sequence[object], new_key: Sequence[object], equal: Equal) -> bool:
+    for old, new in zip(old_key, new_key, strict=True):
+        if isinstance(old, Tensor) and isinstance(new, Tensor):
+            if not (old.dtype == new.dtype and old.device == new.device and equal(old, new)):
+                return False
+        elif type(old) is not type(new) or old != new:
+            return False
+    return True

@@ -11,7 +11,13 @@ from torch import Tensor
 
 def autocasting(like: Tensor) -> bool:
     """Whether autocast is on for ``like``. It never rounds float64."""
-    return not like.is_meta and like.dtype != torch.float64 and torch.is_autocast_enabled(like.device.type)
+    return _autocast_is_on(like) and like.dtype != torch.float64
+
+
+def _autocast_is_on(like: Tensor) -> bool:
+    if like.is_cpu:  # Reading `like.device` costs more than all the rest.
+        return torch.is_autocast_enabled("cpu")
+    return not like.is_meta and torch.is_autocast_enabled(like.device.type)
 
 
 def working_dtype(like: Tensor) -> torch.dtype:
@@ -45,8 +51,7 @@ def round_up(bound: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def without_autocast(like: Tensor) -> AbstractContextManager[object]:
-    enabled = not like.is_meta and torch.is_autocast_enabled(like.device.type)
-    return torch.autocast(like.device.type, enabled=False) if enabled else nullcontext()
+    return torch.autocast(like.device.type, enabled=False) if _autocast_is_on(like) else nullcontext()
 
 
 def full_precision(like: Tensor, convolutions: bool = True) -> AbstractContextManager[object]:

@@ -68,6 +68,8 @@ class Record:
         self.tracing = tracing
         #: It keeps a factorisation between the solves of one layer.
         self.memo = memo
+        #: It keeps a layer's constrained weights between calls in inference, and their sparse form with them.
+        self.weights: Memo | None = None
         #: The user's choice of back end at the time of the first solve.
         self.backend_choice: str | None = None
         self.trace: Tensor | None = None

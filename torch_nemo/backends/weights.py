@@ -55,6 +55,14 @@ def _run(constraint: Constraint, bound: Bound, **job: Any) -> int:
     return library.kernel.constrain(settings, n=n, taps=taps, **job)
 
 
+def same_weights(one: Tensor, other: Tensor) -> bool:
+    """``torch.equal`` for tensors of one dtype, but many times faster where the kernel can compare bytes."""
+    if one.shape != other.shape or library.obstacle(one, other) is not None or not one.is_contiguous():
+        return torch.equal(one, other)
+    one, other = library.readable(one, other)
+    return library.kernel.same_bytes(one=one, other=other, bytes=one.nbytes)
+
+
 def quick_log_norm(matrix: Tensor) -> float:
     """``μ∞(matrix)`` in the plain norm, rounded up. It is inf if the kernel gives no finite answer."""
     if chosen() == "torch" or library.obstacle(matrix) is not None:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch_nemo import constraints, norms
 from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.autodiff.constraint import constrain
+from torch_nemo.backends.weights import same_weights
 from torch_nemo.constraints import Bound
 from torch_nemo.errors import check_choice, check_floating
 from torch_nemo.memo import Memo
@@ -120,7 +121,8 @@ class ConstrainedWeights(SettingsModule):
         """As ``_constrain``. Inference reuses the last call's weights if nothing behind them has changed."""
         if torch.is_grad_enabled() or not has_values(raw) or transformed():
             return self._constrain(raw)
-        return self._constrained.get(lambda: self._constrain(raw)[0], raw, self._eta(), self._gamma), False
+        key = raw, self._eta(), self._gamma
+        return self._constrained.get(lambda: self._constrain(raw)[0], *key, equal=same_weights), False
 
     def _current_A(self) -> tuple[Tensor, bool]:
         overridden = type(self).A is not ConstrainedWeights.A

@@ -61,6 +61,8 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
     _constrained_by_construction = False
     #: Whether ``certify`` has bounds for this very class, and whether ``deploy`` can freeze the layer.
     _certifiable = _freezable = False
+    #: The weights that a constraint keeps between calls in inference, if the layer has one.
+    _constrained: Memo | None = None
 
     def __init__(
         self,
@@ -139,8 +141,10 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
             margin=1 - self._gamma,
         )
         record = self.new_record(trace, self._factorisation)
+        record.weights = self._constrained
         x, report = equilibrium(Equation(A.to(working), c, x0=start, eta=eta), plan, record)
-        output = presented(x, batch_shape, dtype, self._memory_format(u))
+        is_shared = reports or report.backend != "native" or x.requires_grad
+        output = presented(x, batch_shape, dtype, self._memory_format(u), is_shared)
         if not reports:
             return output
         if not has_values(x):  # A traced graph gives the status of each row.

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torch_nemo.backends.base import Backend, Equation, Plan, TooCoarse
 from torch_nemo.backends.native import activation, library
+from torch_nemo.backends.native.report import PackedReport
 from torch_nemo.maps.base import Transposed
 from torch_nemo.maps.convolution import Convolution
 from torch_nemo.maps.dense import Dense
 from torch_nemo.maps.doubled import Doubled
 from torch_nemo.operators.error_bounds import ADJOINT_ROUNDINGS, SUM_ALLOWANCE
-from torch_nemo.solution import Outcome, Record, Report
+from torch_nemo.solution import Outcome, Record
 from torch_nemo.solvers import Auto
 from torch_nemo.solvers.limits import PATIENCE, limits
 
@@ -34,68 +35,64 @@ def solver_obstacle(equation: Equation, plan: Plan, record: Record) -> str | Non
 class NativeSweeps(Backend):
     def obstacle(self, equation: Equation, plan: Plan, record: Record) -> str | None:
         A, c, slopes, x0, _ = equation
-        core = _core(A)
-        if type(core) is not Dense and type(core) is not Convolution:
+        core = _take_apart(A)[0]
+        if type(core) is Convolution:
+            if math.prod(c.shape[1:]) * math.prod(core.weight.shape[2:]) > _MOST_UNITS:
+                return f"a sample of shape {tuple(c.shape[1:])} is too large for it"
+        elif type(core) is not Dense:
             return f"it has only the package's own maps, and {type(core).__name__} is Python code"
-        if c.dim() > 3 and c[:1].numel() * core.weight[0, 0].numel() > _MOST_UNITS:
-            return f"a sample of shape {tuple(c.shape[1:])} is too large for it"
         return solver_obstacle(equation, plan, record) or library.obstacle(c, core.weight, slopes, x0)
 
     def pays(self, equation: Equation) -> bool:
         """Measured: a convolution gains only with enough samples to fill the lanes."""
         c = equation.c
-        return len(c) * c.element_size() >= 48 or isinstance(_core(equation.A), Dense)
+        return c.dim() == 2 or len(c) * c.element_size() >= 48 or type(_take_apart(equation.A)[0]) is Dense
 
     def solve(self, equation: Equation, plan: Plan, record: Record, keeps_image: bool) -> Outcome:
         A, c, slopes, x0, eta = equation
-        core, transposed = _core(A), isinstance(A, Transposed)
-        doubled = isinstance(A.original if isinstance(A, Transposed) else A, Doubled)
-        _check_shapes(equation, core.weight, doubled)
-        batch, sides, padding = c.shape[0], c.shape[2 + doubled :], (1,) * (5 - core.weight.dim())
-        if c.dim() > 2:
+        core, transposed, doubled = _take_apart(A)
+        circular, shape = type(core) is Convolution and core.circular, c.shape
+        layout = _layout(core.weight.shape, shape[1:], transposed, doubled, circular)
+        if layout is None or not _fit_with_c(equation, layout["channels"]):
+            raise _misfit(equation, core.weight)
+        if len(shape) > 2:
             c, slopes, x0 = (_channels_last(state, doubled) for state in (c, slopes, x0))
         weight, c, slopes, x0, eta = library.readable(
             core.weight, c, slopes, x0, eta if eta is None else eta.to(c)
         )
         x, image = torch.empty_like(c), torch.empty_like(c) if keeps_image else None
-        residual, converged = c.new_empty(batch), c.new_empty(batch, dtype=torch.bool)
-        relative, bound = torch.empty_like(residual), torch.empty_like(residual) if transposed else None
-        steps, too_coarse, stalls, _ = library.kernel.solve(
+        kept = {} if record.weights is None else record.weights.notes_on(core.weight)
+        kept_layout, kept_rows = kept.get("rows", (None, None))
+        steps, too_coarse, passed, status, rows, _ = library.kernel.solve(
             library.machine.settings(c),
             weight=weight,
             eta=eta,
             c=c,
             slopes=slopes,
             x0=x0,
-            batch=batch,
-            channels=weight.shape[0],
-            halves=1 + doubled,
-            sides=(*padding, *sides),
-            taps=(*padding, *weight.shape[2:]),
-            transposed=transposed,
-            circular=isinstance(core, Convolution) and core.circular,
-            activation=activation.encode(plan.activation, linearised=slopes is not None),
+            batch=shape[0],
+            **layout,
+            activation=activation.encode(plan.activation, slopes is not None),
             rule=_rule(plan.solver.tol, plan.solver.max_iter, plan.margin, c.dtype),
+            kept_rows=kept_rows if kept_layout == layout else None,
             x=x,
             image=image,
-            residual=residual,
-            relative=relative,
-            error_bound=bound,
-            converged=converged,
         )
+        kept["rows"] = layout, rows
         if too_coarse:
             raise TooCoarse
-        if c.dim() > 2:
+        if len(shape) > 2:
             x, image = (_channels_first(state, doubled) for state in (x, image))
-        stalled = None if stalls is None else converged.new_tensor(list(stalls))
-        report = Report(steps, converged, residual, "native", relative, bound)
-        return Outcome(x, image, report, stalls is None, stalled)
+        report = PackedReport.of(steps, status, c.dtype, transposed)
+        return Outcome(x, image, report, passed, None if passed else report.stalled())
 
 
-def _core(A: Any) -> Any:
-    """The matrix or the convolution inside a map that may be transposed, doubled or both."""
-    A = A.original if isinstance(A, Transposed) else A
-    return A.on_sum if isinstance(A, Doubled) else A
+def _take_apart(A: Any) -> tuple[Any, bool, bool]:
+    """The matrix or the convolution inside a map, whether it is transposed, and whether it is doubled."""
+    transposed = isinstance(A, Transposed)
+    A = A.original if transposed else A
+    doubled = isinstance(A, Doubled)
+    return A.on_sum if doubled else A, transposed, doubled
 
 
 def _channels_last(state: Tensor | None, doubled: bool) -> Any:
@@ -124,24 +121,47 @@ def _rule(tol: float | None, max_iter: int, margin: float, dtype: torch.dtype) -
     }
 
 
-def _check_shapes(equation: Equation, weight: Tensor, doubled: bool) -> None:
-    """The kernel trusts its sizes, and a replaced parameter or an operator's caller can give any."""
-    _, c, slopes, x0, eta = equation
-    shape, n = c.shape, weight.shape[0]
+# The kernel trusts its sizes, and a replaced parameter or an operator's caller can give any.
+
+
+@lru_cache(maxsize=256)
+def _layout(
+    weight: torch.Size, sample: torch.Size, transposed: bool, doubled: bool, circular: bool
+) -> dict[str, Any] | None:
+    """The fields of ``Solve`` in ``csrc/kernel.h`` that shape its rows; None if the shapes do not fit."""
     fits = (
-        2 <= weight.dim() <= 5
-        and weight.shape[1] == n > 0
-        and math.prod(weight.shape[2:]) % 2 == 1
-        and len(shape) == weight.dim() + doubled
-        and shape[1 : 2 + doubled] == ((2, n) if doubled else (n,))
-        and 0 not in shape[1:]
-        and (slopes is None or slopes.shape == shape)
-        and (x0 is None or x0.shape == shape)
-        and (eta is None or eta.shape == (n,))
+        2 <= len(weight) <= 5
+        and weight[1] == weight[0] > 0
+        and math.prod(weight[2:]) % 2 == 1
+        and len(sample) == len(weight) - 1 + doubled
+        and sample[: 1 + doubled] == ((2, weight[0]) if doubled else (weight[0],))
+        and 0 not in sample
     )
     if not fits:
-        given = {"A": weight, "c": c, "slopes": slopes, "x0": x0, "eta": eta}
-        shapes = ", ".join(
-            f"{name} {tuple(tensor.shape)}" for name, tensor in given.items() if tensor is not None
-        )
-        raise ValueError(f"the shapes of this equation do not fit together: {shapes}")
+        return None
+    padding = (1,) * (5 - len(weight))
+    return {
+        "channels": weight[0],
+        "halves": 1 + doubled,
+        "sides": (*padding, *sample[1 + doubled :]),
+        "taps": (*padding, *weight[2:]),
+        "transposed": transposed,
+        "circular": circular,
+    }
+
+
+def _fit_with_c(equation: Equation, channels: int) -> bool:
+    _, c, slopes, x0, eta = equation
+    return (
+        (slopes is None or slopes.shape == c.shape)
+        and (x0 is None or x0.shape == c.shape)
+        and (eta is None or eta.shape == (channels,))
+    )
+
+
+def _misfit(equation: Equation, weight: Tensor) -> ValueError:
+    given = equation._asdict() | {"A": weight}
+    shapes = ", ".join(
+        f"{name} {tuple(tensor.shape)}" for name, tensor in given.items() if tensor is not None
+    )
+    return ValueError(f"the shapes of this equation do not fit together: {shapes}")

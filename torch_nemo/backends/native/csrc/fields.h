@@ -4,7 +4,7 @@
 #include <Python.h>
 #include <stddef.h>
 
-typedef enum { TENSOR, INT, SIZE, REAL, THREE_SIZES, NESTED } FieldType;
+typedef enum { TENSOR, OBJECT, INT, SIZE, REAL, THREE_SIZES, NESTED } FieldType;
 
 // A table of these ends in one with no name.
 typedef struct Field {
@@ -33,6 +33,9 @@ static int read_field(PyObject *value, const Field *field, void *to) {
     switch (field->type) {
     case TENSOR:
         read_tensor(value, to);
+        break;
+    case OBJECT:
+        *(PyObject **)to = value == Py_None ? NULL : value;
         break;
     case INT:
         *(int *)to = (int)PyLong_AsLong(value);

@@ -38,12 +38,9 @@ static const Field SOLVE_FIELDS[] = {
     FIELD(Solve, circular, INT),
     NESTED_FIELD(Solve, activation, ACTIVATION_FIELDS),
     NESTED_FIELD(Solve, rule, RULE_FIELDS),
+    FIELD(Solve, kept_rows, OBJECT),
     FIELD(Solve, x, TENSOR),
     FIELD(Solve, image, TENSOR),
-    FIELD(Solve, residual, TENSOR),
-    FIELD(Solve, relative, TENSOR),
-    FIELD(Solve, error_bound, TENSOR),
-    FIELD(Solve, converged, TENSOR),
     {0},
 };
 
@@ -76,6 +73,13 @@ static const Field OUTER_FIELDS[] = {
 static const Field LOG_NORM_FIELDS[] = {
     FIELD(LogNorm, matrix, TENSOR),
     FIELD(LogNorm, n, SIZE),
+    {0},
+};
+
+static const Field COMPARISON_FIELDS[] = {
+    FIELD(Comparison, one, TENSOR),
+    FIELD(Comparison, other, TENSOR),
+    FIELD(Comparison, bytes, SIZE),
     {0},
 };
 

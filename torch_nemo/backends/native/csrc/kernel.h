@@ -33,9 +33,10 @@ typedef struct {
     int transposed, circular;
     Activation activation;
     Rule rule;
-    // Results. `image` may be NULL, and only an adjoint has an `error_bound`. All but the first two have one
-    // entry for each sample.
-    void *x, *image, *residual, *relative, *error_bound;
+    void *kept_rows; // a Python capsule with the `Rows` of an earlier job like this one, or NULL
+    void *x, *image; // the results; `image` may be NULL
+    // Each sample's status, which module.c allocates. Only an adjoint fills in its `error_bound`.
+    void *residual, *relative, *error_bound;
     bool *converged, *stalled;
     int64_t *steps;
 } Solve;
@@ -80,6 +81,12 @@ typedef struct {
     const void *matrix;
     long long n;
 } LogNorm;
+
+// Whether two arrays hold the same bytes.
+typedef struct {
+    const void *one, *other;
+    long long bytes;
+} Comparison;
 
 // Groups a graph's edges by their `own` end, and keeps their order within each group.
 typedef struct {
@@ -152,7 +159,6 @@ typedef struct {
     void (*solve)(Team *team, const Solve *job, const Rows *rows);
     int64_t (*graph_pass)(Team *team, const Graph *job);
     Rows (*gather_rows)(Team *team, const Solve *job);
-    void (*free_rows)(Team *team, Rows *rows);
     void (*constrain)(Team *team, const Constraint *job);
     double (*log_norm)(const void *matrix, int64_t n);
     void (*outer)(Team *team, const Outer *job);

@@ -3,6 +3,8 @@
 // fields of its job as keywords.
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
+#include <stdlib.h>
+#include <string.h>
 
 #include "jobs.h"
 
@@ -71,31 +73,76 @@ static bool end(Call *call) {
     return !PyErr_Occurred();
 }
 
+// Rows live in a capsule, so that Python can keep them for another solve. Nothing changes them there.
+static const char ROWS_NAME[] = "torch_nemo rows";
+
+static void free_rows(PyObject *capsule) {
+    Team uncounted = {0};
+    Rows *rows = PyCapsule_GetPointer(capsule, ROWS_NAME);
+    void *parts[] = {rows->starts,    rows->offsets, rows->values, rows->diagonal,
+                     rows->magnitude, rows->places,  rows->wraps};
+    for (size_t k = 0; k < sizeof parts / sizeof *parts; k++)
+        team_free(&uncounted, parts[k]);
+    free(rows);
+}
+
+// A new reference to the job's kept rows, or else to empty ones. NULL means that an exception is set.
+static PyObject *rows_capsule(const Solve *job) {
+    if (job->kept_rows)
+        return PyCapsule_GetPointer(job->kept_rows, ROWS_NAME) ? Py_NewRef(job->kept_rows) : NULL;
+    Rows *rows = calloc(1, sizeof(Rows));
+    PyObject *capsule = rows ? PyCapsule_New(rows, ROWS_NAME, free_rows) : PyErr_NoMemory();
+    if (!capsule)
+        free(rows);
+    return capsule;
+}
+
+// The samples' status is one block, which `PackedReport` in report.py reads. Returns its bytes, less the
+// steps.
+static size_t allocate_status(Call *call, Solve *job) {
+    size_t batch = (size_t)job->batch, reals = batch * (call->doubles ? 8 : 4), bytes = 3 * reals + 2 * batch;
+    job->steps = team_allocate(&call->team, batch * sizeof(int64_t) + bytes);
+    if (job->steps) {
+        char *status = memset(job->steps + batch, 0, bytes);
+        job->residual = status, job->relative = status + reals, job->error_bound = status + 2 * reals;
+        job->converged = (bool *)(status + 3 * reals), job->stalled = job->converged + batch;
+    }
+    return bytes;
+}
+
 static PyObject *solve(PyObject *self, PyObject *args, PyObject *keywords) {
     Call call = {0};
     Solve job = {0};
-    if (!read_call(args, keywords, &call, SOLVE_FIELDS, &job))
+    PyObject *capsule = read_call(args, keywords, &call, SOLVE_FIELDS, &job) ? rows_capsule(&job) : NULL;
+    if (!capsule)
         return NULL;
+    Rows *rows = PyCapsule_GetPointer(capsule, ROWS_NAME);
     const Variant *variant = begin(&call);
-    job.steps = team_allocate(&call.team, (size_t)job.batch * sizeof(int64_t));
-    job.stalled = team_allocate(&call.team, (size_t)job.batch);
-    Rows rows = variant->gather_rows(&call.team, &job);
-    bool too_coarse = rows.largest_magnitude > job.rule.largest_magnitude, passed = true;
+    size_t status_bytes = allocate_status(&call, &job);
+    if (!job.kept_rows)
+        *rows = variant->gather_rows(&call.team, &job);
+    bool too_coarse = rows->largest_magnitude > job.rule.largest_magnitude, passed = true;
     if (!too_coarse && !call.team.stopped)
-        (job.batch <= FEW_SAMPLES ? SCALAR_VARIANTS[call.doubles] : variant)->solve(&call.team, &job, &rows);
+        (job.batch <= FEW_SAMPLES ? SCALAR_VARIANTS[call.doubles] : variant)->solve(&call.team, &job, rows);
     long long steps = 0;
     for (int64_t sample = 0; sample < job.batch && !too_coarse && !call.team.stopped; sample++) {
         steps = job.steps[sample] > steps ? job.steps[sample] : steps;
         passed &= job.converged[sample];
     }
-    variant->free_rows(&call.team, &rows);
-    team_free(&call.team, job.steps);
     PyObject *result = NULL;
     if (end(&call))
-        result = Py_BuildValue("Liy#n", steps, too_coarse, passed ? NULL : (char *)job.stalled,
-                               (Py_ssize_t)job.batch, (Py_ssize_t)call.team.peak_bytes);
-    team_free(&call.team, job.stalled);
+        result = Py_BuildValue("LiNy#On", steps, too_coarse, PyBool_FromLong(passed), (char *)job.residual,
+                               (Py_ssize_t)status_bytes, capsule, (Py_ssize_t)call.team.peak_bytes);
+    team_free(&call.team, job.steps);
+    Py_DECREF(capsule);
     return result;
+}
+
+static PyObject *same_bytes(PyObject *self, PyObject *args, PyObject *keywords) {
+    Comparison job = {0};
+    if (!read_fields(keywords, COMPARISON_FIELDS, &job))
+        return NULL;
+    return PyBool_FromLong(job.bytes == 0 || memcmp(job.one, job.other, (size_t)job.bytes) == 0);
 }
 
 static PyObject *constrain(PyObject *self, PyObject *args, PyObject *keywords) {
@@ -200,8 +247,9 @@ static PyObject *instruction_sets(PyObject *self, PyObject *unused) {
 #define WITH_KEYWORDS(name, doc) {#name, (PyCFunction)(void (*)(void))name, METH_VARARGS | METH_KEYWORDS, doc}
 
 static PyMethodDef functions[] = {
-    WITH_KEYWORDS(solve, "Run a Solve. Returns the steps, `too_coarse`, `stalled` (None if all converged) "
-                         "and the peak bytes."),
+    WITH_KEYWORDS(solve, "Run a Solve. Returns the steps, `too_coarse`, whether all samples converged, their "
+                         "status, the rows and the peak bytes."),
+    WITH_KEYWORDS(same_bytes, "Run a Comparison. It takes no settings."),
     WITH_KEYWORDS(constrain,
                   "Run a Constraint. Returns how many entries have a gradient; -1 if a zero does."),
     WITH_KEYWORDS(log_norm, "An upper bound on the log norm of a matrix."),

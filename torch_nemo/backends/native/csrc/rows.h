@@ -75,8 +75,33 @@ typedef struct {
     int64_t *filled; // [band][channel]: each row's entries in that band; then its next free slot
 } Scan;
 
+static void count_band(Team *team, const void *argument, int64_t band) {
+    const Scan *scan = argument;
+    const int64_t n = scan->job->channels, taps = scan->taps, length = n * taps;
+    int32_t *restrict in_column = scan->places + band * (length + WIDTH);
+    int64_t *filled = scan->filled + band * n;
+    memset(in_column, 0, (size_t)length * sizeof(int32_t));
+    for (int64_t i = band * n / scan->bands; i < (band + 1) * n / scan->bands; i++) {
+        const real *weights = (const real *)scan->job->weight + i * length;
+        int32_t in_row = 0;
+        if (scan->job->transposed) {
+#pragma omp simd
+            for (int64_t j = 0; j < length; j++)
+                in_column[j] += weights[j] != 0;
+        } else {
+#pragma omp simd reduction(+ : in_row)
+            for (int64_t j = 0; j < length; j++)
+                in_row += weights[j] != 0;
+        }
+        filled[i] = in_row - (weights[i * taps + taps / 2] != 0); // the diagonal is kept apart
+    }
+    for (int64_t j = 0; scan->job->transposed && j < length; j++)
+        filled[scan->columns[j].channel] += in_column[j];
+}
+
 // In the doubled problem, a positive entry reads the row's own half, and a negative one the other.
-INLINE void scan_band(const Scan *scan, int64_t band, bool write, bool transposed, int64_t halves) {
+// The last three arguments are constants at each call.
+INLINE void write_band_as(const Scan *scan, int64_t band, bool transposed, int64_t halves, bool matrix) {
     const Rows rows = *scan->rows;
     const int64_t n = scan->job->channels, length = n * scan->taps;
     const Column *columns = scan->columns;
@@ -85,20 +110,16 @@ INLINE void scan_band(const Scan *scan, int64_t band, bool write, bool transpose
     for (int64_t i = band * n / scan->bands; i < (band + 1) * n / scan->bands; i++) {
         const real *weights = (const real *)scan->job->weight + i * length;
         int64_t count = find_nonzeros(weights, length, places), centre = i * scan->taps + scan->taps / 2;
-        if (!write && !transposed) {
-            filled[i] = count - (weights[centre] != 0);
-            continue;
-        }
         int64_t next = filled[i];
         for (int64_t k = 0; k < count; k++) {
             if (places[k] == centre)
                 continue;
-            Column column = columns[places[k]];
+            Column column = matrix ? (Column){places[k], 0} : columns[places[k]];
             real value = weights[places[k]];
-            int64_t row = transposed ? column.channel : i, slot = transposed ? filled[row]++ : next++;
+            int64_t slot = transposed ? filled[column.channel]++ : next++;
             int64_t offset = transposed ? i - column.distance : column.channel + column.distance;
-            for (int64_t half = 0; write && half < halves; half++) {
-                int64_t entry = rows.starts[half * n + row] + slot;
+            for (int64_t half = 0; half < halves; half++) {
+                int64_t entry = half * rows.starts[n] + slot;
                 int64_t read_half = halves == 2 && value < 0 ? 1 - half : half;
                 rows.offsets[entry] = (int32_t)(offset + read_half * n);
                 ((real *)rows.values)[entry] = value * (real)halves;
@@ -107,19 +128,16 @@ INLINE void scan_band(const Scan *scan, int64_t band, bool write, bool transpose
     }
 }
 
-static void count_band(Team *team, const void *argument, int64_t band) {
-    const Scan *scan = argument;
-    scan_band(scan, band, false, scan->job->transposed, 1);
-}
-
 static void write_band(Team *team, const void *argument, int64_t band) {
     const Scan *scan = argument;
     if (scan->job->halves == 2)
-        scan_band(scan, band, true, scan->job->transposed, 2);
+        write_band_as(scan, band, scan->job->transposed, 2, false);
+    else if (scan->taps > 1)
+        write_band_as(scan, band, scan->job->transposed, 1, false);
     else if (scan->job->transposed)
-        scan_band(scan, band, true, true, 1);
+        write_band_as(scan, band, true, 1, true);
     else
-        scan_band(scan, band, true, false, 1);
+        write_band_as(scan, band, false, 1, true);
 }
 
 // Fills in each row's diagonal and magnitude.
@@ -150,7 +168,7 @@ static void fill_rows(Team *team, const Scan *scan, Rows *rows) {
         int64_t total = 0;
         for (int64_t band = 0; band < scan->bands; band++) {
             int64_t count = scan->filled[band * n + row];
-            scan->filled[band * n + row] = total, total += count;
+            scan->filled[band * n + row] = rows->starts[row] + total, total += count;
         }
         rows->starts[row + 1] = rows->starts[row] + 2 * pieces(total, 2);
     }
@@ -168,7 +186,7 @@ static void fill_rows(Team *team, const Scan *scan, Rows *rows) {
         finish_rows(scan, rows);
 }
 
-// The result is whole unless the team has stopped. Either way it goes to `free_rows`.
+// The result is whole unless the team has stopped. Either way, the caller frees its parts.
 static Rows gather_rows(Team *team, const Solve *job) {
     Rows rows = {.units = job->halves * job->channels, .sites = 1, .padded_sites = 1};
     Scan scan = {.job = job, .rows = &rows, .taps = 1, .bands = at_most(team->threads, 16)};
@@ -199,11 +217,4 @@ static Rows gather_rows(Team *team, const Solve *job) {
     for (size_t k = 0; k < sizeof scratch / sizeof *scratch; k++)
         team_free(team, scratch[k]);
     return rows;
-}
-
-static void free_rows(Team *team, Rows *rows) {
-    void *parts[] = {rows->starts,    rows->offsets, rows->values, rows->diagonal,
-                     rows->magnitude, rows->places,  rows->wraps};
-    for (size_t k = 0; k < sizeof parts / sizeof *parts; k++)
-        team_free(team, parts[k]);
 }

@@ -61,7 +61,7 @@ static double judge(const Tile *tile, const Measurement *m, Progress *progress, 
         int64_t sample = tile->first_sample + lane;
         ((real *)job->residual)[sample] = residual;
         ((real *)job->relative)[sample] = finite ? (real)relative : residual;
-        if (job->error_bound)
+        if (job->transposed)
             ((real *)job->error_bound)[sample] = adjoint_error(
                 tile, m->own_residual.lane[lane] + m->poison.lane[lane], m->own_size.lane[lane]);
         job->converged[sample] = converged, job->stalled[sample] = stalled, job->steps[sample] = steps;

@@ -32,7 +32,7 @@ const Variant VARIANT = {.solve = solve, .graph_pass = graph_pass};
 #include "outer.h"
 #include "scan.h"
 
-const Variant VARIANT = {solve, graph_pass, gather_rows, free_rows, constrain, log_norm, outer, scan};
+const Variant VARIANT = {solve, graph_pass, gather_rows, constrain, log_norm, outer, scan};
 #endif
 
 #if defined(__x86_64__) && VECTOR_BYTES > 16 && defined(__clang__)
