@@ -91,7 +91,7 @@ class ConvCase(Case):
 
     def solve(self, A: Tensor, c: Tensor, solver: nemo.Solver, backward_solver: nemo.Solver) -> Tensor:
         """What ``EquilibriumConv2d`` does once it has its ``A`` and ``c``."""
-        plan = Plan(nemo.activations.ReLU(), solver, backward_solver)
+        plan = Plan(nemo.activations.ReLU(), solver, backward_solver, margin=1 - self.gamma)
         return equilibrium(Equation(Convolution(A), c), plan, Record())[0].clone()
 
 

@@ -102,6 +102,13 @@ def module_tensors(module: torch.nn.Module) -> list[Place]:
     ]
 
 
+def own_tensor(module: torch.nn.Module, name: str) -> Any:
+    """``getattr`` for a parameter or a buffer, at a fifth of the cost: ``nn.Module`` looks for those last."""
+    if name in module._parameters:
+        return module._parameters[name]
+    return module._buffers[name] if name in module._buffers else getattr(module, name)
+
+
 def has_pre_hooks(module: torch.nn.Module) -> bool:
     """Whether something prepares the module's weights before each call, as FSDP and pruning do."""
     return bool(module._forward_pre_hooks)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_nemo.activations import Activation
+from torch_nemo.autodiff.constraint import Origin, constrain
 from torch_nemo.backends import Equation
 from torch_nemo.backends.weights import map_gradients
 from torch_nemo.maps import RecurrentMap
@@ -65,6 +66,18 @@ def gradients(
     if not any(needed[1:]):
         return [w, in_slopes, *[None] * len(needed[1:])]
     return [w, in_slopes, *map_gradients(saved.A, w, saved.x, needed[1:])]
+
+
+def raw_gradients(
+    saved: Saved, origin: Origin, activation: Activation, g: Tensor, needed: Sequence[bool], solve: Solve
+) -> list[Tensor | None]:
+    """As :func:`gradients`, but in the raw weights and ``eta`` that the map's one tensor was made from."""
+    (weight,) = saved.A.tensors()
+    if torch.is_grad_enabled():  # A higher derivative must see how the weight depends on them.
+        weight = constrain(origin.constraint, origin.raw, origin.bound())
+        saved = saved._replace(A=saved.A.with_tensors([weight]))
+    w, in_slopes, in_weight = gradients(saved, activation, g, (needed[0], any(needed[1:])), solve)
+    return [w, in_slopes, *((None, None) if in_weight is None else origin.gradients(weight, in_weight))]
 
 
 def tangent(saved: Saved, activation: Activation, moves: Sequence[Tensor | None], solve: Solve) -> Tensor:

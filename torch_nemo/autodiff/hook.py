@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_nemo.autodiff import derivatives
+from torch_nemo.autodiff.constraint import Origin
 from torch_nemo.autodiff.custom_op import as_tensors, solve_in_graph
 from torch_nemo.autodiff.derivatives import Saved, to_save
 from torch_nemo.autodiff.vectorised import for_each_gradient, mapped_first
@@ -21,9 +22,12 @@ from torch_nemo.precision import full_precision
 from torch_nemo.solution import Record, Report
 
 
-def equilibrium(equation: Equation, plan: Plan, record: Record) -> tuple[Tensor, Report]:
+def equilibrium(
+    equation: Equation, plan: Plan, record: Record, origin: Origin | None = None
+) -> tuple[Tensor, Report]:
     """Solve ``equation``, differentiably in ``c``, the slopes and the map's tensors.
 
+    If the map's weight has an ``origin``, the gradient goes on through its constraint, in the same node.
     In a traced graph or under ``torch.func``, the report counts its iterations in a tensor.
     """
     A, c, slopes, x0, eta = equation
@@ -37,7 +41,8 @@ def equilibrium(equation: Equation, plan: Plan, record: Record) -> tuple[Tensor,
             A.skeleton(), plan, record, x0, eta, c, slopes, *A.tensors()
         )
     elif torch.is_grad_enabled():
-        return _Hook.apply(A, plan, record, x0, eta, c, slopes, *A.tensors())
+        varied = A.tensors() if origin is None else (origin.raw, origin.eta)
+        return _Hook.apply((A, origin), plan, record, x0, eta, c, slopes, *varied)
     else:
         outcome = execute(equation, plan, record, keeps_image=False)
         return outcome.x, outcome.report
@@ -51,29 +56,34 @@ def _solve_derivative(plan: Plan, record: Record, equation: Equation) -> Tensor:
 
 
 class _Hook(torch.autograd.Function):
-    """Its last inputs are the map's tensors, which autograd would not see inside ``A``."""
+    """Its last inputs are the tensors of the map, or of its origin, which autograd would not see in there."""
 
     @staticmethod
-    def forward(ctx: Any, A: RecurrentMap, plan: Plan, record: Record, *inputs: Any) -> tuple[Tensor, Report]:
-        x0, eta, c, slopes = inputs[:4]
+    def forward(
+        ctx: Any, parts: tuple[RecurrentMap, Origin | None], plan: Plan, record: Record, *inputs: Any
+    ) -> tuple[Tensor, Report]:
+        (A, origin), (x0, eta, c, slopes) = parts, inputs[:4]
         equation = Equation(A, c, slopes, x0, eta)
         outcome = execute(equation, plan, record)
         assert outcome.image is not None
         ctx.skeleton, ctx.plan, ctx.record = A.skeleton(), plan, record
+        origin_tensors, ctx.origin_settings = ((), None) if origin is None else origin.split()
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*to_save(equation, plan.activation, outcome.x, outcome.image))
+        ctx.save_for_backward(*to_save(equation, plan.activation, outcome.x, outcome.image), *origin_tensors)
         return outcome.x, outcome.report
 
     @staticmethod
     def backward(ctx: Any, g: Tensor | None, *unused: None) -> tuple:
         if g is None:
             return (None,) * len(ctx.needs_input_grad)
-        saved, solve = (
-            Saved.restore(ctx.skeleton, ctx.saved_tensors),
-            partial(_solve_derivative, ctx.plan, ctx.record),
-        )
+        tensors, needed = ctx.saved_tensors, ctx.needs_input_grad[6:]
+        saved, solve = Saved.restore(ctx.skeleton, tensors), partial(_solve_derivative, ctx.plan, ctx.record)
         with full_precision(g, convolutions=g.dim() > 2):
-            found = derivatives.gradients(saved, ctx.plan.activation, g, ctx.needs_input_grad[6:], solve)
+            if ctx.origin_settings is None:
+                found = derivatives.gradients(saved, ctx.plan.activation, g, needed, solve)
+            else:
+                origin = Origin.joined(tensors, ctx.origin_settings)
+                found = derivatives.raw_gradients(saved, origin, ctx.plan.activation, g, needed, solve)
         return None, None, None, None, None, *found
 
 
@@ -86,7 +96,7 @@ class _FuncHook(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
-        ctx.skeleton, ctx.plan, ctx.record = inputs[:3]
+        ctx.skeleton, ctx.plan, ctx.record, ctx.origin_settings = *inputs[:3], None
         saved = to_save(_equation(ctx.skeleton, *inputs[3:]), ctx.plan.activation, *output[:2])
         ctx.set_materialize_grads(False)
         ctx.mark_non_differentiable(*output[1:])

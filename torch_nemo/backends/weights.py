@@ -55,12 +55,13 @@ def _run(constraint: Constraint, bound: Bound, **job: Any) -> int:
     return library.kernel.constrain(settings, n=n, taps=taps, **job)
 
 
-def same_weights(one: Tensor, other: Tensor) -> bool:
-    """``torch.equal`` for tensors of one dtype, but many times faster where the kernel can compare bytes."""
-    if one.shape != other.shape or library.obstacle(one, other) is not None or not one.is_contiguous():
-        return torch.equal(one, other)
-    one, other = library.readable(one, other)
-    return library.kernel.same_bytes(one=one, other=other, bytes=one.nbytes)
+def same_weights(copy: Tensor, current: Tensor) -> bool:
+    """``torch.equal`` for a tensor and an earlier clone of one dtype; many times faster in the kernel."""
+    alike = type(copy) is Tensor and copy.shape == current.shape and copy.is_contiguous()
+    if not alike or library.obstacle(current) is not None:
+        return torch.equal(copy, current)
+    (current,) = library.readable(current)
+    return library.kernel.same_bytes(one=copy, other=current, bytes=copy.nbytes)
 
 
 def quick_log_norm(matrix: Tensor) -> float:

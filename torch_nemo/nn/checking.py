@@ -36,7 +36,7 @@ def check_layer(layer: EquilibriumLayer, u: Tensor, **further: Any) -> None:
     with torch.no_grad():
         layer._parts(u, further)  # A wrong input gets its usual error.
         layer = copy.deepcopy(layer).to("cpu", torch.float64)
-        injection, A, _ = layer._parts(in_float64(u).cpu(), further)
+        injection, A, *_ = layer._parts(in_float64(u).cpu(), further)
         c, A = injection.value(torch.float64), A.to(torch.float64)
     if not c.numel():
         raise ValueError(f"u must hold at least one sample; got the shape {tuple(u.shape)}")

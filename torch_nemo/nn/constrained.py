@@ -8,12 +8,14 @@ from torch import Tensor, nn
 
 from torch_nemo import constraints, norms
 from torch_nemo.activations.lookup import ActivationLike
-from torch_nemo.autodiff.constraint import constrain
+from torch_nemo.autodiff.constraint import Origin, constrain, constrain_untracked, kernel_applies
 from torch_nemo.backends.weights import same_weights
 from torch_nemo.constraints import Bound
 from torch_nemo.errors import check_choice, check_floating
+from torch_nemo.maps import RecurrentMap
+from torch_nemo.maps.weighted import WeightMap
 from torch_nemo.memo import Memo
-from torch_nemo.modes import has_values, transformed
+from torch_nemo.modes import has_values, own_tensor, transformed
 from torch_nemo.nn.layer import EquilibriumLayer
 from torch_nemo.nn.settings import SettingsModule
 from torch_nemo.solvers.lookup import SolverLike
@@ -91,7 +93,7 @@ class ConstrainedWeights(SettingsModule):
         Each read makes a new tensor, so changing it in place, as ``nn.init`` does, has no effect.
         Initialise ``raw_A``, or assign a feasible matrix: ``layer.A = matrix``.
         """
-        return self._constrain(self.raw_A)[0]
+        return self._constrain(self.raw_A)
 
     @A.setter
     def A(self, A: Tensor) -> None:
@@ -102,31 +104,31 @@ class ConstrainedWeights(SettingsModule):
             self.raw_A.copy_(self._unconstrain(A.to(self.raw_A)))
 
     def _eta(self) -> Tensor | None:
-        return self.fixed_eta if self.log_eta is None else self.log_eta.exp()
+        log_eta = own_tensor(self, "log_eta")
+        return own_tensor(self, "fixed_eta") if log_eta is None else log_eta.exp()
 
     def _rule(self) -> constraints.Constraint:
         return constraints.NAMED[self._constraint]
 
     def _bound(self) -> Bound:
-        return Bound(self._gamma, self._eta(), similar=self.log_eta is not None)
+        return Bound(self._gamma, self._eta(), similar=own_tensor(self, "log_eta") is not None)
 
-    def _constrain(self, raw: Tensor) -> tuple[Tensor, bool]:
-        """The constrained weights, and whether they are sparse."""
+    def _constrain(self, raw: Tensor) -> Tensor:
         return constrain(self._rule(), raw, self._bound())
 
     def _unconstrain(self, A: Tensor) -> Tensor:
         return self._rule().invert(A, self._bound())
 
-    def _current(self, raw: Tensor) -> tuple[Tensor, bool]:
+    def _current(self, raw: Tensor) -> Tensor:
         """As ``_constrain``. Inference reuses the last call's weights if nothing behind them has changed."""
         if torch.is_grad_enabled() or not has_values(raw) or transformed():
             return self._constrain(raw)
         key = raw, self._eta(), self._gamma
-        return self._constrained.get(lambda: self._constrain(raw)[0], *key, equal=same_weights), False
+        return self._constrained.get(lambda: self._constrain(raw), *key, equal=same_weights)
 
-    def _current_A(self) -> tuple[Tensor, bool]:
+    def _current_A(self) -> Tensor:
         overridden = type(self).A is not ConstrainedWeights.A
-        return (self.A, False) if overridden else self._current(self.raw_A)
+        return self.A if overridden else self._current(own_tensor(self, "raw_A"))
 
     def _settings(self) -> dict[str, Any]:
         eta = None
@@ -148,6 +150,30 @@ class ConstrainedLayer(ConstrainedWeights, EquilibriumLayer):
 
     def extra_repr(self) -> str:
         return super().extra_repr() + (", bias=False" if self.b is None else "")
+
+
+class WeightLayer(ConstrainedLayer):
+    """Such a layer whose map has ``A`` as its one tensor. One node of the graph covers constraint and solve."""
+
+    def bind(self) -> WeightMap:
+        return self._map(self._current_A(), sparse=False)
+
+    def _map(self, A: Tensor, sparse: bool) -> WeightMap:
+        """The map of ``A``. If it is ``sparse``, its zeros need no gradient."""
+        raise NotImplementedError
+
+    def _bind_for_call(self, further: dict[str, Any]) -> tuple[RecurrentMap, Origin | None]:
+        if torch.is_grad_enabled() and not further and not self._has_own_map():
+            raw, bound = own_tensor(self, "raw_A"), self._bound()
+            if kernel_applies(raw, bound):
+                A, sparse, origin = constrain_untracked(self._rule(), raw, bound)
+                return self._map(A, sparse), origin
+        return self.bind(**further), None
+
+    def _has_own_map(self) -> bool:
+        """Whether the user has changed how ``raw_A`` becomes the map."""
+        kind = type(self)
+        return kind.bind is not WeightLayer.bind or kind.A is not WeightLayer.A or "bind" in self.__dict__
 
 
 def _check_options(options: Options, n: int) -> None:

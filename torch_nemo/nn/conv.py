@@ -10,14 +10,14 @@ from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.errors import check_choice, check_count
 from torch_nemo.maps.convolution import Convolution, convolve
 from torch_nemo.modes import transformed
-from torch_nemo.nn.constrained import ConstrainedLayer, ConstraintName, Eta, Options
+from torch_nemo.nn.constrained import ConstraintName, Eta, Options, WeightLayer
 from torch_nemo.nn.injection import Injection
 from torch_nemo.solvers.lookup import SolverLike
 
 _CHANNELS_LAST = {4: torch.channels_last, 5: torch.channels_last_3d}
 
 
-class EquilibriumConvNd(ConstrainedLayer):
+class EquilibriumConvNd(WeightLayer):
     """What the three layers below share, which is all but the names of their dimensions."""
 
     _space: ClassVar[tuple[str, ...]]
@@ -70,8 +70,8 @@ class EquilibriumConvNd(ConstrainedLayer):
         function = partial(convolve, stride=self.stride, circular=self._padding_mode == "circular")
         return Injection(function, u, self.B, self.b)
 
-    def bind(self) -> Convolution:
-        return Convolution(self._current_A()[0], self._padding_mode == "circular")
+    def _map(self, A: Tensor, sparse: bool) -> Convolution:
+        return Convolution(A, self._padding_mode == "circular")
 
     def check_input(self, u: Tensor) -> None:
         dims = self.sample_dims

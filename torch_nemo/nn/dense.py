@@ -9,12 +9,13 @@ from torch_nemo import norms
 from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.errors import check_alike, check_count, check_number, check_square, check_width
 from torch_nemo.maps.dense import Dense
-from torch_nemo.nn.constrained import ConstrainedLayer, ConstraintName, Eta, Options
+from torch_nemo.modes import own_tensor
+from torch_nemo.nn.constrained import ConstraintName, Eta, Options, WeightLayer
 from torch_nemo.nn.injection import Injection
 from torch_nemo.solvers.lookup import SolverLike
 
 
-class Equilibrium(ConstrainedLayer):
+class Equilibrium(WeightLayer):
     """Returns the ``x`` with ``x = φ(Ax + Bu + b)``, where ``A`` is held to ``μ∞(A) ≤ gamma``.
 
     Args:
@@ -103,10 +104,10 @@ class Equilibrium(ConstrainedLayer):
         return layer
 
     def inject(self, u: Tensor) -> Injection:
-        return Injection(torch.nn.functional.linear, u, self.B, self.b)
+        return Injection(torch.nn.functional.linear, u, own_tensor(self, "B"), own_tensor(self, "b"))
 
-    def bind(self) -> Dense:
-        return Dense(*self._current_A())
+    def _map(self, A: Tensor, sparse: bool) -> Dense:
+        return Dense(A, sparse)
 
     def check_input(self, u: Tensor) -> None:
         check_width("the input", u, self.in_features)

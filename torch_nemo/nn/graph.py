@@ -112,7 +112,7 @@ class EquilibriumGraphConv(ConstrainedLayer):
     @property
     def A(self) -> Tensor:
         """The weights ``(n, n)`` on a node's own state, after the constraint. It can be assigned."""
-        return split(self._constrain(self._raw())[0])[0]
+        return split(self._constrain(self._raw()))[0]
 
     @A.setter
     def A(self, A: Tensor) -> None:
@@ -121,7 +121,7 @@ class EquilibriumGraphConv(ConstrainedLayer):
     @property
     def W(self) -> Tensor:
         """The weights ``(n, k · n)`` on the ``k`` aggregates, after the constraint. It can be assigned."""
-        return split(self._constrain(self._raw())[0])[1]
+        return split(self._constrain(self._raw()))[1]
 
     @W.setter
     def W(self, W: Tensor) -> None:
@@ -189,7 +189,7 @@ class EquilibriumGraphConv(ConstrainedLayer):
 
     def bind(self, graph: GraphInput | None = None, edge_mask: Tensor | None = None) -> Graph:
         """The map on a checked graph; by default on one with no edges."""
-        A, W = split(self._current(self._raw())[0])
+        A, W = split(self._current(self._raw()))
         if graph is None:
             return Graph(A, W, self._aggregations, A.new_zeros(2, 0, dtype=torch.int64))
         edge_index, edge_weight, edge_attr, batch = graph

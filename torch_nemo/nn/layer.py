@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_nemo import _compat, activations
 from torch_nemo.activations.lookup import ActivationLike
+from torch_nemo.autodiff.constraint import Origin
 from torch_nemo.autodiff.hook import equilibrium
 from torch_nemo.backends import HALF_NAMES, Equation, Plan
 from torch_nemo.errors import check_alike, check_floating
@@ -124,13 +125,14 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
         check_floating("the input", u)
         is_autocast = autocasting(u)
         with full_precision(u, convolutions=self.sample_dims > 1):
-            injection, A, batch_shape = self._parts(u, further)
+            injection, A, origin, batch_shape = self._parts(u, further)
             weight = A.tensors()[0]
             if not is_autocast:
                 check_alike("the input", u, "the layer", weight)
             working = working_dtype(weight)
             c, dtype = injection.value(working), working if is_autocast else u.dtype
-        start, eta = None if x0 is None else starting_point(x0, c, batch_shape), self._eta()
+        start = None if x0 is None else starting_point(x0, c, batch_shape)
+        eta = self._eta() if origin is None else origin.eta
         solver, unchecked = self._solver, not self._constrained_by_construction
         plan = Plan(
             self._activation,
@@ -142,7 +144,7 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
         )
         record = self.new_record(trace, self._factorisation)
         record.weights = self._constrained
-        x, report = equilibrium(Equation(A.to(working), c, x0=start, eta=eta), plan, record)
+        x, report = equilibrium(Equation(A.to(working), c, x0=start, eta=eta), plan, record, origin)
         is_shared = reports or report.backend != "native" or x.requires_grad
         output = presented(x, batch_shape, dtype, self._memory_format(u), is_shared)
         if not reports:
@@ -158,15 +160,19 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
 
     def _parts(
         self, u: Tensor, further: dict[str, Any]
-    ) -> tuple[Injection, RecurrentMap, tuple[int, ...] | None]:
-        """The injection, the map, and the input's batch dimensions unless there is just one."""
+    ) -> tuple[Injection, RecurrentMap, Origin | None, tuple[int, ...] | None]:
+        """The injection, the map and its origin, and the input's batch dimensions unless there is just one."""
         self.check_input(u)
         batch_shape = None if u.dim() == self.sample_dims + 1 else tuple(u.shape[: -self.sample_dims])
         injection = self.inject(u if batch_shape is None else u.reshape(-1, *u.shape[-self.sample_dims :]))
-        A = self.bind(**(self._checked(u, further) if further else further))
+        A, origin = self._bind_for_call(self._checked(u, further) if further else further)
         if not (isinstance(injection, Injection) and isinstance(A, RecurrentMap)):
             raise TypeError(_wrong_parts(type(self).__name__, injection, A))
-        return injection, A, batch_shape
+        return injection, A, origin, batch_shape
+
+    def _bind_for_call(self, further: dict[str, Any]) -> tuple[RecurrentMap, Origin | None]:
+        """The map, and the origin of its weight if the solve is to work out the constraint's gradient."""
+        return self.bind(**further), None
 
     def _checked(self, u: Tensor, further: dict[str, Any]) -> dict[str, Any]:
         """A call's further inputs, as :meth:`bind` is to get them."""

@@ -163,7 +163,7 @@ class ContractingRNN(ConstrainedWeights):
                 check_alike("state", state, "the input", values)
         dtype = working if is_autocast else values.dtype
         with full_precision(values, convolutions=False):
-            run = partial(self._run, self._current_A()[0].to(working))
+            run = partial(self._run, self._current_A().to(working))
             output, state = sequences.run_in_layout(run, u, state.to(working), dt, self.batch_first)
         if has_values(state) and not math.isfinite(unwrapped(state).detach().sum().item()):
             self._warn_unless_finite(unwrapped(state))
@@ -180,7 +180,7 @@ class ContractingRNN(ConstrainedWeights):
             check_alike("the input", u, "the layer", self.B)
         dtype = working if autocasting(u) else u.dtype
         with full_precision(u, convolutions=False):
-            A, (B, b) = self._current_A()[0].to(working), self._input_weights(working)
+            A, (B, b) = self._current_A().to(working), self._input_weights(working)
             c = nn.functional.linear(u.reshape(-1, self.input_size).to(working), B, b)
             if self._oscillate:  # At rest, z = κ φ, where κ = (1 − |λ|) / (1 − λ) has a modulus of at most 1.
                 gain, shrink, turn = self._coefficients(A, dt)

@@ -25,30 +25,34 @@ class PackedReport(Report):
 
     @cached_property
     def residual(self) -> Tensor:  # type: ignore[override]
-        return self._array(0)
+        return self._reals(0)
 
     @cached_property
     def relative_residual(self) -> Tensor:  # type: ignore[override]
-        return self._array(1)
+        return self._reals(1)
 
     @cached_property
     def error_bound(self) -> Tensor | None:  # type: ignore[override]
-        return self._array(2) if self._is_adjoint else None
+        return self._reals(2) if self._is_adjoint else None
 
     @cached_property
     def converged(self) -> Tensor:  # type: ignore[override]
-        return self._array(3)
+        return self._flags(0)
 
     def stalled(self) -> Tensor:
         """The samples that more steps would not help."""
-        return self._array(4)
+        return self._flags(1)
 
-    def _array(self, index: int) -> Tensor:
-        dtypes = [self._dtype] * 3 + [torch.bool] * 2
-        sizes = [dtype.itemsize for dtype in dtypes]
-        batch = len(self._status) // sum(sizes)
+    def _reals(self, index: int) -> Tensor:
+        return self._array(index * self._dtype.itemsize, self._dtype)
+
+    def _flags(self, index: int) -> Tensor:
+        return self._array(3 * self._dtype.itemsize + index, torch.bool)
+
+    def _array(self, bytes_before: int, dtype: torch.dtype) -> Tensor:
+        """The array that follows others with ``bytes_before`` for each sample, in memory of its own."""
+        batch = len(self._status) // (3 * self._dtype.itemsize + 2)
         if batch == 0:
-            return torch.empty(0, dtype=dtypes[index], device="cpu")
-        start = batch * sum(sizes[:index])
-        own_bytes = bytearray(self._status[start : start + batch * sizes[index]])
-        return torch.frombuffer(own_bytes, dtype=dtypes[index])
+            return torch.empty(0, dtype=dtype, device="cpu")
+        start = batch * bytes_before
+        return torch.frombuffer(bytearray(self._status[start : start + batch * dtype.itemsize]), dtype=dtype)
