@@ -153,10 +153,13 @@ class ConstrainedLayer(ConstrainedWeights, EquilibriumLayer):
 
 
 class WeightLayer(ConstrainedLayer):
-    """Such a layer whose map has ``A`` as its one tensor. One node of the graph covers constraint and solve."""
+    """A layer whose map holds ``A`` alone, so that one autograd node covers the constraint and the solve."""
 
     def bind(self) -> WeightMap:
         return self._map(self._current_A(), sparse=False)
+
+    def _kept_weights(self) -> Memo:
+        return self._constrained
 
     def _map(self, A: Tensor, sparse: bool) -> WeightMap:
         """The map of ``A``. If it is ``sparse``, its zeros need no gradient."""

@@ -62,8 +62,6 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
     _constrained_by_construction = False
     #: Whether ``certify`` has bounds for this very class, and whether ``deploy`` can freeze the layer.
     _certifiable = _freezable = False
-    #: The weights that a constraint keeps between calls in inference, if the layer has one.
-    _constrained: Memo | None = None
 
     def __init__(
         self,
@@ -143,8 +141,9 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
             margin=1 - self._gamma,
         )
         record = self.new_record(trace, self._factorisation)
-        record.weights = self._constrained
+        record.weights = self._kept_weights()
         x, report = equilibrium(Equation(A.to(working), c, x0=start, eta=eta), plan, record, origin)
+        # The kernel's x is a new tensor, which only a graph or an error bound would keep.
         is_shared = reports or report.backend != "native" or x.requires_grad
         output = presented(x, batch_shape, dtype, self._memory_format(u), is_shared)
         if not reports:
@@ -161,7 +160,7 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
     def _parts(
         self, u: Tensor, further: dict[str, Any]
     ) -> tuple[Injection, RecurrentMap, Origin | None, tuple[int, ...] | None]:
-        """The injection, the map and its origin, and the input's batch dimensions unless there is just one."""
+        """The injection, the map and its origin, and the batch dimensions unless there is just one."""
         self.check_input(u)
         batch_shape = None if u.dim() == self.sample_dims + 1 else tuple(u.shape[: -self.sample_dims])
         injection = self.inject(u if batch_shape is None else u.reshape(-1, *u.shape[-self.sample_dims :]))
@@ -180,6 +179,10 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
 
     def _eta(self) -> Tensor | None:
         """The norm's weights; None for ones."""
+        return None
+
+    def _kept_weights(self) -> Memo | None:
+        """Where the layer keeps its constrained weights between calls in inference, if it does."""
         return None
 
     def _memory_format(self, u: Tensor) -> torch.memory_format:

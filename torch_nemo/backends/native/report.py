@@ -24,19 +24,19 @@ class PackedReport(Report):
         return report
 
     @cached_property
-    def residual(self) -> Tensor:  # type: ignore[override]
+    def residual(self) -> Tensor:
         return self._reals(0)
 
     @cached_property
-    def relative_residual(self) -> Tensor:  # type: ignore[override]
+    def relative_residual(self) -> Tensor:
         return self._reals(1)
 
     @cached_property
-    def error_bound(self) -> Tensor | None:  # type: ignore[override]
+    def error_bound(self) -> Tensor | None:
         return self._reals(2) if self._is_adjoint else None
 
     @cached_property
-    def converged(self) -> Tensor:  # type: ignore[override]
+    def converged(self) -> Tensor:
         return self._flags(0)
 
     def stalled(self) -> Tensor:

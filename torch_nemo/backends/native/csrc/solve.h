@@ -152,6 +152,8 @@ static void solve_tile(Team *team, const void *argument, int64_t index) {
         load_tile(&tile, tile.slopes, job->slopes);
     if (job->x0)
         start_warm(&tile);
+    else
+        step_from_zero(&tile);
     iterate(team, &tile);
     if (!team->stopped) {
         spoil_failures(&tile);

@@ -78,8 +78,10 @@ INLINE void sweep_as(Kind kind, const Tile *tile, const Block *busy, Move *resul
         int64_t site = rows.places[backwards ? rows.sites - 1 - s : s] * rows.units;
         for (int64_t u = 0; u < rows.units; u++) {
             int64_t unit = backwards ? rows.units - 1 - u : u;
-            Block z = row_product(&rows, unit, tile->x + site, tile->c + site + unit),
-                  *x = tile->x + site + unit;
+            Block *x = tile->x + site + unit;
+            if (LANES == 1 && kind == MASK && tile->slopes[site + unit].lane[0] == 0 && x->lane[0] == 0)
+                continue; // the unit is switched off
+            Block z = row_product(&rows, unit, tile->x + site, tile->c + site + unit);
             vec d = splat(((const real *)rows.diagonal)[unit]), step = splat(tile->units[unit].step);
             EACH_VECTOR (v) {
                 vec slopes = kind >= SLOPES ? tile->slopes[site + unit].v[v] : d;
@@ -100,6 +102,25 @@ static Move sweep(const Tile *tile, const Block *busy) {
     wrap_border(tile);
     FOR_KIND(tile->job->activation.kind, sweep_as, tile, busy, &move)
     return move;
+}
+
+INLINE void step_from_zero_as(Kind kind, const Tile *tile) {
+    const Rows rows = *tile->rows;
+    const real first = (real)tile->job->activation.first, second = (real)tile->job->activation.second;
+    for (int64_t s = 0; s < rows.sites; s++)
+        for (int64_t unit = 0, place = rows.places[s] * rows.units; unit < rows.units; unit++, place++) {
+            vec d = splat(((const real *)rows.diagonal)[unit]), step = splat(tile->units[unit].step);
+            EACH_VECTOR (v) {
+                vec slopes = kind >= SLOPES ? tile->slopes[place].v[v] : d;
+                tile->x[place].v[v] =
+                    update_unit(kind, first, second, tile->c[place].v[v], splat(0), slopes, d, step);
+            }
+        }
+}
+
+// Updates all units at once from x = 0. That needs no product, so it is a better start for almost nothing.
+static void step_from_zero(const Tile *tile) {
+    FOR_KIND(tile->job->activation.kind, step_from_zero_as, tile)
 }
 
 // A long sum is made of short ones, lest its small terms be lost beside the total.
