@@ -14,17 +14,25 @@ from benchmarks.meters import medians, seconds
 
 # Independent chains of multiply-adds on registers, which nothing can outrun.
 _LOOP = """
-typedef float vec __attribute__((vector_size(64)));
+#if defined(__AVX512F__)
+#define LANES 16
+#elif defined(__AVX__)
+#define LANES 8
+#else
+#define LANES 4
+#endif
+int lanes(void) { return LANES; }
+typedef float vec __attribute__((vector_size(4 * LANES)));
 float spin(long rounds, float a) {
     vec sums[12], total = {0};
     for (int k = 0; k < 12; k++) sums[k] = total + (float)k;
     for (long round = 0; round < rounds; round++)
         _Pragma("GCC unroll 12") for (int k = 0; k < 12; k++) sums[k] = sums[k] * a + 1;
     for (int k = 0; k < 12; k++) total += sums[k];
-    return total[0] + total[15];
+    return total[0] + total[LANES - 1];
 }
 """
-_ROUNDS, _FLOPS_A_ROUND = 20_000_000, 12 * 16 * 2
+_ROUNDS, _FLOPS_A_LANE = 20_000_000, 12 * 2
 
 
 def machine_flops() -> float:
@@ -45,12 +53,12 @@ def machine_flops() -> float:
             path,
         ]
         subprocess.run(command, input=_LOOP, text=True, check=True)
-        spin = ctypes.CDLL(path).spin
+        loop = ctypes.CDLL(path)
 
         def job() -> None:
-            list(pool.map(lambda _: spin(ctypes.c_long(_ROUNDS), ctypes.c_float(0.5)), range(threads)))
+            list(pool.map(lambda _: loop.spin(ctypes.c_long(_ROUNDS), ctypes.c_float(0.5)), range(threads)))
 
-        return threads * _ROUNDS * _FLOPS_A_ROUND / min(seconds(job) for _ in range(8))
+        return threads * _ROUNDS * _FLOPS_A_LANE * loop.lanes() / min(seconds(job) for _ in range(8))
 
 
 @torch.no_grad()

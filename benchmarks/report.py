@@ -43,8 +43,11 @@ def solves(problems: list[Case], budget: float, plot: Path) -> None:
     ]
     print_table(["ms (and over ours)", *columns], rows)
     print_table(["problem", "contender", "forward and backward settings", "error", "peak MB"], settings)
+    draw_ratios(times, columns, plot)
 
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
+
+def draw_ratios(times: dict[str, dict[str, float]], columns: list[str], plot: Path) -> None:
+    figure = Figure(figsize=(10.5, 3.8), layout="constrained")
     axes = figure.add_subplot(yscale="log", ylabel="time over torch-nemo's")
     for index, column in enumerate(columns):
         bars = {

@@ -51,6 +51,10 @@ class Saved(NamedTuple):
         again = self.A.apply(self.x) + self.c
         return self.image + (again - again.detach())
 
+    def jacobian(self, activation: Activation) -> Tensor:
+        """The diagonal of ``J``, the activation's slopes at the equilibrium."""
+        return activation.derivative(self.preactivation()) if self.slopes is None else self.slopes
+
 
 def gradients(
     saved: Saved, activation: Activation, g: Tensor, needed: Sequence[bool], solve: Solve
@@ -60,8 +64,7 @@ def gradients(
     ``needed`` has a flag for the slopes, and one for each of the tensors.
     """
     adjoint = saved.A.linearised(saved.x).transposed()
-    J = activation.derivative(saved.preactivation()) if saved.slopes is None else saved.slopes
-    w = solve(Equation(adjoint, g, J, eta=saved.eta))
+    w = solve(Equation(adjoint, g, saved.jacobian(activation), eta=saved.eta))
     in_slopes = saved.preactivation() * (adjoint.apply(w) + g) if needed[0] else None
     if not any(needed[1:]):
         return [w, in_slopes, *[None] * len(needed[1:])]
@@ -87,7 +90,6 @@ def tangent(saved: Saved, activation: Activation, moves: Sequence[Tensor | None]
     if any(move is not None for move in d_tensors):
         push = push + saved.A.tangent(saved.x, d_tensors)
     if d_slopes is None:
-        J = activation.derivative(saved.preactivation()) if saved.slopes is None else saved.slopes
-        return solve(Equation(A, push, J, eta=saved.eta))
+        return solve(Equation(A, push, saved.jacobian(activation), eta=saved.eta))
     direct = d_slopes * saved.preactivation()
     return direct + solve(Equation(A, push + A.apply(direct), saved.slopes, eta=saved.eta))
