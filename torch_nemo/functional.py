@@ -112,7 +112,7 @@ def presented(
     """``x`` for the caller, who may change it. So it is a copy if anything else, such as the hook, has it."""
     if x.dtype != dtype:
         x = x.to(dtype, memory_format=memory_format)
-    elif is_shared or x.dim() > 2:
+    elif is_shared or x.dim() > 2:  # A solve stores feature maps in a layout of its own.
         x = x.clone(memory_format=memory_format)
     return x if batch_shape is None else x.view(*batch_shape, *x.shape[1:])
 

@@ -1,12 +1,14 @@
 """Keep a report true when its solution is rounded to a narrower dtype."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torch_nemo.activations import Activation
 from torch_nemo.backends.base import Equation
 from torch_nemo.precision import full_precision, round_up
-from torch_nemo.solution import Outcome, Report
+from torch_nemo.solution import Outcome
 
 
 def rounded_outcome(
@@ -43,9 +45,8 @@ def rounded_outcome(
     return Outcome(
         x=stored(x),
         image=None if outcome.image is None else stored(outcome.image),
-        report=Report(
-            iterations=outcome.report.iterations,
-            backend=outcome.report.backend,
+        report=replace(
+            outcome.report,
             converged=stored(converged),
             residual=stored(residual),
             relative_residual=stored(residual / size.clamp_min(torch.finfo(size.dtype).tiny)),

@@ -127,8 +127,10 @@ class ConstrainedWeights(SettingsModule):
         return self._constrained.get(lambda: self._constrain(raw), *key, equal=same_weights)
 
     def _current_A(self) -> Tensor:
-        overridden = type(self).A is not ConstrainedWeights.A
-        return self.A if overridden else self._current(own_tensor(self, "raw_A"))
+        return self.A if self._has_own_A() else self._current(own_tensor(self, "raw_A"))
+
+    def _has_own_A(self) -> bool:
+        return type(self).A is not ConstrainedWeights.A
 
     def _settings(self) -> dict[str, Any]:
         eta = None
@@ -175,8 +177,7 @@ class WeightLayer(ConstrainedLayer):
 
     def _has_own_map(self) -> bool:
         """Whether the user has changed how ``raw_A`` becomes the map."""
-        kind = type(self)
-        return kind.bind is not WeightLayer.bind or kind.A is not WeightLayer.A or "bind" in self.__dict__
+        return self._has_own_A() or type(self).bind is not WeightLayer.bind or "bind" in self.__dict__
 
 
 def _check_options(options: Options, n: int) -> None:

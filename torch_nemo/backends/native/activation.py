@@ -39,7 +39,6 @@ def encode(phi: Activation, linearised: bool) -> dict[str, Any]:
     if linearised:
         return {"kind": _MASK if type(phi) in (ReLU, Hardtanh, Identity) else _SLOPES, "high_slope": 1.0}
     fields: dict[str, Any] = {"kind": _KINDS[type(phi)], "high_slope": phi.slope_range[1]}
-    if type(phi) in _PARAMETERS:
-        values = [getattr(phi, parameter) for parameter in _PARAMETERS[type(phi)]]
-        fields.update(zip(("first", "second"), values, strict=False))
+    for field, parameter in zip(("first", "second"), _PARAMETERS.get(type(phi), ()), strict=False):
+        fields[field] = getattr(phi, parameter)
     return fields
