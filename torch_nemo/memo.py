@@ -6,8 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-#: Whether two tensors of one dtype and device have the same shape and values.
 Equal = Callable[[Tensor, Tensor], bool]
+
+
+def same_values(copy: Tensor, current: Tensor) -> bool:
+    """Whether two tensors have the same dtype, device, shape and values."""
+    return copy.dtype == current.dtype and copy.device == current.device and torch.equal(copy, current)
 
 
 class _Entry(NamedTuple):
@@ -22,7 +26,7 @@ class Memo:
     def __init__(self) -> None:
         self._entry: _Entry | None = None
 
-    def get(self, compute: Callable[[], Tensor], *key: object, equal: Equal = torch.equal) -> Tensor:
+    def get(self, compute: Callable[[], Tensor], *key: object, equal: Equal = same_values) -> Tensor:
         """The result of ``compute``, which must depend on ``key`` alone."""
         entry = self._entry
         if entry is None or not _same(entry.key, key, equal):
@@ -41,8 +45,10 @@ class Memo:
 
 def _same(old_key: Sequence[object], new_key: Sequence[object], equal: Equal) -> bool:
     for old, new in zip(old_key, new_key, strict=True):
+        if old is new:  # The key holds copies of tensors, so this is a setting.
+            continue
         if isinstance(old, Tensor) and isinstance(new, Tensor):
-            if not (old.dtype == new.dtype and old.device == new.device and equal(old, new)):
+            if not equal(old, new):
                 return False
         elif type(old) is not type(new) or old != new:
             return False

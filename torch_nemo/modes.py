@@ -19,6 +19,8 @@ SYNCING_TAGS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_un
 vectorised = torch._C._functorch.is_legacy_batchedtensor
 #: Whether a tensor is a wrapper that ``torch.func`` made. It can outlive the transform.
 is_wrapped = torch._C._functorch.is_functorch_wrapped_tensor
+#: Whether ``torch.jit.trace`` is at work.
+is_jit_tracing = torch._C._is_tracing
 #: PyTorch raises a plain ``RuntimeError`` in each of these cases, which only these words tell apart.
 _ERROR_WORDS = {
     "torch.func under hooks": ("saved tensor hooks",),

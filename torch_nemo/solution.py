@@ -56,6 +56,8 @@ class Outcome(NamedTuple):
     iterates: Sequence[Tensor] = ()
     #: The autograd graph of the last evaluation, if the problem kept one.
     graph: Any = None
+    #: Whether the kernel went on from an adjoint to the gradients in the weights, as it was asked to.
+    has_gradients: bool = False
 
 
 class Record:

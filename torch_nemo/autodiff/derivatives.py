@@ -10,9 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_nemo.activations import Activation
-from torch_nemo.autodiff.constraint import Origin, constrain
 from torch_nemo.backends import Equation
-from torch_nemo.backends.weights import map_gradients
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.modes import transformed
 
@@ -55,32 +53,24 @@ class Saved(NamedTuple):
         """The diagonal of ``J``, the activation's slopes at the equilibrium."""
         return activation.derivative(self.preactivation()) if self.slopes is None else self.slopes
 
+    def adjoint(self, activation: Activation, g: Tensor) -> Equation:
+        """The equation ``w = J(Aᵀw + g)``, whose solution is the gradient in ``c``."""
+        return Equation(self.A.linearised(self.x).transposed(), g, self.jacobian(activation), None, self.eta)
+
 
 def gradients(
     saved: Saved, activation: Activation, g: Tensor, needed: Sequence[bool], solve: Solve
 ) -> list[Tensor | None]:
-    """The gradients in ``c``, the slopes and the map's tensors, from the adjoint ``w = J(Aᵀw + g)``.
+    """The gradients in ``c``, the slopes and the map's tensors, from the gradient ``g`` in ``x``.
 
     ``needed`` has a flag for the slopes, and one for each of the tensors.
     """
-    adjoint = saved.A.linearised(saved.x).transposed()
-    w = solve(Equation(adjoint, g, saved.jacobian(activation), eta=saved.eta))
-    in_slopes = saved.preactivation() * (adjoint.apply(w) + g) if needed[0] else None
+    w, in_slopes = solve(saved.adjoint(activation, g)), None
+    if needed[0]:
+        in_slopes = saved.preactivation() * (saved.A.linearised(saved.x).apply_transposed(w) + g)
     if not any(needed[1:]):
         return [w, in_slopes, *[None] * len(needed[1:])]
-    return [w, in_slopes, *map_gradients(saved.A, w, saved.x, needed[1:])]
-
-
-def raw_gradients(
-    saved: Saved, origin: Origin, activation: Activation, g: Tensor, needed: Sequence[bool], solve: Solve
-) -> list[Tensor | None]:
-    """As :func:`gradients`, but in the raw weights and ``eta`` that the map's one tensor was made from."""
-    (weight,) = saved.A.tensors()
-    if torch.is_grad_enabled():  # A higher derivative must see how the weight depends on them.
-        weight = constrain(origin.constraint, origin.raw, origin.bound())
-        saved = saved._replace(A=saved.A.with_tensors([weight]))
-    w, in_slopes, in_weight = gradients(saved, activation, g, (needed[0], any(needed[1:])), solve)
-    return [w, in_slopes, *((None, None) if in_weight is None else origin.gradients(weight, in_weight))]
+    return [w, in_slopes, *saved.A.gradients(w, saved.x, needed[1:])]
 
 
 def tangent(saved: Saved, activation: Activation, moves: Sequence[Tensor | None], solve: Solve) -> Tensor:

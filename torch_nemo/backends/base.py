@@ -48,6 +48,11 @@ class Plan(Registered):
     #: A lower bound on ``1 − μ(A)``; None if the solve must work one out. A small one tightens the tolerance.
     margin: float | None = None
 
+    def rounding_to(self, dtype: torch.dtype) -> "Plan":
+        """The plan for a caller who rounds ``x`` to ``dtype``."""
+        solvers, name = (self.solver, self.backward_solver), HALF_NAMES.get(dtype)
+        return Plan(self.activation, *solvers, self.unchecked, name, self.backward, self.margin)
+
     def derivative(self) -> "Plan":
         """The plan for the adjoint or the tangent equation."""
         solver = self.backward_solver

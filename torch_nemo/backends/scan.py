@@ -117,7 +117,7 @@ def _run_kernel(scan: Scan, phi: Activation, trajectory: Trajectory, **gradients
         n=n,
         oscillate=oscillate,
         uneven=coefficients.dim() > 2,
-        activation=activation.encode(phi, linearised=False),
+        activation=activation.encode(phi),
         A=A,
         coefficients=coefficients,
         start=start,

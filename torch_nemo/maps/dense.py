@@ -15,16 +15,13 @@ from torch_nemo.memo import Memo
 
 @dataclass(eq=False)
 class Dense(WeightMap):
-    #: Whether ``weight`` is mostly zeros that a constraint holds there, so that they need no gradient.
-    sparse: bool = False
-
     # These two do what the base class does, without looking through the fields on every call.
 
     def tensors(self) -> list[Tensor]:
         return [self.weight]
 
     def with_tensors(self, tensors: Iterable[Any]) -> "Dense":
-        return Dense(next(iter(tensors)), self.sparse)
+        return Dense(next(iter(tensors)))
 
     def apply(self, x: Tensor) -> Tensor:
         return x @ self.weight.T

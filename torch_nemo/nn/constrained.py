@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from torch_nemo import constraints, norms
 from torch_nemo.activations.lookup import ActivationLike
-from torch_nemo.autodiff.constraint import Origin, constrain, constrain_untracked, kernel_applies
-from torch_nemo.backends.weights import same_weights
+from torch_nemo.autodiff.constraint import constrain, kernel_applies
+from torch_nemo.backends.weights import Origin, room_for, same_weights
 from torch_nemo.constraints import Bound
 from torch_nemo.errors import check_choice, check_floating
 from torch_nemo.maps import RecurrentMap
@@ -158,21 +158,21 @@ class WeightLayer(ConstrainedLayer):
     """A layer whose map holds ``A`` alone, so that one autograd node covers the constraint and the solve."""
 
     def bind(self) -> WeightMap:
-        return self._map(self._current_A(), sparse=False)
+        return self._map(self._current_A())
 
     def _kept_weights(self) -> Memo:
         return self._constrained
 
-    def _map(self, A: Tensor, sparse: bool) -> WeightMap:
-        """The map of ``A``. If it is ``sparse``, its zeros need no gradient."""
+    def _map(self, A: Tensor) -> WeightMap:
+        """The map whose weight is ``A``."""
         raise NotImplementedError
 
     def _bind_for_call(self, further: dict[str, Any]) -> tuple[RecurrentMap, Origin | None]:
         if torch.is_grad_enabled() and not further and not self._has_own_map():
             raw, bound = own_tensor(self, "raw_A"), self._bound()
             if kernel_applies(raw, bound):
-                A, sparse, origin = constrain_untracked(self._rule(), raw, bound)
-                return self._map(A, sparse), origin
+                A, origin = room_for(self._rule(), raw, bound)
+                return self._map(A), origin
         return self.bind(**further), None
 
     def _has_own_map(self) -> bool:

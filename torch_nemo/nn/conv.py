@@ -70,7 +70,7 @@ class EquilibriumConvNd(WeightLayer):
         function = partial(convolve, stride=self.stride, circular=self._padding_mode == "circular")
         return Injection(function, u, self.B, self.b)
 
-    def _map(self, A: Tensor, sparse: bool) -> Convolution:
+    def _map(self, A: Tensor) -> Convolution:
         return Convolution(A, self._padding_mode == "circular")
 
     def check_input(self, u: Tensor) -> None:

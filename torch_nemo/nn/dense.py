@@ -106,8 +106,8 @@ class Equilibrium(WeightLayer):
     def inject(self, u: Tensor) -> Injection:
         return Injection(torch.nn.functional.linear, u, own_tensor(self, "B"), own_tensor(self, "b"))
 
-    def _map(self, A: Tensor, sparse: bool) -> Dense:
-        return Dense(A, sparse)
+    def _map(self, A: Tensor) -> Dense:
+        return Dense(A)
 
     def check_input(self, u: Tensor) -> None:
         check_width("the input", u, self.in_features)

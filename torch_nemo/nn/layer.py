@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_nemo import _compat, activations
 from torch_nemo.activations.lookup import ActivationLike
-from torch_nemo.autodiff.constraint import Origin
 from torch_nemo.autodiff.hook import equilibrium
-from torch_nemo.backends import HALF_NAMES, Equation, Plan
+from torch_nemo.backends import Equation, Plan
+from torch_nemo.backends.weights import Origin
 from torch_nemo.errors import check_alike, check_floating
 from torch_nemo.functional import as_solution, presented, starting_point
 from torch_nemo.maps import RecurrentMap
@@ -33,6 +33,9 @@ from torch_nemo.precision import (
 from torch_nemo.solution import Report, Solution
 from torch_nemo.solvers import Guarantee
 from torch_nemo.solvers.lookup import SolverLike
+
+#: The attributes that a layer's plan is made from. Setting one of them makes a new plan.
+_PLANNED = frozenset({"_activation", "_solver", "_backward_solver", "_gamma"})
 
 
 class EquilibriumLayer(SolvingModule, SettingsModule):
@@ -131,15 +134,7 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
             c, dtype = injection.value(working), working if is_autocast else u.dtype
         start = None if x0 is None else starting_point(x0, c, batch_shape)
         eta = self._eta() if origin is None else origin.eta
-        solver, unchecked = self._solver, not self._constrained_by_construction
-        plan = Plan(
-            self._activation,
-            solver,
-            self._backward_solver or solver,
-            unchecked,
-            HALF_NAMES.get(dtype),
-            margin=1 - self._gamma,
-        )
+        plan = self._call_plan if dtype is working else self._call_plan.rounding_to(dtype)
         record = self.new_record(trace, self._factorisation)
         record.weights = self._kept_weights()
         x, report = equilibrium(Equation(A.to(working), c, x0=start, eta=eta), plan, record, origin)
@@ -170,7 +165,7 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
         return injection, A, origin, batch_shape
 
     def _bind_for_call(self, further: dict[str, Any]) -> tuple[RecurrentMap, Origin | None]:
-        """The map, and the origin of its weight if the solve is to work out the constraint's gradient."""
+        """The map, and the origin of its weight if the solve is to apply the constraint itself."""
         return self.bind(**further), None
 
     def _checked(self, u: Tensor, further: dict[str, Any]) -> dict[str, Any]:
@@ -188,8 +183,21 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
     def _memory_format(self, u: Tensor) -> torch.memory_format:
         return torch.contiguous_format
 
+    def _new_plan(self) -> Plan:
+        unchecked = not self._constrained_by_construction
+        return Plan(self._activation, self._solver, self.backward_solver, unchecked, margin=1 - self._gamma)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in _PLANNED and "_activation" in vars(self):  # The constructor sets that one last.
+            self._call_plan = self._new_plan()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_call_plan"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(_compat.upgrade_layer(state))
+        self._call_plan = self._new_plan()
 
     def extra_repr(self) -> str:
         shown = {**self._settings(), "solver": type(self.solver).__name__}

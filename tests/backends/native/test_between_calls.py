@@ -90,3 +90,56 @@ def test_a_subclass_that_binds_its_own_map_is_obeyed_in_training():
     x = nemo.solve(layer.A / 2, u @ layer.B.T + layer.b, "tanh", TIGHT).x
     found, expected = (torch.autograd.grad(y.square().sum(), layer.raw_A)[0] for y in (layer(u), x))
     assert_near(found, expected, 1e-4)
+
+
+def test_a_training_step_makes_one_native_call_each_way(monkeypatch):
+    calls = []
+    for name in ("solve", "constrain"):
+        function = getattr(library.kernel, name)
+        monkeypatch.setattr(
+            library.kernel, name, lambda *a, f=function, **job: calls.append(f) or f(*a, **job)
+        )
+    layer = nemo.Equilibrium(5, 100)
+    loss = layer(torch.randn(4, 5)).sum()
+    assert len(calls) == 1
+    loss.backward()
+    assert len(calls) == 2 and layer.raw_A.grad.any()
+
+
+@pytest.mark.parametrize("eta", [None, "learn"])
+@pytest.mark.parametrize(("width", "free_rows"), [(20, 20), (100, 0), (100, 3), (150, 150)])
+def test_the_zeros_of_a_feasible_row_get_their_gradient(width, free_rows, eta):
+    layer = nemo.Equilibrium(5, width, activation="tanh", solver=TIGHT, eta=eta)
+    layer.raw_A.data[:free_rows] = 0
+    twin, u = copy.deepcopy(layer), torch.randn(37, 5)
+    layer(u).square().mean().backward()
+    with nemo.backend("torch"):
+        twin(u).square().mean().backward()
+    assert layer.raw_A.grad[:free_rows].all()
+    for found, expected in zip(layer.parameters(), twin.parameters(), strict=True):
+        assert_near(found.grad, expected.grad, 1e-4)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("n", [31, 32, 33, 47, 100, 256, 257])
+def test_one_or_two_samples_match_a_dense_solve(n, dtype):
+    A = nemo.project(torch.randn(n, n, dtype=dtype), 0.9)
+    for batch in (1, 2):
+        c, g = torch.randn(2, batch, n, dtype=dtype)
+        x = nemo.solve(A, c.requires_grad_(), "identity", TIGHT).x
+        inverse = torch.linalg.inv(torch.eye(n) - A.double())
+        assert_near(x.double(), c.double() @ inverse.T, 1e-4)
+        assert_near(torch.autograd.grad(x, c, g)[0].double(), g.double() @ inverse, 1e-4)
+
+
+def test_a_setting_that_changes_between_calls_is_obeyed():
+    layer, u = nemo.Equilibrium(3, 40, activation="tanh"), torch.randn(2, 3)
+    layer(u)
+    shallow = copy.copy(layer)
+    layer.solver = nemo.Auto(tol=0, max_iter=7, on_failure="ignore")
+    layer.backward_solver = "forward_step"
+    layer(u).sum().backward()
+    assert (layer.last_forward.iterations, layer.last_backward.backend) == (7, "torch")
+    shallow(u).sum().backward()
+    assert shallow.last_forward.converged.all() and shallow.last_backward.backend == "native"
+    assert b"Plan" not in pickle.dumps(layer)

@@ -12,6 +12,8 @@ from torch import Tensor
 from torch_nemo.modes import is_wrapped
 
 INSTRUCTION_SETS = ("baseline", "AVX2", "AVX-512")
+#: The two classes and the layout of the tensors that the kernel reads.
+_PLAIN = Tensor, torch.nn.Parameter, torch.strided
 
 kernel: Any = None
 #: Why there is no kernel, if there is none.
@@ -63,29 +65,31 @@ def describe() -> str:
     )
 
 
-def obstacle(like: Tensor, *others: Tensor | None) -> str | None:
-    """Why the kernel cannot read these tensors as arrays of the dtype of ``like``; None if it can."""
+def obstacle(*tensors: Any) -> str | None:
+    """Why the kernel cannot read these tensors as arrays of the first one's dtype; None if it can.
+
+    Any but the first may be None.
+    """
     if kernel is None:
         return _missing
-    dtype = like.dtype
-    if dtype not in (torch.float32, torch.float64):
+    dtype = tensors[0].dtype
+    if dtype is not torch.float32 and dtype is not torch.float64:
         return f"it works in float32 and float64, and got {dtype}"
-    for tensor in (like, *others):
-        if tensor is None:
-            continue
-        if not tensor.is_cpu:
-            return f"it runs on the CPU, and got a tensor on {tensor.device}"
-        if type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.layout != torch.strided:
-            return (
-                f"it reads plain dense tensors, and got a {type(tensor).__name__} with layout {tensor.layout}"
-            )
-        if tensor.dtype != dtype:
-            return f"it takes one dtype, and got {dtype} and {tensor.dtype}"
-    return None
+    unfit = kernel.first_unfit(_PLAIN, dtype, tensors)
+    if unfit is None:
+        return None
+    if not unfit.is_cpu:
+        return f"it runs on the CPU, and got a tensor on {unfit.device}"
+    if unfit.dtype != dtype:
+        return f"it takes one dtype, and got {dtype} and {unfit.dtype}"
+    return f"it reads plain dense tensors, and got a {type(unfit).__name__} with layout {unfit.layout}"
 
 
 def readable(*tensors: Tensor | None) -> list[Any]:
-    """Each tensor contiguous, with its values in its own memory. Some of PyTorch's are only implied."""
+    """Each tensor contiguous, with its values in its own memory. Some of PyTorch's are only implied.
+
+    A solve and a constraint see to this themselves. The other jobs need it done for them.
+    """
     found = []
     for tensor in tensors:
         if tensor is not None and is_wrapped(tensor):

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_nemo.activations import Activation
 from torch_nemo.backends.base import Backend, Equation, Plan, TooCoarse
 from torch_nemo.backends.native import activation, library
 from torch_nemo.backends.native.report import PackedReport
@@ -48,43 +49,48 @@ class NativeSweeps(Backend):
         c = equation.c
         return c.dim() == 2 or len(c) * c.element_size() >= 48 or type(_take_apart(equation.A)[0]) is Dense
 
-    def solve(self, equation: Equation, plan: Plan, record: Record, keeps_image: bool) -> Outcome:
+    def solve(
+        self, equation: Equation, plan: Plan, record: Record, keeps_image: bool, **fused: Any
+    ) -> Outcome:
+        """``fused`` may add a constraint or its gradient, by the fields of ``Solve`` in ``csrc/kernel.h``."""
         A, c, slopes, x0, eta = equation
         core, transposed, doubled = _take_apart(A)
-        circular, shape = type(core) is Convolution and core.circular, c.shape
-        layout = _layout(core.weight.shape, shape[1:], transposed, doubled, circular)
+        weight, shape, dtype, solver = core.weight, c.shape, c.dtype, plan.solver
+        layout, prepared = _prepare(
+            (weight.shape, shape, transposed, doubled, type(core) is Convolution and core.circular),
+            (solver.tol, solver.max_iter, plan.margin, dtype),
+            plan.activation if slopes is None else activation.slopes_kind(plan.activation),
+        )
         if layout is None or not _fit_with_c(equation, layout["channels"]):
-            raise _misfit(equation, core.weight)
+            raise _misfit(equation, weight)
         if len(shape) > 2:
             c, slopes, x0 = (_channels_last(state, doubled) for state in (c, slopes, x0))
-        weight, c, slopes, x0, eta = library.readable(
-            core.weight, c, slopes, x0, eta if eta is None else eta.to(c)
-        )
-        x, image = torch.empty_like(c), torch.empty_like(c) if keeps_image else None
-        kept = {} if record.weights is None else record.weights.notes_on(core.weight)
+        x = torch.empty_like(c, memory_format=torch.contiguous_format)
+        image = torch.empty_like(x) if keeps_image else None
+        kept = {} if record.weights is None else record.weights.notes_on(weight)
         kept_layout, kept_rows = kept.get("rows", (None, None))
-        steps, too_coarse, passed, status, rows, _ = library.kernel.solve(
+        steps, too_coarse, passed, status, rows, has_gradients, _ = library.kernel.solve(
             library.machine.settings(c),
+            prepared,
             weight=weight,
-            eta=eta,
+            eta=eta if eta is None else eta.to(c),
             c=c,
             slopes=slopes,
             x0=x0,
-            batch=shape[0],
-            **layout,
-            activation=activation.encode(plan.activation, slopes is not None),
-            rule=_rule(plan.solver.tol, plan.solver.max_iter, plan.margin, c.dtype),
-            kept_rows=kept_rows if kept_layout == layout else None,
+            kept_rows=kept_rows if kept_layout is layout else None,
             x=x,
             image=image,
+            **fused,
         )
         kept["rows"] = layout, rows
         if too_coarse:
             raise TooCoarse
         if len(shape) > 2:
             x, image = (_channels_first(state, doubled) for state in (x, image))
-        report = PackedReport.of(steps, status, c.dtype, transposed)
-        return Outcome(x, image, report, passed, None if passed else report.stalled())
+        report = PackedReport.of(steps, status, dtype, transposed)
+        return Outcome(
+            x, image, report, passed, None if passed else report.stalled(), has_gradients=has_gradients
+        )
 
 
 def _take_apart(A: Any) -> tuple[Any, bool, bool]:
@@ -109,7 +115,20 @@ def _channels_first(stored: Tensor | None, doubled: bool) -> Any:
     return state.transpose(0, 1) if doubled else state
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
+def _prepare(form: tuple, rule: tuple, phi: Activation | int) -> tuple[dict[str, Any] | None, object]:
+    """All that is the same from call to call: the layout, and the kernel's job without its tensors.
+
+    ``rule`` has the arguments of :func:`_rule`, and ``form`` those of :func:`_layout` for the whole batch.
+    """
+    weight, state, *flags = form
+    layout = _layout(weight, state[1:], *flags)
+    if layout is None:
+        return None, None
+    fields = {"activation": activation.encode(phi), "rule": _rule(*rule)}
+    return layout, library.kernel.prepare(batch=state[0], **layout, **fields)
+
+
 def _rule(tol: float | None, max_iter: int, margin: float, dtype: torch.dtype) -> dict[str, float]:
     """The fields of ``Rule`` in ``csrc/kernel.h``."""
     return limits(tol, margin, dtype)._asdict() | {

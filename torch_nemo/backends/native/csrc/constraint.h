@@ -77,15 +77,13 @@ INLINE double constrain_sizes(const Row *restrict row, double *sizes, double d, 
 INLINE double store_entries(const Row *restrict row, const real *raw, const double *sizes, real *out,
                             bool weighted) {
     const bool similar = weighted && row->job->similar;
-    double sum = 0, nonzeros = 0;
-#pragma omp simd reduction(+ : sum, nonzeros)
+    double sum = 0;
+#pragma omp simd reduction(+ : sum)
     for (int64_t j = 0; j < row->length; j++) {
         real size = (real)(similar ? sizes[j] / row->ratios[j] : sizes[j]);
         out[j] = raw[j] < 0 ? -size : size;
         sum += (double)size * RAW_WEIGHT(j);
-        nonzeros += size != 0 ? 1.0 : 0.0;
     }
-    row->job->live[row->index] = (int64_t)nonzeros + 1;
     return sum;
 }
 
@@ -112,8 +110,6 @@ static void constrain_row(const Row *restrict row) {
     real room = round_down(job->gamma - sum - DBL_EPSILON * (8 * sum + (sum > 0 ? fabs(job->gamma) : 0)));
     out[row->centre] = !isfinite(d + sum) ? NAN : (real)d < room ? (real)d : room;
     job->changed[row->index] = d != before;
-    if (!(job->shrink && d != before) && job->live[row->index] < row->length)
-        job->live[row->index] = -1;
 }
 
 // The radius leaves room for rounding, as in constraints/ball.py.
@@ -128,7 +124,6 @@ static void project_onto_ball(const Row *restrict row) {
     job->changed[row->index] = soft_threshold(row, sizes, -radius, weighted) != 0;
     fit_into(row, sizes, radius, weighted);
     store_entries(row, raw, sizes, (real *)job->weight + row->index * row->length, row->ratios != NULL);
-    job->live[row->index] = -1;
 }
 
 // Each changed row lies on a face of the feasible set, whose normal is the weighted signs of its entries.

@@ -4,7 +4,10 @@
 #include <Python.h>
 #include <stddef.h>
 
-typedef enum { TENSOR, OBJECT, INT, SIZE, REAL, THREE_SIZES, NESTED } FieldType;
+#include "tensors.h"
+
+// A TENSOR is used as it is. An INPUT is copied first, unless its values lie in order in its own memory.
+typedef enum { TENSOR, INPUT, OBJECT, INT, SIZE, REAL, THREE_SIZES, NESTED } FieldType;
 
 // A table of these ends in one with no name.
 typedef struct Field {
@@ -17,22 +20,27 @@ typedef struct Field {
 #define FIELD(Job, member, type) {#member, type, offsetof(Job, member), NULL}
 #define NESTED_FIELD(Job, member, fields) {#member, NESTED, offsetof(Job, member), fields}
 
-static PyObject *data_ptr_name; // It is set when the module is imported.
-
 static int read_fields(PyObject *values, const Field *fields, void *job);
 
-// A tensor gives its address, and None gives NULL. The dict keeps the tensor alive during the call.
-static void read_tensor(PyObject *value, void **to) {
-    PyObject *address = value == Py_None ? NULL : PyObject_CallMethodObjArgs(value, data_ptr_name, NULL);
-    *to = address ? PyLong_AsVoidPtr(address) : NULL;
-    Py_XDECREF(address);
+// The dict keeps each tensor alive during the call, so a copy takes the place of its original there.
+static void read_input(PyObject *values, PyObject *name, PyObject *tensor, void **to) {
+    *to = tensor == Py_None ? NULL : plain_address(tensor);
+    if (*to || tensor == Py_None || PyErr_Occurred())
+        return;
+    PyObject *copy = plain_copy(tensor);
+    if (copy && PyDict_SetItem(values, name, copy) == 0)
+        *to = address_of(copy);
+    Py_XDECREF(copy);
 }
 
-static int read_field(PyObject *value, const Field *field, void *to) {
+static int read_field(PyObject *values, PyObject *name, PyObject *value, const Field *field, void *to) {
     long long *sizes = to;
     switch (field->type) {
     case TENSOR:
-        read_tensor(value, to);
+        *(void **)to = value == Py_None ? NULL : address_of(value);
+        break;
+    case INPUT:
+        read_input(values, name, value, to);
         break;
     case OBJECT:
         *(PyObject **)to = value == Py_None ? NULL : value;
@@ -71,7 +79,7 @@ static int read_fields(PyObject *values, const Field *fields, void *job) {
                 return 0;
             }
         }
-        if (!read_field(value, field, (char *)job + field->offset))
+        if (!read_field(values, name, value, field, (char *)job + field->offset))
             return 0;
         field = field[1].name ? field + 1 : fields;
     }

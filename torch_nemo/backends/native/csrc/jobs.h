@@ -23,12 +23,24 @@ static const Field RULE_FIELDS[] = {
     {0},
 };
 
-static const Field SOLVE_FIELDS[] = {
-    FIELD(Solve, weight, TENSOR),
-    FIELD(Solve, eta, TENSOR),
-    FIELD(Solve, c, TENSOR),
-    FIELD(Solve, slopes, TENSOR),
-    FIELD(Solve, x0, TENSOR),
+static const Field CONSTRAINT_FIELDS[] = {
+    FIELD(Constraint, n, SIZE),
+    FIELD(Constraint, taps, SIZE),
+    FIELD(Constraint, shrink, INT),
+    FIELD(Constraint, ball, INT),
+    FIELD(Constraint, similar, INT),
+    FIELD(Constraint, gamma, REAL),
+    FIELD(Constraint, eta, INPUT),
+    FIELD(Constraint, weight, INPUT),
+    FIELD(Constraint, changed, INPUT),
+    FIELD(Constraint, raw, INPUT),
+    FIELD(Constraint, weight_gradient, INPUT),
+    FIELD(Constraint, raw_gradient, TENSOR),
+    {0},
+};
+
+// The part of a Solve that `prepare` reads once.
+static const Field FORM_FIELDS[] = {
     FIELD(Solve, batch, SIZE),
     FIELD(Solve, channels, SIZE),
     FIELD(Solve, halves, SIZE),
@@ -38,47 +50,32 @@ static const Field SOLVE_FIELDS[] = {
     FIELD(Solve, circular, INT),
     NESTED_FIELD(Solve, activation, ACTIVATION_FIELDS),
     NESTED_FIELD(Solve, rule, RULE_FIELDS),
+    {0},
+};
+
+static const Field SOLVE_FIELDS[] = {
+    FIELD(Solve, weight, INPUT),
+    FIELD(Solve, eta, INPUT),
+    FIELD(Solve, c, INPUT),
+    FIELD(Solve, slopes, INPUT),
+    FIELD(Solve, x0, INPUT),
     FIELD(Solve, kept_rows, OBJECT),
     FIELD(Solve, x, TENSOR),
     FIELD(Solve, image, TENSOR),
-    {0},
-};
-
-static const Field CONSTRAINT_FIELDS[] = {
-    FIELD(Constraint, eta, TENSOR),
-    FIELD(Constraint, n, SIZE),
-    FIELD(Constraint, taps, SIZE),
-    FIELD(Constraint, shrink, INT),
-    FIELD(Constraint, similar, INT),
-    FIELD(Constraint, weight, TENSOR),
-    FIELD(Constraint, changed, TENSOR),
-    FIELD(Constraint, raw, TENSOR),
-    FIELD(Constraint, gamma, REAL),
-    FIELD(Constraint, weight_gradient, TENSOR),
-    FIELD(Constraint, raw_gradient, TENSOR),
-    FIELD(Constraint, ball, INT),
-    {0},
-};
-
-static const Field OUTER_FIELDS[] = {
-    FIELD(Outer, weight, TENSOR),
-    FIELD(Outer, w, TENSOR),
-    FIELD(Outer, x, TENSOR),
-    FIELD(Outer, n, SIZE),
-    FIELD(Outer, batch, SIZE),
-    FIELD(Outer, gradient, TENSOR),
+    NESTED_FIELD(Solve, constraint, CONSTRAINT_FIELDS),
+    FIELD(Solve, equilibrium, INPUT),
     {0},
 };
 
 static const Field LOG_NORM_FIELDS[] = {
-    FIELD(LogNorm, matrix, TENSOR),
+    FIELD(LogNorm, matrix, INPUT),
     FIELD(LogNorm, n, SIZE),
     {0},
 };
 
 static const Field COMPARISON_FIELDS[] = {
-    FIELD(Comparison, one, TENSOR),
-    FIELD(Comparison, other, TENSOR),
+    FIELD(Comparison, one, INPUT),
+    FIELD(Comparison, other, INPUT),
     FIELD(Comparison, bytes, SIZE),
     {0},
 };

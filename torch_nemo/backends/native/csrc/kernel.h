@@ -23,6 +23,19 @@ typedef struct {
     int every_step; // tol=0
 } Rule;
 
+// A constraint, applied to raw weights [n][n][tap], or its gradient.
+typedef struct {
+    const void *raw, *eta;
+    long long n, taps;
+    double gamma;
+    int shrink, similar; // the projection, or the diagonal's shift; `Bound.similar`
+    int ball;            // the projection in which the diagonal counts by its size
+    void *weight;
+    bool *changed; // [n], whether the row was infeasible
+    // With these two, the job works out the second from the first. They may be one array.
+    void *weight_gradient, *raw_gradient;
+} Constraint;
+
 // x = phi(Ax + c) for a batch. A is a matrix, or a kernel on a grid of sites; a matrix has one site.
 // States are stored as [half][sample][site][channel]. Only the doubled problem has two halves.
 typedef struct {
@@ -35,6 +48,10 @@ typedef struct {
     Rule rule;
     void *kept_rows; // a Python capsule with the `Rows` of an earlier job like this one, or NULL
     void *x, *image; // the results; `image` may be NULL
+    // If it has raw weights, the job starts by making `weight` from them. If it has room for gradients, the
+    // job is the adjoint of a matrix, and ends by working them out from `x` and the `equilibrium`.
+    Constraint constraint;
+    const void *equilibrium;
     // Each sample's status, which module.c allocates. Only an adjoint fills in its `error_bound`.
     void *residual, *relative, *error_bound;
     bool *converged, *stalled;
@@ -53,28 +70,9 @@ typedef struct {
     int32_t *places;     // [site], where it lies on the padded grid
     int32_t (*wraps)[2]; // with circular padding, each border site and the site that it repeats
     double largest_magnitude;
+    // Whole rows keep their zeros and have no offsets. This is their `Dot` of vector.h; else it is NULL.
+    void (*dot)(void);
 } Rows;
-
-// A constraint, applied to raw weights [n][n][tap], or its gradient.
-typedef struct {
-    const void *raw, *eta;
-    long long n, taps;
-    double gamma;
-    int shrink, similar; // the projection, or the diagonal's shift; `Bound.similar`
-    int ball;            // the projection in which the diagonal counts by its size
-    void *weight;
-    bool *changed; // [n], whether the row was infeasible
-    int64_t *live; // [n], how many of its entries have a gradient; -1 if a zero does
-    const void *weight_gradient;
-    void *raw_gradient;
-} Constraint;
-
-// The gradient of a matrix, w^T x, on its diagonal and where it is not zero; zero elsewhere.
-typedef struct {
-    const void *weight, *w, *x;
-    long long n, batch;
-    void *gradient;
-} Outer;
 
 // The plain log norm of a matrix [n][n].
 typedef struct {
@@ -159,8 +157,9 @@ typedef struct {
     void (*solve)(Team *team, const Solve *job, const Rows *rows);
     int64_t (*graph_pass)(Team *team, const Graph *job);
     Rows (*gather_rows)(Team *team, const Solve *job);
+    Rows (*copy_rows)(Team *team, const Solve *job);
     void (*constrain)(Team *team, const Constraint *job);
     double (*log_norm)(const void *matrix, int64_t n);
-    void (*outer)(Team *team, const Outer *job);
+    bool (*outer)(Team *team, const Solve *job, const Rows *rows);
     void (*scan)(Team *team, const Recurrence *job);
 } Variant;

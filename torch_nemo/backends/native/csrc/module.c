@@ -16,6 +16,8 @@ static const Variant *const VARIANTS[][2] = {
 static const Variant *const SCALAR_VARIANTS[2] = {&scalar_4, &scalar_8};
 // Up to this batch size, solving the samples one by one beats a tile that is mostly empty.
 enum { FEW_SAMPLES = 2 };
+// For so few samples, a matrix with this many units is faster with its zeros than without them.
+enum { LEAST_WHOLE_ROWS = 32, MOST_WHOLE_ROWS = 256 };
 
 static int usable_instruction_sets(void) {
 #if defined(__x86_64__)
@@ -35,10 +37,10 @@ typedef struct {
     PyThreadState *python;
 } Call;
 
-// Reads a call's settings and its job. False means that an exception is set.
-static bool read_call(PyObject *args, PyObject *keywords, Call *call, const Field *fields, void *job) {
+// False means that an exception is set, here and below.
+static bool read_settings(PyObject *settings, Call *call) {
     unsigned long long openmp;
-    if (!PyArg_ParseTuple(args, "(ipiK)", &call->instruction_set, &call->doubles, &call->team.threads,
+    if (!PyArg_ParseTuple(settings, "ipiK", &call->instruction_set, &call->doubles, &call->team.threads,
                           &openmp))
         return false;
     call->team.borrow = (Borrow)(uintptr_t)openmp;
@@ -46,7 +48,13 @@ static bool read_call(PyObject *args, PyObject *keywords, Call *call, const Fiel
         PyErr_SetString(PyExc_ValueError, "this processor lacks that instruction set");
         return false;
     }
-    return read_fields(keywords, fields, job);
+    return true;
+}
+
+static bool read_call(PyObject *args, PyObject *keywords, Call *call, const Field *fields, void *job) {
+    PyObject *settings;
+    return PyArg_ParseTuple(args, "O", &settings) && read_settings(settings, call) &&
+           read_fields(keywords, fields, job);
 }
 
 static bool signal_raised(void *context) {
@@ -86,10 +94,21 @@ static void free_rows(PyObject *capsule) {
     free(rows);
 }
 
-// A new reference to the job's kept rows, or else to empty ones. NULL means that an exception is set.
+static bool takes_whole_rows(const Solve *job) {
+    int64_t size = job->halves;
+    for (int axis = 0; axis < 3; axis++)
+        size *= job->sides[axis] * job->taps[axis];
+    return size == 1 && job->batch <= FEW_SAMPLES && job->channels >= LEAST_WHOLE_ROWS &&
+           job->channels <= MOST_WHOLE_ROWS;
+}
+
+// A new reference to the job's kept rows if they are of the kind that it takes, or else to empty ones.
 static PyObject *rows_capsule(const Solve *job) {
-    if (job->kept_rows)
-        return PyCapsule_GetPointer(job->kept_rows, ROWS_NAME) ? Py_NewRef(job->kept_rows) : NULL;
+    const Rows *kept = job->kept_rows ? PyCapsule_GetPointer(job->kept_rows, ROWS_NAME) : NULL;
+    if (job->kept_rows && !kept)
+        return NULL;
+    if (kept && (kept->dot != NULL) == takes_whole_rows(job))
+        return Py_NewRef(job->kept_rows);
     Rows *rows = calloc(1, sizeof(Rows));
     PyObject *capsule = rows ? PyCapsule_New(rows, ROWS_NAME, free_rows) : PyErr_NoMemory();
     if (!capsule)
@@ -110,32 +129,82 @@ static size_t allocate_status(Call *call, Solve *job) {
     return bytes;
 }
 
+// A prepared solve lives in a capsule too. It has all but the tensors.
+static const char PREPARED_NAME[] = "torch_nemo prepared solve";
+
+static void free_prepared(PyObject *capsule) {
+    free(PyCapsule_GetPointer(capsule, PREPARED_NAME));
+}
+
+static PyObject *prepare(PyObject *self, PyObject *args, PyObject *keywords) {
+    Solve *job = calloc(1, sizeof(Solve));
+    if (!job)
+        return PyErr_NoMemory();
+    PyObject *capsule =
+        read_fields(keywords, FORM_FIELDS, job) ? PyCapsule_New(job, PREPARED_NAME, free_prepared) : NULL;
+    if (!capsule)
+        free(job);
+    return capsule;
+}
+
+static bool read_solve(PyObject *args, PyObject *keywords, Call *call, Solve *job) {
+    PyObject *settings, *capsule;
+    if (!PyArg_ParseTuple(args, "OO", &settings, &capsule) || !read_settings(settings, call))
+        return false;
+    const Solve *prepared = PyCapsule_GetPointer(capsule, PREPARED_NAME);
+    if (prepared)
+        *job = *prepared;
+    return prepared && read_fields(keywords, SOLVE_FIELDS, job);
+}
+
 static PyObject *solve(PyObject *self, PyObject *args, PyObject *keywords) {
     Call call = {0};
-    Solve job = {0};
-    PyObject *capsule = read_call(args, keywords, &call, SOLVE_FIELDS, &job) ? rows_capsule(&job) : NULL;
+    Solve job;
+    PyObject *capsule = read_solve(args, keywords, &call, &job) ? rows_capsule(&job) : NULL;
     if (!capsule)
         return NULL;
     Rows *rows = PyCapsule_GetPointer(capsule, ROWS_NAME);
     const Variant *variant = begin(&call);
+    Team *team = &call.team;
     size_t status_bytes = allocate_status(&call, &job);
-    if (!job.kept_rows)
-        *rows = variant->gather_rows(&call.team, &job);
+    if (job.constraint.raw)
+        variant->constrain(team, &job.constraint);
+    if (capsule != job.kept_rows)
+        *rows = (takes_whole_rows(&job) ? variant->copy_rows : variant->gather_rows)(team, &job);
     bool too_coarse = rows->largest_magnitude > job.rule.largest_magnitude, passed = true;
-    if (!too_coarse && !call.team.stopped)
-        (job.batch <= FEW_SAMPLES ? SCALAR_VARIANTS[call.doubles] : variant)->solve(&call.team, &job, rows);
+    if (!too_coarse && !team->stopped)
+        (job.batch <= FEW_SAMPLES ? SCALAR_VARIANTS[call.doubles] : variant)->solve(team, &job, rows);
+    bool solved = !too_coarse && !team->stopped;
+    bool pulled_back = solved && job.constraint.raw_gradient && variant->outer(team, &job, rows);
+    if (pulled_back)
+        variant->constrain(team, &job.constraint);
     long long steps = 0;
-    for (int64_t sample = 0; sample < job.batch && !too_coarse && !call.team.stopped; sample++) {
+    for (int64_t sample = 0; solved && sample < job.batch; sample++) {
         steps = job.steps[sample] > steps ? job.steps[sample] : steps;
         passed &= job.converged[sample];
     }
     PyObject *result = NULL;
     if (end(&call))
-        result = Py_BuildValue("LiNy#On", steps, too_coarse, PyBool_FromLong(passed), (char *)job.residual,
-                               (Py_ssize_t)status_bytes, capsule, (Py_ssize_t)call.team.peak_bytes);
-    team_free(&call.team, job.steps);
+        result = Py_BuildValue("LiNy#ONn", steps, too_coarse, PyBool_FromLong(passed), (char *)job.residual,
+                               (Py_ssize_t)status_bytes, capsule, PyBool_FromLong(pulled_back),
+                               (Py_ssize_t)team->peak_bytes);
+    team_free(team, job.steps);
     Py_DECREF(capsule);
     return result;
+}
+
+static PyObject *first_unfit(PyObject *self, PyObject *args) {
+    Fit fit;
+    PyObject *tensors;
+    if (!PyArg_ParseTuple(args, "(OOO)OO!", &fit.tensor, &fit.parameter, &fit.layout, &fit.dtype,
+                          &PyTuple_Type, &tensors))
+        return NULL;
+    for (Py_ssize_t k = 0; k < PyTuple_Size(tensors); k++) {
+        PyObject *tensor = PyTuple_GetItem(tensors, k);
+        if (tensor != Py_None && !fits(tensor, &fit))
+            return PyErr_Occurred() ? NULL : Py_NewRef(tensor);
+    }
+    return Py_NewRef(Py_None);
 }
 
 static PyObject *same_bytes(PyObject *self, PyObject *args, PyObject *keywords) {
@@ -150,22 +219,7 @@ static PyObject *constrain(PyObject *self, PyObject *args, PyObject *keywords) {
     Constraint job = {0};
     if (!read_call(args, keywords, &call, CONSTRAINT_FIELDS, &job))
         return NULL;
-    const Variant *variant = begin(&call);
-    job.live = team_allocate(&call.team, (size_t)job.n * sizeof(int64_t));
-    variant->constrain(&call.team, &job);
-    long long live = 0;
-    for (int64_t i = 0; job.raw && i < job.n && live >= 0 && !call.team.stopped; i++)
-        live = job.live[i] < 0 ? -1 : live + job.live[i];
-    team_free(&call.team, job.live);
-    return end(&call) ? PyLong_FromLongLong(live) : NULL;
-}
-
-static PyObject *outer(PyObject *self, PyObject *args, PyObject *keywords) {
-    Call call = {0};
-    Outer job = {0};
-    if (!read_call(args, keywords, &call, OUTER_FIELDS, &job))
-        return NULL;
-    begin(&call)->outer(&call.team, &job);
+    begin(&call)->constrain(&call.team, &job);
     return end(&call) ? Py_BuildValue("") : NULL;
 }
 
@@ -247,15 +301,17 @@ static PyObject *instruction_sets(PyObject *self, PyObject *unused) {
 #define WITH_KEYWORDS(name, doc) {#name, (PyCFunction)(void (*)(void))name, METH_VARARGS | METH_KEYWORDS, doc}
 
 static PyMethodDef functions[] = {
-    WITH_KEYWORDS(solve, "Run a Solve. Returns the steps, `too_coarse`, whether all samples converged, their "
-                         "status, the rows and the peak bytes."),
+    WITH_KEYWORDS(prepare, "The part of a Solve that has no tensors, as a capsule. It takes no settings."),
+    WITH_KEYWORDS(solve, "Run the Solve whose capsule follows the settings. Returns the steps, `too_coarse`, "
+                         "whether all samples converged, their status, the rows, whether it has worked out "
+                         "the constraint's gradients, and the peak bytes."),
     WITH_KEYWORDS(same_bytes, "Run a Comparison. It takes no settings."),
-    WITH_KEYWORDS(constrain,
-                  "Run a Constraint. Returns how many entries have a gradient; -1 if a zero does."),
+    WITH_KEYWORDS(constrain, "Run a Constraint."),
+    {"first_unfit", first_unfit, METH_VARARGS,
+     "The first tensor in a tuple that does not meet a Fit, or None."},
     WITH_KEYWORDS(log_norm, "An upper bound on the log norm of a matrix."),
     WITH_KEYWORDS(graph_pass, "Run a Graph. Returns the nodes that have moved, or that are still awake."),
     WITH_KEYWORDS(sort_edges, "Group edges by one of their ends."),
-    WITH_KEYWORDS(outer, "Run an Outer."),
     WITH_KEYWORDS(scan, "Run a Recurrence."),
     {"instruction_sets", instruction_sets, METH_NOARGS, "How many of baseline, AVX2 and AVX-512 run here."},
     {NULL, NULL, 0, NULL},
@@ -264,7 +320,7 @@ static PyMethodDef functions[] = {
 static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_methods = functions};
 
 PyMODINIT_FUNC PyInit__kernel(void) {
-    if (!(data_ptr_name = PyUnicode_InternFromString("data_ptr")))
+    if (!make_names())
         return NULL;
     PyObject *created = PyModule_Create(&module);
 #ifdef Py_GIL_DISABLED

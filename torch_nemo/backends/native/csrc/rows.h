@@ -141,16 +141,20 @@ static void write_band(Team *team, const void *argument, int64_t band) {
 }
 
 // Fills in each row's diagonal and magnitude.
-static void finish_rows(const Scan *scan, Rows *rows) {
-    const Solve *job = scan->job;
-    real *values = rows->values;
+static void finish_rows(const Solve *job, Rows *rows) {
+    const int64_t taps = job->taps[0] * job->taps[1] * job->taps[2];
+    const real *values = rows->values;
     for (int64_t unit = 0; unit < rows->units; unit++) {
-        int64_t channel = unit % job->channels, start = rows->starts[unit], end = rows->starts[unit + 1];
-        int64_t centre = (channel * job->channels + channel) * scan->taps + scan->taps / 2;
-        real d = ((const real *)job->weight)[centre] * (real)job->halves, sum = d < 0 ? -d : d;
-#pragma omp simd reduction(+ : sum)
-        for (int64_t k = start; k < end; k++)
-            sum += values[k] < 0 ? -values[k] : values[k];
+        int64_t channel = unit < job->channels ? unit : unit - job->channels;
+        int64_t centre = (channel * job->channels + channel) * taps + taps / 2;
+        int64_t k = rows->starts[unit], end = rows->starts[unit + 1];
+        vec sums = splat(0);
+        for (; k + WIDTH <= end; k += WIDTH)
+            sums += absolute(load(values + k));
+        real d = ((const real *)job->weight)[centre] * (real)job->halves;
+        real sum = sum_of_lanes(sums) + (real)fabs(d);
+        for (; k < end; k++)
+            sum += (real)fabs(values[k]);
         ((real *)rows->diagonal)[unit] = d;
         ((real *)rows->magnitude)[unit] = sum;
         if (sum > rows->largest_magnitude)
@@ -183,7 +187,17 @@ static void fill_rows(Team *team, const Scan *scan, Rows *rows) {
     }
     team_run(team, write_band, scan, scan->bands, operations);
     if (!team->stopped)
-        finish_rows(scan, rows);
+        finish_rows(scan->job, rows);
+}
+
+// Allocates all but the entries, whose number is not known yet.
+static void allocate_rows(Team *team, Rows *rows) {
+    size_t units = (size_t)rows->units;
+    rows->starts = team_allocate(team, (units + 1) * sizeof(int64_t));
+    rows->diagonal = team_allocate(team, units * sizeof(real));
+    rows->magnitude = team_allocate(team, units * sizeof(real));
+    rows->places = team_allocate(team, (size_t)rows->sites * sizeof(int32_t));
+    rows->wraps = team_allocate(team, (size_t)(rows->padded_sites - rows->sites) * sizeof(*rows->wraps));
 }
 
 // The result is whole unless the team has stopped. Either way, the caller frees its parts.
@@ -196,11 +210,7 @@ static Rows gather_rows(Team *team, const Solve *job) {
         scan.taps *= job->taps[axis];
     }
     size_t units = (size_t)rows.units, length = (size_t)(job->channels * scan.taps);
-    rows.starts = team_allocate(team, (units + 1) * sizeof(int64_t));
-    rows.diagonal = team_allocate(team, units * sizeof(real));
-    rows.magnitude = team_allocate(team, units * sizeof(real));
-    rows.places = team_allocate(team, (size_t)rows.sites * sizeof(int32_t));
-    rows.wraps = team_allocate(team, (size_t)(rows.padded_sites - rows.sites) * sizeof(*rows.wraps));
+    allocate_rows(team, &rows);
     scan.columns = team_allocate(team, length * sizeof(Column));
     scan.places = team_allocate(team, (size_t)scan.bands * (length + WIDTH) * sizeof(int32_t));
     scan.filled = team_allocate(team, (size_t)scan.bands * units * sizeof(int64_t));

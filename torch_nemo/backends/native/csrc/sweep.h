@@ -46,6 +46,10 @@ typedef struct {
 INLINE Block row_product(const Rows *rows, int64_t unit, const Block *site, const Block *c) {
     const real *values = rows->values;
     Block even, odd; // two sums, so that one need not wait for the other
+    if (LANES == 1 && rows->dot) {
+        int64_t start = rows->starts[unit], length = rows->starts[unit + 1] - start;
+        return (Block){.lane = {c->lane[0] + ((Dot)rows->dot)(values + start, site->lane, length)}};
+    }
     EACH_VECTOR (v)
         even.v[v] = c->v[v], odd.v[v] = splat(0);
     for (int64_t k = rows->starts[unit], end = rows->starts[unit + 1]; k < end; k += 2) {

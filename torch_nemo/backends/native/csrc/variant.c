@@ -28,11 +28,12 @@
 const Variant VARIANT = {.solve = solve, .graph_pass = graph_pass};
 #else
 #include "rows.h"
+#include "whole_rows.h"
 #include "constraint.h"
 #include "outer.h"
 #include "scan.h"
 
-const Variant VARIANT = {solve, graph_pass, gather_rows, constrain, log_norm, outer, scan};
+const Variant VARIANT = {solve, graph_pass, gather_rows, copy_rows, constrain, log_norm, outer, scan};
 #endif
 
 #if defined(__x86_64__) && VECTOR_BYTES > 16 && defined(__clang__)

@@ -15,6 +15,9 @@ typedef uint64_t real_bits;
 
 #define WIDTH (VECTOR_BYTES / REAL_BYTES)
 
+// The scalar variant borrows this function from the one with the widest vectors.
+typedef real (*Dot)(const real *row, const real *x, int64_t length);
+
 #if WIDTH == 1
 typedef real vec;
 typedef real_bits bits;
@@ -131,6 +134,25 @@ INLINE void transpose(vec square[WIDTH]) {
     }
 #endif
 }
+
+#if WIDTH > 1
+// Adds up the lanes in pairs, which takes fewer steps than one by one.
+INLINE real sum_of_lanes(vec a) {
+    typedef real part __attribute__((vector_size(16)));
+    union {
+        vec whole;
+        part parts[VECTOR_BYTES / 16];
+    } split = {a};
+    for (int parts = VECTOR_BYTES / 32; parts > 0; parts /= 2)
+        for (int k = 0; k < parts; k++)
+            split.parts[k] += split.parts[k + parts];
+#if REAL_BYTES == 4
+    return (split.parts[0][0] + split.parts[0][2]) + (split.parts[0][1] + split.parts[0][3]);
+#else
+    return split.parts[0][0] + split.parts[0][1];
+#endif
+}
+#endif
 
 static inline int64_t at_most(int64_t value, int64_t limit) {
     return value < limit ? value : limit;
