@@ -61,9 +61,9 @@ def solve(
         A, c = A.float(), c.float()
     eta = None if eta is None else norms.as_eta(eta, A.shape[0]).detach().to(A.device, copy=True)
     unchecked = not has_values(A) or (eta is None and transformed())  # then the solve itself finds weights
-    mu = 0.0
+    values, mu = A.detach(), 0.0
     if not unchecked:
-        eta, mu = _contraction(A.detach(), eta)
+        eta, mu = _contraction(values, eta)
     plan = Plan(
         activations.resolve(activation),
         *resolve_pair(solver, backward_solver),
@@ -76,7 +76,7 @@ def solve(
     start = None if x0 is None else starting_point(x0, flat, batch_shape)
     x, report = equilibrium(Equation(Dense(A), flat, x0=start, eta=eta), plan, record)
     # The bound is worked out on demand, from copies, since the caller may change the originals by then.
-    bound = partial(_error_bound, plan.activation, A.detach().clone(), flat.detach().clone(), x.detach(), eta)
+    bound = partial(_error_bound, plan.activation, values.clone(), flat.detach().clone(), x.detach(), eta)
     return as_solution(presented(x, batch_shape, dtype), report, batch_shape, bound, record)
 
 

@@ -51,13 +51,13 @@ class Outcome(NamedTuple):
     passed: bool
     #: The samples that more steps would not help; None if there are none.
     stalled: Tensor | None = None
+    #: Whether the kernel went on from an adjoint to the gradients in the weights, as it was asked to.
+    has_gradients: bool = False
     trace: Tensor | None = None
     #: The states after the steps that were asked for.
     iterates: Sequence[Tensor] = ()
     #: The autograd graph of the last evaluation, if the problem kept one.
     graph: Any = None
-    #: Whether the kernel went on from an adjoint to the gradients in the weights, as it was asked to.
-    has_gradients: bool = False
 
 
 class Record:

@@ -42,4 +42,4 @@ class Dense(WeightMap):
         return Dense(memo.get(lambda: torch.linalg.inv_ex(shifted).inverse, shifted))
 
     def gradients(self, w: Tensor, x: Tensor, needed: Sequence[bool]) -> list[Tensor | None]:
-        return [w.T @ x]
+        return [torch.mm(w.t(), x)]

@@ -137,7 +137,7 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
         plan = self._call_plan if dtype is working else self._call_plan.rounding_to(dtype)
         record = self.new_record(trace, self._factorisation)
         record.weights = self._kept_weights()
-        x, report = equilibrium(Equation(A.to(working), c, x0=start, eta=eta), plan, record, origin)
+        x, report = equilibrium(Equation(A.to(working), c, None, start, eta), plan, record, origin)
         # The kernel's x is a new tensor, which only a graph or an error bound would keep.
         is_shared = reports or report.backend != "native" or x.requires_grad
         output = presented(x, batch_shape, dtype, self._memory_format(u), is_shared)

@@ -58,6 +58,7 @@ def run(
                 iteration.step(at)
             del at  # so that its memory is free during the steps
             at = problem.evaluate(_advance(iteration, steps, passed, held))
+            del held  # so that its memory is free during the check
         previous, last = rule.worst, steps == solver.max_iter
         check, summary = rule.check(at, steps, last)
         if tracing and steps > 0:

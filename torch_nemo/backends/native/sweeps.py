@@ -88,9 +88,7 @@ class NativeSweeps(Backend):
         if len(shape) > 2:
             x, image = (_channels_first(state, doubled) for state in (x, image))
         report = PackedReport.of(steps, status, dtype, transposed)
-        return Outcome(
-            x, image, report, passed, None if passed else report.stalled(), has_gradients=has_gradients
-        )
+        return Outcome(x, image, report, passed, None if passed else report.stalled(), has_gradients)
 
 
 def _take_apart(A: Any) -> tuple[Any, bool, bool]:

@@ -171,7 +171,8 @@ static void solve(Team *team, const Solve *job, const Rows *rows) {
     Shared shared = {job, rows, units, {.stiffness = 1, .least_weight = INFINITY}};
     for (int64_t unit = 0; unit < rows->units; unit++) {
         double d = ((const real *)rows->diagonal)[unit], magnitude = ((const real *)rows->magnitude)[unit];
-        real eta = job->eta ? ((const real *)job->eta)[unit % job->channels] : 1;
+        real eta =
+            job->eta ? ((const real *)job->eta)[unit < job->channels ? unit : unit - job->channels] : 1;
         units[unit] = (Unit){
             .step = unit_step(&job->activation, d),
             .weight = job->transposed ? eta : 1 / eta,
@@ -179,7 +180,8 @@ static void solve(Team *team, const Solve *job, const Rows *rows) {
         };
         Scales *scales = &shared.scales;
         scales->stiffness = at_least(1 - d, scales->stiffness);
-        scales->least_weight = fmin(units[unit].weight, scales->least_weight);
+        scales->least_weight =
+            units[unit].weight < scales->least_weight ? units[unit].weight : scales->least_weight;
         scales->most_terms =
             at_least((double)(rows->starts[unit + 1] - rows->starts[unit]), scales->most_terms);
     }

@@ -46,10 +46,6 @@ typedef struct {
 INLINE Block row_product(const Rows *rows, int64_t unit, const Block *site, const Block *c) {
     const real *values = rows->values;
     Block even, odd; // two sums, so that one need not wait for the other
-    if (LANES == 1 && rows->dot) {
-        int64_t start = rows->starts[unit], length = rows->starts[unit + 1] - start;
-        return (Block){.lane = {c->lane[0] + ((Dot)rows->dot)(values + start, site->lane, length)}};
-    }
     EACH_VECTOR (v)
         even.v[v] = c->v[v], odd.v[v] = splat(0);
     for (int64_t k = rows->starts[unit], end = rows->starts[unit + 1]; k < end; k += 2) {
@@ -62,6 +58,36 @@ INLINE Block row_product(const Rows *rows, int64_t unit, const Block *site, cons
     EACH_VECTOR (v)
         even.v[v] += odd.v[v];
     return even;
+}
+
+// Whole rows are multiplied a group at a time, so that none waits for the update of the unit before it.
+typedef struct {
+    int64_t first; // the group's first unit, or -1
+    real products[ROW_GROUP];
+    real x[ROW_GROUP]; // the group's own units, as those products saw them
+} RowGroup;
+
+// As `row_product`, for whole rows. The group's units that have moved since are made up for.
+INLINE Block whole_row_product(const Rows *rows, int64_t unit, const Block *site, const Block *c,
+                               RowGroup *group) {
+    const real *values = rows->values, *x = (const real *)site;
+    const int64_t first = unit / ROW_GROUP * ROW_GROUP, length = rows->starts[1];
+    if (group->first != first) {
+        ((Dot)rows->dot)(values + first * length, x, length, group->products);
+        memcpy(group->x, x + first, sizeof group->x);
+        group->first = first;
+    }
+    real moves[ROW_GROUP];
+#pragma GCC unroll 4
+    for (int k = 0; k < ROW_GROUP; k++)
+        moves[k] = values[unit * length + first + k] * (x[first + k] - group->x[k]);
+    real sum = c->lane[0] + group->products[unit - first];
+    return (Block){.lane = {sum + ((moves[0] + moves[1]) + (moves[2] + moves[3]))}};
+}
+
+INLINE Block product(const Rows *rows, int64_t unit, const Block *site, const Block *c, RowGroup *group) {
+    return LANES == 1 && rows->dot ? whole_row_product(rows, unit, site, c, group)
+                                   : row_product(rows, unit, site, c);
 }
 
 // With circular padding, the border repeats the far side, as it was before the pass.
@@ -78,6 +104,7 @@ INLINE void sweep_as(Kind kind, const Tile *tile, const Block *busy, Move *resul
     // The adjoint runs backwards. That is the transpose of the forward sweep, with the same rate.
     const bool backwards = tile->job->transposed;
     Move move = {0};
+    RowGroup group = {.first = -1};
     for (int64_t s = 0; s < rows.sites; s++) {
         int64_t site = rows.places[backwards ? rows.sites - 1 - s : s] * rows.units;
         for (int64_t u = 0; u < rows.units; u++) {
@@ -85,7 +112,7 @@ INLINE void sweep_as(Kind kind, const Tile *tile, const Block *busy, Move *resul
             Block *x = tile->x + site + unit;
             if (LANES == 1 && kind == MASK && tile->slopes[site + unit].lane[0] == 0 && x->lane[0] == 0)
                 continue; // the unit is switched off
-            Block z = row_product(&rows, unit, tile->x + site, tile->c + site + unit);
+            Block z = product(&rows, unit, tile->x + site, tile->c + site + unit, &group);
             vec d = splat(((const real *)rows.diagonal)[unit]), step = splat(tile->units[unit].step);
             EACH_VECTOR (v) {
                 vec slopes = kind >= SLOPES ? tile->slopes[site + unit].v[v] : d;
@@ -140,11 +167,12 @@ INLINE void measure_as(Kind kind, const Tile *tile, Measurement *result) {
     const real first = (real)tile->job->activation.first, second = (real)tile->job->activation.second;
     const bool adjoint = kind >= SLOPES && tile->job->transposed;
     Measurement m = {0};
+    RowGroup group = {.first = -1};
     Block residual_total = {0}, size_total = {0};
     for (int64_t s = 0, terms = 0; s < rows.sites; s++) {
         int64_t site = rows.places[s] * rows.units;
         for (int64_t unit = 0; unit < rows.units; unit++) {
-            Block z = row_product(&rows, unit, tile->x + site, tile->c + site + unit);
+            Block z = product(&rows, unit, tile->x + site, tile->c + site + unit, &group);
             const Unit own = tile->units[unit];
             const real d = ((const real *)rows.diagonal)[unit];
             EACH_VECTOR (v) {

@@ -15,8 +15,10 @@ typedef uint64_t real_bits;
 
 #define WIDTH (VECTOR_BYTES / REAL_BYTES)
 
-// The scalar variant borrows this function from the one with the widest vectors.
-typedef real (*Dot)(const real *row, const real *x, int64_t length);
+// The products of ROW_GROUP whole rows, which lie one after another, with x. The scalar variant borrows this
+// function from the one with the widest vectors.
+enum { ROW_GROUP = 4 };
+typedef void (*Dot)(const real *rows, const real *x, int64_t length, real products[ROW_GROUP]);
 
 #if WIDTH == 1
 typedef real vec;

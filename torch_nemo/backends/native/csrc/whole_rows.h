@@ -4,15 +4,19 @@
 
 #include "rows.h"
 
-// Zeros fill each row up to an even number of vectors. They meet the first entries of c, which a tile stores
-// straight after x, so a matrix must have at least as many units as two vectors hold.
-static real dot(const real *row, const real *x, int64_t length) {
-    vec even = splat(0), odd = splat(0);
-    for (int64_t j = 0; j < length; j += 2 * WIDTH) {
-        even += load(row + j) * load(x + j);
-        odd += load(row + j + WIDTH) * load(x + j + WIDTH);
-    }
-    return sum_of_lanes(even + odd);
+// Zeros fill the matrix up to a multiple of this many rows and columns. They meet the first entries of c,
+// which a tile stores straight after x, so a matrix must have at least so many units.
+enum { ROW_STEP = WIDTH > ROW_GROUP ? WIDTH : ROW_GROUP };
+
+static void dot(const real *rows, const real *x, int64_t length, real products[ROW_GROUP]) {
+    vec sums[ROW_GROUP] = {0};
+    for (int64_t j = 0; j < length; j += WIDTH)
+#pragma GCC unroll 4
+        for (int k = 0; k < ROW_GROUP; k++)
+            sums[k] += load(rows + k * length + j) * load(x + j);
+#pragma GCC unroll 4
+    for (int k = 0; k < ROW_GROUP; k++)
+        products[k] = sum_of_lanes(sums[k]);
 }
 
 static void copy_transposed(const real *matrix, int64_t n, real *to, int64_t stride) {
@@ -32,13 +36,14 @@ static void copy_transposed(const real *matrix, int64_t n, real *to, int64_t str
 
 // As `gather_rows`.
 static Rows copy_rows(Team *team, const Solve *job) {
-    const int64_t n = job->channels, stride = 2 * WIDTH * pieces(n, 2 * WIDTH);
+    const int64_t n = job->channels, stride = ROW_STEP * pieces(n, ROW_STEP);
     Rows rows = {.units = n, .sites = 1, .padded_sites = 1, .dot = (void (*)(void))dot};
     allocate_rows(team, &rows);
-    rows.values = team_allocate(team, (size_t)(n * stride) * sizeof(real));
+    rows.values = team_allocate(team, (size_t)(stride * stride) * sizeof(real));
     if (team->stopped)
         return rows;
     rows.places[0] = 0, rows.starts[0] = 0;
+    memset((real *)rows.values + n * stride, 0, (size_t)((stride - n) * stride) * sizeof(real));
     if (job->transposed)
         copy_transposed(job->weight, n, rows.values, stride);
     for (int64_t i = 0; i < n; i++) {
