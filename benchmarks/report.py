@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from benchmarks import contenders, counts, meters, peak, recurrent, scaling
 from benchmarks.cases import Case, cases
+from benchmarks.scaling import WITH_KERNEL, WITHOUT_KERNEL
 from torch_nemo.backends.native import library
 from torch_nemo.cli.terminal.outputs import free_stem, print_table
 from torch_nemo.training import SampleData
@@ -25,8 +26,8 @@ def solves(problems: list[Case], budget: float, plot: Path) -> None:
     for case in problems:
         checked, best = torchdeq(case)
         field = {
-            "torch-nemo": contenders.ours(case),
-            "PyTorch loop": contenders.ours(case, "torch"),
+            WITH_KERNEL: contenders.ours(case),
+            WITHOUT_KERNEL: contenders.ours(case, "torch"),
             "TorchDEQ, checked": checked,
             "TorchDEQ, best": best,
             "bare loop": contenders.bare(case),
@@ -43,21 +44,22 @@ def solves(problems: list[Case], budget: float, plot: Path) -> None:
     ]
     print_table(["ms (and over ours)", *columns], rows)
     print_table(["problem", "contender", "forward and backward settings", "error", "peak MB"], settings)
-    draw_ratios(times, columns, plot)
+    draw_ratios(times, plot)
 
 
-def draw_ratios(times: dict[str, dict[str, float]], columns: list[str], plot: Path) -> None:
-    figure = Figure(figsize=(10.5, 3.8), layout="constrained")
-    axes = figure.add_subplot(yscale="log", ylabel="time over torch-nemo's")
-    for index, column in enumerate(columns):
-        bars = {
-            k + (index - 2) / 6: t[column] / t["torch-nemo"]
-            for k, t in enumerate(times.values())
-            if column in t
-        }
-        axes.bar_label(axes.bar(list(bars), list(bars.values()), 1 / 6, label=column), fmt="%.1f", fontsize=7)
-    axes.set_xticks(range(len(times)), list(times))
-    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+def draw_ratios(times: dict[str, dict[str, float]], plot: Path) -> None:
+    """How many times as fast as TorchDEQ's best each of our back ends is, on each problem."""
+    figure = Figure(figsize=(7, 3.8), layout="constrained")
+    axes = figure.add_subplot(xlabel="times as fast as TorchDEQ at its best settings")
+    for offset, name in ((-0.2, WITH_KERNEL), (0.2, WITHOUT_KERNEL)):
+        ratios = [each["TorchDEQ, best"] / each[name] for each in times.values()]
+        bars = axes.barh([row + offset for row in range(len(times))], ratios, 0.4, label=name)
+        axes.bar_label(bars, fmt="%.1f", padding=3)
+    axes.axvline(1, color="black", linewidth=1, linestyle=":", label="TorchDEQ")
+    axes.set_yticks(range(len(times)), list(times))
+    axes.invert_yaxis()
+    axes.margins(x=0.08)
+    axes.legend(loc="lower right")
     figure.savefig(f"{plot}.png", dpi=110)
 
 

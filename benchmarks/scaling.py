@@ -10,6 +10,9 @@ import torch_nemo as nemo
 from benchmarks.cases import Case
 from benchmarks.meters import Job, medians, peak_bytes
 
+#: What the tables and the plots call our two back ends.
+WITH_KERNEL, WITHOUT_KERNEL = "torch-nemo", "torch-nemo, no kernel"
+
 
 def training_step(batches: list[tuple[Tensor, Tensor]], n: int, budget: float) -> dict[str, float]:
     """Seconds for an AdamW step of each model, all along a real training run on flat images."""
@@ -30,7 +33,7 @@ def training_step(batches: list[tuple[Tensor, Tensor]], n: int, budget: float) -
     jobs = {
         "Linear + ReLU": trainer(nn.Linear(784, n), nn.ReLU()),
         "Equilibrium": trainer(nemo.Equilibrium(784, n)),
-        "Equilibrium, PyTorch loop": nemo.backend("torch")(trainer(nemo.Equilibrium(784, n))),
+        "Equilibrium, no kernel": nemo.backend("torch")(trainer(nemo.Equilibrium(784, n))),
     }
     return medians(jobs, budget)
 
@@ -60,8 +63,8 @@ def memory(case: Case, counts: tuple[int, ...]) -> dict[str, list[int]]:
         return x
 
     methods = {
-        "torch-nemo": implicit,
-        "PyTorch loop": nemo.backend("torch")(implicit),
+        WITH_KERNEL: implicit,
+        WITHOUT_KERNEL: nemo.backend("torch")(implicit),
         "unrolled autograd": unrolled,
     }
     return {name: [peak_bytes(case.job(partial(f, k))) for k in counts] for name, f in methods.items()}
@@ -71,5 +74,5 @@ def growth(n: int, batch: int, budget: float) -> dict[str, tuple[float, int]]:
     """The seconds and the peak bytes of a default solve, on each back end."""
     case = Case("growth", n, batch, n**-0.5, 0.95)
     job = case.job(partial(case.solve, solver=nemo.Auto(), backward_solver=nemo.Auto()))
-    jobs: dict[str, Job] = {"torch-nemo": job, "PyTorch loop": nemo.backend("torch")(job)}
+    jobs: dict[str, Job] = {WITH_KERNEL: job, WITHOUT_KERNEL: nemo.backend("torch")(job)}
     return {name: (time, peak_bytes(jobs[name])) for name, time in medians(jobs, budget, least=3).items()}

@@ -22,7 +22,7 @@ def test_peak_bytes_counts_only_what_is_alive_together():
 
 def test_memory_is_flat_where_unrolling_grows():
     peaks = scaling.memory(TINY, (100, 1000))
-    for name in ("torch-nemo", "PyTorch loop"):
+    for name in (scaling.WITH_KERNEL, scaling.WITHOUT_KERNEL):
         assert peaks[name][1] <= 1.05 * peaks[name][0]
     assert peaks["unrolled autograd"][1] > 5 * peaks["unrolled autograd"][0]
 
