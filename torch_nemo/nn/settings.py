@@ -36,7 +36,7 @@ class SettingsModule(PropertyModule):
 
     @property
     def activation(self) -> activations.Activation:
-        """``φ``."""
+        """The activation function, which is ``φ`` in the layer's equation. It cannot be set."""
         return self._activation
 
     def _settings(self) -> dict[str, Any]:
