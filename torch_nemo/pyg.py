@@ -17,6 +17,7 @@ from torch_nemo.nn.graph_input import GraphInput, from_adjacency
 
 __all__ = ["EquilibriumConv"]
 
+_GCN_OPTIONS = "improved", "cached", "add_self_loops", "normalize"
 _NO_PAIRS = (
     "EquilibriumConv cannot pass messages from one set of nodes to another: an equilibrium needs the nodes "
     "that receive messages to send them on. Use it on edge types that join a node type to itself, and a "
@@ -49,6 +50,11 @@ class EquilibriumConv(MessagePassing):
         **options: Any,
     ) -> None:
         super().__init__(aggr=None, flow=flow)
+        if of_gcn := [name for name in _GCN_OPTIONS if name in options]:
+            raise TypeError(
+                f"EquilibriumConv does not take GCNConv's option {of_gcn[0]!r}, so leave it out. For a GCN's "
+                "normalisation, pass aggr='symmetric'"
+            )
         if isinstance(in_channels, Sequence):
             if len(set(in_channels)) != 1:
                 raise ValueError(f"in_channels is {in_channels}, but {_NO_PAIRS}")

@@ -153,3 +153,11 @@ def test_print_config_shows_the_options_of_a_checkpoint(printed, command):
     assert config["model"]["layers"] != printed(command)["model"]["layers"]
     assert config["trainer"]["max_epochs"] == saved["trainer"]["max_epochs"]
     assert config["model"]["weight_decay"] == 0.25
+
+
+@pytest.mark.parametrize("name", ["#", "# of rooms", "&more", "yes", "007", "[%]", "a: b"])
+def test_a_name_is_not_read_as_yaml(printed, name):
+    options = printed("fit", "--data.name=graph", "--data.id", name, "--data.ignore=null")
+    assert (options["data"]["id"], options["data"]["ignore"]) == (name, None)
+    write({"saved.yaml": yaml.safe_dump(options)})
+    assert printed("fit", "--config=saved.yaml")["data"]["id"] == name

@@ -149,3 +149,8 @@ def test_a_stack_of_new_layers_keeps_its_inputs_size(aggr, activation):
         for _ in range(3):
             x = nemo.EquilibriumGraphConv(32, 32, aggr, activation=activation)(x, edges)
     assert 0.01 * largest < x.abs().max() < 4 * largest
+
+
+def test_an_option_of_gcnconv_is_refused_by_name():
+    with pytest.raises(TypeError, match="does not take GCNConv's option 'cached'"):
+        EquilibriumConv(3, 4, cached=True)

@@ -98,6 +98,12 @@ def test_a_wrong_id_is_named_with_its_line(people, file, row, message):
         graphs()
 
 
+def test_edges_that_do_not_start_with_their_ends_are_told_the_rule(people):
+    write("edges.csv", [["link", *people[1][0]], *([f"L{k}", *row] for k, row in enumerate(people[1][1:]))])
+    with pytest.raises(ValueError, match="first two columns of the edges must be the source and the target"):
+        graphs()
+
+
 def test_edges_carry_weights_and_attributes(people, run):
     nodes, edges = people
     write(

@@ -194,3 +194,13 @@ def test_soap_solves_a_badly_conditioned_problem_that_adam_cannot():
             optimizer.step()
         errors.append((weight - truth).abs().max())
     assert errors[0] < 0.02 and errors[1] > 3 * errors[0]
+
+
+def test_odd_names_of_targets_come_back_whole_and_a_run_draws_dates(run, refusal, predict):
+    _, heat, temperatures = room(np.random.default_rng(0), 200, 15.0)
+    days = np.datetime64("2024-01-01") + np.arange(200)
+    rows = [f"{day};{u};{y};{-y}" for day, u, y in zip(days, heat, temperatures, strict=True)]
+    Path("log.csv").write_text("\n".join(["day;heat;Température, °C;=1+1", *rows]), encoding="utf-8")
+    assert """needs double quotes: '"Température, °C"'""" in refusal(*SERIES, "--data.target=Température, °C")
+    run(*SERIES, *QUICK, '--data.target="Température, °C",=1+1')
+    assert list(predict("log.csv")[0]) == ["day", "Température, °C", "'=1+1"]

@@ -11,6 +11,14 @@ from torch_nemo.cli.options.files import load_yaml
 from torch_nemo.cli.terminal.outputs import is_unicode
 
 _MODE = "bounded_yaml"
+#: The ways in which YAML writes that there is no value.
+_NULLS = "", "~", "null", "Null", "NULL"
+
+
+def _load_value(text: str) -> Any:
+    """The parser reads each value as YAML. A name such as ``# of rooms`` must not pass for a comment."""
+    value = load_yaml(text)
+    return text if value is None and text.strip() not in _NULLS else value
 
 
 def _dump_yaml(data: Any) -> str:
@@ -18,7 +26,7 @@ def _dump_yaml(data: Any) -> str:
     return yaml.safe_dump(data, sort_keys=False, allow_unicode=is_unicode(sys.stdout))
 
 
-set_loader(_MODE, load_yaml, exceptions=(yaml.YAMLError,))
+set_loader(_MODE, _load_value, exceptions=(yaml.YAMLError,))
 set_dumper(_MODE, _dump_yaml)
 
 

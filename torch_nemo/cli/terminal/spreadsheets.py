@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
@@ -11,7 +12,7 @@ _SIGNED_NUMBER = re.compile(r"[+-]\d+(\.\d+)?")
 
 def write_csv(path: Path, columns: Mapping[str, Sequence[object]]) -> None:
     """Replace ``path`` in one step. Excel needs a byte-order mark to read text beyond ASCII."""
-    is_ascii = all(cell.isascii() for column in columns.values() for cell in column if isinstance(cell, str))
+    is_ascii = all(cell.isascii() for cell in chain(columns, *columns.values()) if isinstance(cell, str))
     path.parent.mkdir(parents=True, exist_ok=True)
     is_stream = path.is_symlink() or (path.exists() and not path.is_file())  # such as /dev/stdout
     partial = path if is_stream else path.with_name(f"{path.name}.partial")
@@ -20,7 +21,7 @@ def write_csv(path: Path, columns: Mapping[str, Sequence[object]]) -> None:
             "w", encoding="ascii" if is_ascii else "utf-8-sig", errors="replace", newline=""
         ) as file:
             writer = csv.writer(file)
-            writer.writerow(columns)
+            writer.writerow(map(_cell, columns))
             writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
         if not is_stream:
             partial.replace(path)

@@ -26,16 +26,17 @@ class Identifiers:
                 f"{table.lines[self._rows[names[row]]]} has it too"
             )
 
-    def rows_named_in(self, table: Table, column: str) -> np.ndarray:
-        """The row that each cell of another table's column names."""
+    def rows_named_in(self, table: Table, column: str, hint: str = "") -> np.ndarray:
+        """The row that each cell of another table's column names. If none is known, add the ``hint``."""
         names = _names(table, column, self._group)
         rows = np.fromiter((self._rows.get(name, -1) for name in names), np.int64, len(names))
         for row in np.flatnonzero(rows < 0):
             rows[row] = self._respelled_rows.get(key(names[row]), -1)
         if len(unknown := np.flatnonzero(rows < 0)):
+            advice = hint if len(unknown) == len(rows) else ""
             raise ValueError(
                 f"{table.place(column, unknown[0])}: the ID {table.cell(column, unknown[0]).strip()!r} is "
-                f"not in {self._table.path} (rows like it: {len(unknown):,})"
+                f"not in {self._table.path} (rows like it: {len(unknown):,}){advice}"
             )
         return rows
 

@@ -20,6 +20,7 @@ from torch_nemo.training.readers.tables.table import Table, warn
 from torch_nemo.training.schema import Column, Schema
 
 _WEIGHT_NAMES = ("weight", "weights", "edge_weight")
+_ENDS_COME_FIRST = ". The first two columns of the edges must be the source and the target"
 
 
 class GraphTables:
@@ -50,7 +51,7 @@ class GraphTables:
         known = Identifiers(nodes, self.id, group if group and key(group) in map(key, self._others) else None)
         #: ``(2, edges)``: the rows of the nodes that each line of the file joins.
         self.listed_edges = torch.from_numpy(
-            np.stack([known.rows_named_in(self.edges, end) for end in self._ends])
+            np.stack([known.rows_named_in(self.edges, end, _ENDS_COME_FIRST) for end in self._ends])
         )
 
     def learn(self, schema: Schema, rows: np.ndarray) -> Schema:
@@ -96,7 +97,10 @@ class GraphTables:
             bare = self.edges.dialect.header is False and len(others) == 1
             name = next((name for name in others if bare or key(name) in _WEIGHT_NAMES), None)
         elif key(str(name)) not in map(key, others):
-            raise ValueError(f"{self.edges.path} has no column {name!r} after its two of IDs")
+            raise ValueError(
+                f"data.edge_weight is {name!r}, but {self.edges.path} has no such column besides the source "
+                "and the target"
+            )
         if name is None or not len(self.edges):
             return None
         values = read_numbers(self.edges, str(name))

@@ -88,7 +88,8 @@ def column_places(header: Row, wanted: Collection[str]) -> dict[str, int]:
     if absent := [name for name in wanted if key(name) not in places]:
         names = ", ".join(map(tidy, header.cells))
         found = f"The header seems to be line {header.line}, with" if header.is_written else "The columns are"
-        raise ValueError(f"there is no column {', '.join(map(repr, absent))}. {found} {names}")
+        hint = _quoting_hint(header.cells, absent)
+        raise ValueError(f"there is no column {', '.join(map(repr, absent))}. {hint}{found} {names}")
     for place, name in enumerate(keys):
         if name and places[name] != place:
             raise ValueError(
@@ -96,3 +97,12 @@ def column_places(header: Row, wanted: Collection[str]) -> dict[str, int]:
                 f"{header.cells[place]!r}; rename one"
             )
     return places
+
+
+def _quoting_hint(names: Sequence[str], absent: Collection[str]) -> str:
+    """Advice for a user whose option was split at the comma inside a column's name."""
+    absent_keys = set(map(key, absent))
+    for name in names:
+        if "," in name and absent_keys & set(map(key, name.split(","))):
+            return f"""In a list of columns, a name with a comma needs double quotes: '"{tidy(name)}"'. """
+    return ""

@@ -11,6 +11,7 @@ from torch_nemo.training.tasks.series.recordings import Recording
 _MOST_TARGETS = 6
 #: A longer recording also gets a close view of this many rows.
 _CLOSE_ROWS = 300
+_SECONDS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
 
 
 def draw_simulation(
@@ -20,7 +21,10 @@ def draw_simulation(
     times, label = recording.dt.double().cumsum(0) - recording.dt[0], "row"
     if schema.time is not None:
         times = times * schema.time.fill
-        label = f"{schema.time.name}{', in seconds' * (schema.time.origin is not None)} from the start"
+        label = f"{schema.time.name} from the start"
+        if schema.time.origin is not None:  # The times are dates, and so are counted in seconds.
+            unit = next((unit for unit, seconds in _SECONDS.items() if times[-1] >= 3 * seconds), "seconds")
+            times, label = times / _SECONDS[unit], f"{unit} from the start"
     names, middle = schema.targets[:_MOST_TARGETS], len(times) // 2
     views = [slice(None), *([slice(middle, middle + _CLOSE_ROWS)] if len(times) > 4 * _CLOSE_ROWS else [])]
     figure = Figure(figsize=(4.5 * (len(views) + 1), 0.6 + 2.8 * len(names)), layout="constrained")
