@@ -5,7 +5,8 @@
 #include "rows.h"
 
 enum { OUTER_ROWS = 32 };
-// Measured: with more entries to work out than both of these allow, PyTorch's dense product is faster.
+// PyTorch's dense product is faster above this share of the entries. For few entries, that gains too little
+// to be worth a second call.
 static const double FEW_ENTRIES = 8192, SPARSE_SHARE = 0.25;
 
 typedef struct {
