@@ -16,6 +16,7 @@ from torch_nemo.training.networks.scaling import standardising, unstandardising
 from torch_nemo.training.objectives import Classification, Objective
 from torch_nemo.training.robustness.losses import CERTIFYING, initialise_for_intervals
 from torch_nemo.training.robustness.recipe import RobustRecipe
+from torch_nemo.training.robustness.sparse_steps import make_steps_sparse
 from torch_nemo.training.runs.best_epoch import Monitor
 from torch_nemo.training.tasks.samples.data import SampleData
 from torch_nemo.training.tasks.samples.linear_start import fit_linear
@@ -53,6 +54,7 @@ class SampleModel(Learner):
             network then has one output, in the targets' units, and is trained on the squared error.
         monitor: The validation figure that picks the epoch to keep. A table's is loss.
         linear_path: Whether the head sees the inputs too, and starts as a linear model. A table's does.
+        sparse_steps: Whether small weights take smaller steps, which keeps interval bounds narrow.
     """
 
     task_name = "samples"
@@ -84,6 +86,7 @@ class SampleModel(Learner):
         target_scale: Sequence[float] | None = None,
         monitor: Monitor | None = None,
         linear_path: bool | None = None,
+        sparse_steps: bool = False,
     ) -> None:
         super().__init__()
         layers = complete(layers)
@@ -113,6 +116,12 @@ class SampleModel(Learner):
             return super().objective
         detailed = self.hparams.get("monitor") in ("balanced_accuracy", "auc")
         return Classification(self.hparams["label_smoothing"], detailed)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        optimizer = super().configure_optimizers()
+        if self.hparams.get("sparse_steps"):
+            make_steps_sparse(optimizer)
+        return optimizer
 
     def start_from(self, data: object) -> None:
         """With a linear path, start as the best linear model, and have that compete with the epochs."""
