@@ -2,6 +2,7 @@ import pytest
 import torch
 from torch import nn
 
+from torch_nemo import certify
 from torch_nemo.training import SampleModel
 from torch_nemo.training.learner import one_cycle
 
@@ -24,6 +25,15 @@ def test_stack_is_flat_and_its_shapes_follow():
         "Normalize Conv2d ReLU BatchNorm2d MaxPool2d AvgPool2d Flatten Equilibrium BatchNorm1d Dropout Linear"
     )
     assert model(torch.rand(2, 3, 13, 9)).shape == (2, 4)
+
+
+def test_a_clamp_holds_the_normalised_input_and_absorbs_changes_outside_its_range():
+    model = network({"type": "clamp", "low": -1, "high": 0.5})[:2]
+    inputs = torch.rand(2, 3, 13, 9)
+    torch.testing.assert_close(model(inputs), (inputs.clamp(0.3, 0.6) - 0.5) / 0.2)
+    lower, upper = certify.output_bounds(model, inputs - 0.1, inputs + 0.1)
+    torch.testing.assert_close(lower, model(inputs - 0.1))
+    torch.testing.assert_close(upper, model(inputs + 0.1))
 
 
 def test_layer_without_recurrence_lacks_only_a():
@@ -49,6 +59,7 @@ def test_layer_without_recurrence_lacks_only_a():
         ([{"type": "dense", "width": 3}, {"type": "max_pool"}], r"layers\[1\].*needs images"),
         ([{"type": "conv", "width": 3, "kernel_size": 4}], "odd"),
         ([{"type": "avg_pool", "kernel_size": 10}], "13×9"),
+        ([{"type": "clamp", "low": 1, "high": 1}], "low must be below high"),
         ([{"type": "dropout"}] * 101, "at most 100"),
     ],
 )

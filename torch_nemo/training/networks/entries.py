@@ -265,6 +265,19 @@ class BatchNorm(Entry):
 
 
 @dataclass(kw_only=True)
+class Clamp(Entry):
+    takes = ("samples",)
+
+    low: float
+    high: float
+
+    def build(self, flow: Flow) -> Built:
+        if self.low >= self.high:
+            raise ValueError(f"low must be below high, got {self.low} and {self.high}")
+        return [nn.Hardtanh(float(self.low), float(self.high))], flow
+
+
+@dataclass(kw_only=True)
 class AvgPool(Entry):
     takes = ("samples",)
 
@@ -295,6 +308,7 @@ TYPES: dict[str, type[Entry]] = {
     "dropout": Dropout,
     "layer_norm": LayerNorm,
     "batch_norm": BatchNorm,
+    "clamp": Clamp,
     "avg_pool": AvgPool,
     "max_pool": MaxPool,
 }
