@@ -23,6 +23,6 @@ data:
   val_size: 5000
   shift: 1
 trainer:
-  max_epochs: 30
+  max_epochs: 56
   gradient_clip_val: 1.0
-  check_val_every_n_epoch: 15
+  check_val_every_n_epoch: 14
