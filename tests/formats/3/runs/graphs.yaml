@@ -1,0 +1,88 @@
+seed_everything: 0
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: null
+  logger: false
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 2
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_predict_batches: null
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: null
+  enable_checkpointing: null
+  enable_progress_bar: null
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: runs_graphs
+  enable_autolog_hparams: true
+  model_registry: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  overfit_batches: 0.0
+model:
+  layers:
+  - type: graph
+    width: 4
+    gamma: 0.8
+    activation: relu
+    constraint: projection
+    eta: null
+    solver: auto
+    backward_solver: null
+    tol: null
+    max_iter: null
+    recurrent: true
+    batch_norm: false
+    aggr: mean
+    bias: true
+  - type: pool
+    aggr:
+    - mean
+    - max
+    - sum
+  lr: 0.01
+  weight_decay: 0.0
+  label_smoothing: 0.0
+  monitor: loss
+data:
+  name: graphs
+  root: nodes.csv
+  group: group
+  labels: null
+  batch_size: 4
+  split: 0
+  directed: false
+  edges: edges.csv
+  id: name
+  target: worth
+  task: auto
+  edge_weight: null
+  categorical: null
+  ignore: kind
+  encoding: null
+  decimal: auto
+  header: null
+  date_order: auto
+ckpt_path: null

@@ -1,0 +1,93 @@
+seed_everything: 0
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: null
+  logger: false
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 2
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_predict_batches: null
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: null
+  enable_checkpointing: null
+  enable_progress_bar: null
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: runs_series
+  enable_autolog_hparams: true
+  model_registry: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  overfit_batches: 0.0
+model:
+  layers:
+  - type: rnn
+    width: 3
+    gamma: 0.95
+    activation: tanh
+    oscillate: true
+    constraint: projection
+    eta: null
+    shortest_tau: 1.0
+    longest_tau: null
+    recurrent: true
+  - type: rnn
+    width: 3
+    gamma: 0.95
+    activation: tanh
+    oscillate: false
+    constraint: projection
+    eta: null
+    shortest_tau: 1.0
+    longest_tau: null
+    recurrent: true
+  lr: 0.03
+  weight_decay: 0.0
+  warm_up: 0.2
+  start_rows: 50
+  monitor: loss
+data:
+  name: series
+  root: log.csv
+  target: temperature
+  time: null
+  group: null
+  inputs: null
+  categorical: null
+  ignore: null
+  val_share: 0.15
+  test_share: 0.15
+  test_root: null
+  rows: null
+  test_rows: null
+  test_columns: null
+  window: 30
+  batch_size: 8
+  steps_per_epoch: 4
+  encoding: null
+  decimal: auto
+  header: null
+  date_order: auto
+ckpt_path: null
