@@ -1,5 +1,6 @@
 """Deep equilibrium layers whose equilibrium exists, is unique, and is provably reached."""
 
+from torch_nemo import _compat as _compat
 from torch_nemo import activations, certify, deploy, maps, nn, operators, solvers
 from torch_nemo.activations import Activation
 from torch_nemo.backends import backend

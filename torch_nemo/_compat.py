@@ -1,10 +1,9 @@
-"""All that is needed to open the pickled modules and exported programs of format 1."""
+"""The modules that the pickles of format 1 name, and the operator of its exported programs."""
 
 import json
 import pkgutil
 import sys
 from types import ModuleType
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,7 +18,7 @@ from torch_nemo.registry import from_text
 
 
 class _OldPlan:
-    """Takes the place of a pickled plan, which :func:`upgrade_layer` then drops."""
+    """Takes the place of a pickled plan, which ``nn/upgrades.py`` then drops."""
 
 
 #: The modules that pickles name, and where their classes are now.
@@ -47,24 +46,6 @@ for _old, _names in _MOVED.items():
     _parent, _, _child = _module.__name__.rpartition(".")
     setattr(sys.modules[_parent], _child, _module)
     vars(_module).update({name: pkgutil.resolve_name(f"torch_nemo.{new}") for name, new in _names.items()})
-
-
-def upgrade_layer(state: dict[str, Any]) -> dict[str, Any]:
-    """A pickled layer's attributes, under today's names."""
-    if "_plan" not in state:
-        return state
-    renamed = {"_inverse": "_factorisation", "_kind": "_padding_mode"}
-    return {renamed.get(name, name): value for name, value in state.items() if not name.startswith("_plan")}
-
-
-def upgrade_normalize(state: dict[str, Any]) -> dict[str, Any]:
-    """A pickled ``Normalize``'s attributes, with the values that ``reset_parameters`` needs."""
-    if "_initial" in state:
-        return state
-    initial = {
-        name: None if buffer.is_meta else buffer.tolist() for name, buffer in state["_buffers"].items()
-    }
-    return {**state, "_initial": initial}
 
 
 def _equilibrium(weight: Tensor, c: Tensor, slopes: Tensor | None, x0: Tensor | None, text: str) -> tuple:

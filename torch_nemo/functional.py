@@ -7,22 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_nemo import activations, norms
+from torch_nemo import activations, backends, norms
 from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.autodiff.hook import equilibrium
 from torch_nemo.autodiff.zero import attach_gradient, check_eager, find_and_report
-from torch_nemo.backends import HALF_NAMES, Equation, Plan
-from torch_nemo.backends.weights import quick_log_norm
+from torch_nemo.backends import HALF_NAMES, Backend, Equation, Plan
+from torch_nemo.batch import Batch
 from torch_nemo.cells.solve import Request, solve_cell
-from torch_nemo.errors import check_alike, check_floating, check_square, check_width
+from torch_nemo.errors import check_alike, check_square, check_width
 from torch_nemo.maps.dense import Dense
 from torch_nemo.memo import Memo
 from torch_nemo.modes import has_values, transformed
 from torch_nemo.operators import Operator
-from torch_nemo.operators.error_bounds import Offset, network_radius, zero_error
+from torch_nemo.operators.error_bounds import Offset, network_error, zero_error
 from torch_nemo.operators.problem import checked_problem
-from torch_nemo.precision import autocasting, full_precision, round_up, widest_dtype, working_dtype
-from torch_nemo.solution import Record, Report, Solution
+from torch_nemo.precision import autocasting, full_precision, widest_dtype, working_dtype
+from torch_nemo.solution import Record, Solution
 from torch_nemo.solvers.lookup import SolverLike, resolve_pair
 from torch_nemo.solvers.loop import Start
 
@@ -60,79 +60,41 @@ def solve(
     if dtype != working_dtype(A):
         A, c = A.float(), c.float()
     eta = None if eta is None else norms.as_eta(eta, A.shape[0]).detach().to(A.device, copy=True)
-    unchecked = not has_values(A) or (eta is None and transformed())  # then the solve itself finds weights
-    values, mu = A.detach(), 0.0
+    unchecked = not has_values(A) or transformed()  # Then the solve itself checks A.
+    mu = 0.0
     if not unchecked:
-        eta, mu = _contraction(values, eta)
+        eta, mu = _contraction(A.detach(), eta)
     plan = Plan(
         activations.resolve(activation),
         *resolve_pair(solver, backward_solver),
         unchecked,
         HALF_NAMES.get(dtype),
         margin=1 - mu,
+        joinable=True,
+        tracing=trace,
+        memo=Memo(),
     )
-    record, batch_shape = Record(trace, Memo()), None if c.dim() == 2 else c.shape[:-1]
-    flat = c if batch_shape is None else c.reshape(-1, c.shape[-1])
-    start = None if x0 is None else starting_point(x0, flat, batch_shape)
-    x, report = equilibrium(Equation(Dense(A), flat, x0=start, eta=eta), plan, record)
+    batch = Batch(c.shape[:-1])
+    c = batch.flatten(c)
+    record = Record()
+    x, report = equilibrium(Equation(Dense(A), c, x0=batch.start(x0, c), eta=eta), plan, record)
     # The bound is worked out on demand, from copies, since the caller may change the originals by then.
-    bound = partial(_error_bound, plan.activation, values.clone(), flat.detach().clone(), x.detach(), eta)
-    return as_solution(presented(x, batch_shape, dtype), report, batch_shape, bound, record)
+    bound = partial(_error_bound, plan.activation, A.detach().clone(), c.detach().clone(), x.detach(), eta)
+    return batch.solution(batch.output(x, dtype), report, bound, record)
 
 
 def _contraction(A: Tensor, eta: Tensor | None) -> norms.Contraction:
-    if eta is not None:
-        return norms.check_well_posed(A, eta)
-    if (mu := quick_log_norm(A)) < 1:
+    if eta is None and (mu := backends.run(Backend.log_norm_bound, A)) < 1:
         return norms.Contraction(None, mu)
-    return norms.find_contraction(A)
-
-
-# A solve sees one batch dimension. Below, `batch_shape` is the caller's batch dimensions, or None if there
-# is exactly one.
-
-
-def starting_point(x0: Tensor, c: Tensor, batch_shape: Sequence[int] | None) -> Tensor:
-    """The caller's ``x0``, shaped like ``c``."""
-    check_floating("x0", x0)
-    shape = tuple(c.shape) if batch_shape is None else (*batch_shape, *c.shape[1:])
-    sizes = zip(reversed(x0.shape), reversed(shape), strict=False)
-    if x0.dim() > len(shape) or any(size not in (1, full) for size, full in sizes):
-        raise ValueError(f"x0 must broadcast to the solution's shape, {shape}; got {tuple(x0.shape)}")
-    return x0.detach().to(c).expand(shape).reshape(c.shape)
-
-
-def presented(
-    x: Tensor,
-    batch_shape: Sequence[int] | None,
-    dtype: torch.dtype,
-    memory_format: torch.memory_format = torch.contiguous_format,
-    is_shared: bool = True,
-) -> Tensor:
-    """``x`` for the caller, who may change it. So it is a copy if anything else, such as the hook, has it."""
-    if x.dtype != dtype:
-        x = x.to(dtype, memory_format=memory_format)
-    elif is_shared or x.dim() > 2:  # A solve stores feature maps in a layout of its own.
-        x = x.clone(memory_format=memory_format)
-    return x if batch_shape is None else x.view(*batch_shape, *x.shape[1:])
-
-
-def as_solution(
-    x: Tensor, report: Report, batch_shape: Sequence[int] | None, bound: Callable[[], Tensor], record: Record
-) -> Solution:
-    converged, residual = report.converged, report.residual
-    if batch_shape is not None:
-        converged, residual = converged.view(batch_shape), residual.view(batch_shape)
-    return Solution(x, converged, residual, report.iterations, bound, record)
+    return norms.contraction(A, eta)
 
 
 def _error_bound(
     activation: activations.Activation, A: Tensor, c: Tensor, x: Tensor, eta: Tensor | None
 ) -> Tensor:
-    eta, wide = norms.find_eta(A) if eta is None else eta, widest_dtype(x)
+    eta = norms.contraction(A).eta if eta is None else eta
     with full_precision(x):
-        radius = network_radius(Dense(A.to(wide)), Offset(c.to(wide)), activation, x.to(wide), eta)
-    return round_up(radius.amax(-1), x.dtype)
+        return network_error(Dense(A), Offset(c.to(widest_dtype(x))), activation, x, eta)
 
 
 def find_zero(
@@ -172,13 +134,15 @@ def find_zero(
             "find_zero works with torch.autograd in reverse mode, not with torch.func or forward mode, which "
             "cannot follow the tensors that an operator holds. nemo.fixed_point takes them as keywords."
         )
-    (solver, backward_solver), record = resolve_pair(solver, backward_solver), Record(trace)
+    solver, backward_solver = resolve_pair(solver, backward_solver)
+    record = Record()
     with full_precision(x0):
         with torch.no_grad():
             x0 = x0.expand(shape).clone(memory_format=torch.contiguous_format)
-            outcome = find_and_report(solver, problem, Start(x0, warm=bool(x0.any())), record)
+            outcome = find_and_report(solver, problem, Start(x0, warm=bool(x0.any())), record, tracing=trace)
             bound = zero_error(problem, outcome.x)
-        x, report = attach_gradient(problem, outcome, backward_solver, record).clone(), outcome.report
+        x = attach_gradient(problem, outcome, backward_solver, record).clone()
+    report = outcome.report
     return Solution(x, report.converged, report.residual, report.iterations, bound.clone, record)
 
 
@@ -206,5 +170,5 @@ def fixed_point(
     """
     if not callable(f):
         raise TypeError(f"f must be a function of the state; got {f!r}")
-    request = Request(f, z0, (), keywords, batched, iterates)
-    return solve_cell(request, *resolve_pair(solver, backward_solver), Record(trace))
+    request = Request(f, z0, (), keywords, batched, iterates, trace)
+    return solve_cell(request, *resolve_pair(solver, backward_solver), Record())

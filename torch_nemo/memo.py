@@ -21,23 +21,27 @@ class _Entry(NamedTuple):
 
 
 class Memo:
-    """Remembers one result, with copies of the arguments that gave it. Copies and pickles start empty."""
+    """Remembers one result of each name, with copies of its arguments. Copies and pickles start empty."""
 
     def __init__(self) -> None:
-        self._entry: _Entry | None = None
+        self._entries: dict[str, _Entry] = {}
 
-    def get(self, compute: Callable[[], Tensor], *key: object, equal: Equal = same_values) -> Tensor:
+    def get(
+        self, name: str, compute: Callable[[], Tensor], *key: object, equal: Equal = same_values
+    ) -> Tensor:
         """The result of ``compute``, which must depend on ``key`` alone."""
-        entry = self._entry
+        entry = self._entries.get(name)
         if entry is None or not _same(entry.key, key, equal):
             copies = [part.clone() if isinstance(part, Tensor) else part for part in key]
-            entry = self._entry = _Entry(copies, compute(), {})
+            entry = self._entries[name] = _Entry(copies, compute(), {})
         return entry.result
 
     def notes_on(self, result: Tensor) -> dict[str, Any]:
         """A place for what is worked out from ``result``, which lasts for as long as that is remembered."""
-        entry = self._entry
-        return entry.notes if entry is not None and entry.result is result else {}
+        for entry in list(self._entries.values()):  # Another thread may add one.
+            if entry.result is result:
+                return entry.notes
+        return {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Memo, ()

@@ -1,6 +1,7 @@
 """The modes of PyTorch that a solve has to know about. Some have no public interface, and are kept here."""
 
 import inspect
+import itertools
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -11,6 +12,7 @@ from torch import Tensor
 from torch._subclasses import FakeTensor
 from torch._subclasses.functional_tensor import FunctionalTensor
 from torch.autograd import forward_ad
+from torch.utils import _python_dispatch
 
 #: For an operator that reads values on the host, which a CUDA graph cannot capture. Old torch has no tag.
 SYNCING_TAGS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
@@ -33,6 +35,11 @@ def is_torch_error(error: RuntimeError, case: str) -> bool:
     return any(words in str(error) for words in _ERROR_WORDS[case])
 
 
+def refuse_jit_tracing() -> None:
+    if is_jit_tracing():
+        raise RuntimeError("torch.jit.trace would fix the number of steps of a solve; use torch.export")
+
+
 def transformed() -> bool:
     """Whether ``torch.func`` or forward mode is at work."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
@@ -51,6 +58,26 @@ def faked(like: Tensor) -> bool:
 def has_values(like: Tensor) -> bool:
     """Whether Python can branch on what ``like`` holds."""
     return not (torch.compiler.is_compiling() or like.is_meta or faked(like))
+
+
+def is_last_derivative(g: Tensor) -> bool:
+    """Whether nothing will differentiate, map over or trace what is made from the gradient ``g``."""
+    return not (torch.is_grad_enabled() or transformed() or vectorised(g)) and has_values(g)
+
+
+def gradients_of_rerun(
+    plain: Callable[..., Tensor], inputs: Sequence[Any], g: Tensor, needed: Sequence[bool]
+) -> list[Tensor | None]:
+    """The gradients from a second run in ``plain`` operations, for one that is not the last derivative."""
+    needed = needed[: len(inputs)]
+    tracking = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Each input gets a node of its own, since one may depend on another.
+        inputs = [each.view_as(each) if need else each for each, need in zip(inputs, needed, strict=True)]
+        output = plain(*inputs)
+    varied = list(itertools.compress(inputs, needed))
+    found = iter(torch.autograd.grad(output, varied, g, create_graph=tracking))
+    return [next(found) if need else None for need in needed]
 
 
 def unwrapped(tensor: Tensor) -> Tensor:
@@ -79,6 +106,17 @@ def saved_tensor_hooks() -> tuple[Callable[[Tensor], Any], Callable[[Any], Tenso
     """The innermost pack and unpack hooks, such as those of a checkpoint. Old torch does not tell."""
     current = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
     return None if current is None else current(False)
+
+
+def outside_selective_checkpoint() -> AbstractContextManager[object]:
+    """Hide work that has no graph from a checkpoint that keeps the results of chosen operations.
+
+    The checkpoint would keep the product of each step, and hand it back after it has been overwritten.
+    """
+    if torch._C._len_torch_dispatch_stack() == 0:
+        return nullcontext()
+    modules = [type(mode).__module__ for mode in _python_dispatch._get_current_dispatch_mode_stack()]
+    return _python_dispatch._disable_current_modes() if "torch.utils.checkpoint" in modules else nullcontext()
 
 
 def without_donated_buffers() -> AbstractContextManager[object]:

@@ -5,7 +5,7 @@ output channel, and its diagonal entry is the centre tap from that channel to it
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -79,7 +79,8 @@ def diagonal(A: Tensor) -> Tensor:
 
 def diagonal_index(A: Tensor) -> Tensor:
     """Where the diagonal lies in ``A.flatten(1)``, as an ``(n, 1)`` index."""
-    n, taps = A.shape[0], math.prod(A.shape[2:])
+    n = A.shape[0]
+    taps = math.prod(A.shape[2:])
     return torch.arange(taps // 2, n * taps, taps, device=A.device).unsqueeze(1)
 
 
@@ -95,7 +96,8 @@ def metzler(A: Tensor) -> Tensor:
 
 def row_measures(A: Tensor, eta: Tensor | None = None) -> Tensor:
     """``d_i + r_i`` for each row, in float64 where the device has it. The largest is ``μ(A)``."""
-    rows, wide = metzler(A).flatten(1), widest_dtype(A)
+    rows = metzler(A).flatten(1)
+    wide = widest_dtype(A)
     if eta is None:
         return rows.sum(1, dtype=wide)
     return (rows * ratios(A, eta.to(wide))).sum(1)
@@ -105,20 +107,29 @@ class Contraction(NamedTuple):
     """Weights with ``μ(A) < 1``, or None if the plain norm will do; and a bound on ``μ(A)`` under them."""
 
     eta: Tensor | None
-    mu: float
+    #: One number, or one for each sample.
+    mu: Any
 
 
-def find_eta(A: Tensor) -> Tensor | None:
-    return find_contraction(A).eta
-
-
-def find_contraction(A: Tensor) -> Contraction:
-    """Raises if no weights give ``μ(A) < 1``."""
-    # The cheap test: rounding moves a sum of m terms by less than m eps times their total size.
+def log_norm_bound(A: Tensor) -> float:
+    """``μ(A)`` in the plain norm, in the dtype of ``A`` and rounded up."""
+    # Rounding moves a sum of m terms by less than m eps times their total size.
     slack = 1 + (A.numel() // A.shape[0] + 4) * torch.finfo(A.dtype).eps
-    mu = 2 * torch.add(diagonal(A).clamp_max(0), A.abs().flatten(1).sum(1), alpha=slack / 2).max().item()
-    if mu < 1:
-        return Contraction(None, mu)
+    return 2 * torch.add(diagonal(A).clamp_max(0), A.abs().flatten(1).sum(1), alpha=slack / 2).max().item()
+
+
+def contraction(A: Tensor, eta: Tensor | None = None) -> Contraction:
+    """Require ``μ(A) < 1`` under the caller's weights, or else under any that can be found."""
+    if eta is None:
+        return _find_contraction(A)
+    mu = row_measures(A, eta).max().item()
+    if not mu < 1:
+        _find_contraction(A)  # It says so if no weights would do.
+        raise ValueError(f"eta must give μ(A) < 1; it gives {mu:.6g}. Pass eta=None to have weights found.")
+    return Contraction(eta, mu)
+
+
+def _find_contraction(A: Tensor) -> Contraction:
     if not A.isfinite().all():
         raise ValueError("A must be finite; it holds NaN or inf")
     if (mu := row_measures(A).max().item()) < 1:
@@ -136,12 +147,3 @@ def find_contraction(A: Tensor) -> Contraction:
         "largest real eigenvalue of A with its off-diagonal entries made non-negative. "
         "nemo.project(A, gamma) gives the nearest matrix with μ(A) ≤ gamma."
     )
-
-
-def check_well_posed(A: Tensor, eta: Tensor) -> Contraction:
-    """Require ``μ(A) < 1`` under the caller's weights."""
-    mu = row_measures(A, eta).max().item()
-    if not mu < 1:
-        find_eta(A)  # says so if no weights would do
-        raise ValueError(f"eta must give μ(A) < 1; it gives {mu:.6g}. Pass eta=None to have weights found.")
-    return Contraction(eta, mu)

@@ -168,8 +168,8 @@ class _Layer(EquilibriumGraphConv):
                 raise ValueError("an edge mask must lie in [-1, 1], or the equilibrium need not exist")
             # A plain tensor is needed, since explainers also register their mask as a parameter.
             edge_mask = edge_mask.to(torch.promote_types(u.dtype, torch.float32), copy=True)
-        graph = GraphInput(edge_index, edge_weight, edge_attr, batch)
-        return self._call(u, x0, {"graph": graph, "edge_mask": edge_mask})
+        graph = {"edge_index": edge_index, "edge_weight": edge_weight, "edge_attr": edge_attr, "batch": batch}
+        return self._call(u, x0, {**graph, "edge_mask": edge_mask})
 
 
 class _LazyLayer(LazyModuleMixin, _Layer):

@@ -21,6 +21,8 @@ class Registered:
     registry_entry: ClassVar[str]
     #: Whether each call makes its own. The tensors of such an object travel beside its text.
     made_for_a_call: ClassVar[bool] = False
+    #: The attributes that only matter outside a graph. Each needs a default in its class.
+    left_out_of_text: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -53,6 +55,7 @@ def to_text(value: object) -> str:
         entries = [
             f'"{name}": {to_text(Slot if value.made_for_a_call and isinstance(part, Tensor) else part)}'
             for name, part in attributes(value)
+            if name not in value.left_out_of_text
         ]
         return "{" + ", ".join([type(value).registry_entry, *entries]) + "}"
     if value is Slot:

@@ -11,34 +11,41 @@ from torch_nemo.precision import widest_dtype
 
 
 class Samples:
-    """A division of a state into independent problems.
+    """A division of a state into independent problems. Here, a sample is the last ``dims`` dimensions.
 
-    A state can also be seen as a matrix, each of whose rows belongs to one sample.
+    A state can also be seen as a matrix, each of whose rows belongs to one sample. Here, a sample is one row.
     """
+
+    def __init__(self, dims: int = 1) -> None:
+        self.dims = dims
 
     def largest(self, values: Tensor) -> Tensor:
         """Each sample's largest entry of non-negative ``values``; NaN if it holds one."""
-        raise NotImplementedError
+        return values.amax(tuple(range(-self.dims, 0)))
 
     def total(self, values: Tensor) -> Tensor:
         """The sum of each sample's entries."""
-        raise NotImplementedError
+        return values.sum(tuple(range(-self.dims, 0)))
 
     def expand(self, per_sample: Tensor) -> Tensor:
         """One value for each sample, shaped to broadcast over the state."""
-        raise NotImplementedError
+        return per_sample[(..., *[None] * self.dims)]
+
+    def spread(self, value: Tensor | float) -> Tensor | float:
+        """:meth:`expand`, for what may also be one number for all samples."""
+        return self.expand(value) if isinstance(value, Tensor) else value
 
     def rows(self, state: Tensor) -> Tensor:
         """The state as a matrix."""
-        raise NotImplementedError
+        return state.reshape(-1, math.prod(state.shape[-self.dims :]))
 
     def sum_rows(self, per_row: Tensor) -> Tensor:
         """``(rows, *) -> (samples, *)``, by adding up each sample's rows."""
-        raise NotImplementedError
+        return per_row
 
     def to_rows(self, per_sample: Tensor) -> Tensor:
         """``(samples, *) -> (rows, *)``, by repeating each sample's value."""
-        raise NotImplementedError
+        return per_sample
 
     def from_rows(self, per_row: Tensor, empty: bool | float) -> Tensor:
         """The reverse of :meth:`to_rows`. A sample with no rows gets ``empty``."""
@@ -54,42 +61,14 @@ class Samples:
 
     def lengths(self, rows: Tensor) -> Tensor:
         """``(samples, 1)``: each sample's ℓ2 norm."""
-        return self.sum_rows(torch.linalg.vector_norm(rows, dim=1, keepdim=True).square()).sqrt()
+        return torch.linalg.vector_norm(rows, dim=1, keepdim=True)
 
     def scales(self, state: Tensor) -> Tensor:
         """Positive divisors that bring the rows of ``state`` to a size of about 1."""
         return self.to_rows(self.size(state).reshape(-1, 1).clamp_min(torch.finfo(state.dtype).tiny))
 
 
-class TrailingSamples(Samples):
-    """A sample is the last ``dims`` dimensions, and one row."""
-
-    def __init__(self, dims: int = 1) -> None:
-        self.dims = dims
-
-    def largest(self, values: Tensor) -> Tensor:
-        return values.amax(tuple(range(-self.dims, 0)))
-
-    def total(self, values: Tensor) -> Tensor:
-        return values.sum(tuple(range(-self.dims, 0)))
-
-    def expand(self, per_sample: Tensor) -> Tensor:
-        return per_sample[(..., *[None] * self.dims)]
-
-    def rows(self, state: Tensor) -> Tensor:
-        return state.reshape(-1, math.prod(state.shape[-self.dims :]))
-
-    def sum_rows(self, per_row: Tensor) -> Tensor:
-        return per_row
-
-    def to_rows(self, per_sample: Tensor) -> Tensor:
-        return per_sample
-
-    def lengths(self, rows: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(rows, dim=1, keepdim=True)
-
-
-class PartedSamples(TrailingSamples):
+class PartedSamples(Samples):
     """A sample is a vector made of ``parts``, whose sizes may be far apart."""
 
     def __init__(self, parts: Sequence[int]) -> None:
@@ -103,12 +82,13 @@ class PartedSamples(TrailingSamples):
         return torch.stack(norms).unflatten(0, (2, len(parts))).movedim(1, -1)
 
     def scales(self, state: Tensor) -> Tensor:
-        whole, sizes = super().scales(state), self.part_norms(self.rows(state).abs())[0]
+        whole = super().scales(state)
+        sizes = self.part_norms(self.rows(state).abs())[0]
         sizes = sizes.where(sizes > whole * torch.finfo(state.dtype).eps, whole)
         return torch.cat([sizes[:, k, None].expand(-1, length) for k, length in enumerate(self._parts)], 1)
 
 
-class OneSample(TrailingSamples):
+class OneSample(Samples):
     """The whole state is one sample, such as a single graph."""
 
     def largest(self, values: Tensor) -> Tensor:
@@ -158,3 +138,10 @@ class GraphSamples(Samples):
 
     def from_rows(self, per_row: Tensor, empty: bool | float) -> Tensor:
         return per_row.new_full((self._graphs,), empty).index_copy(0, self._batch, per_row)
+
+    def lengths(self, rows: Tensor) -> Tensor:
+        return self.sum_rows(super().lengths(rows).square()).sqrt()
+
+
+#: Pickled operators name the class so.
+TrailingSamples = Samples

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torch_nemo.errors import check_count
-from torch_nemo.memo import Memo
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +50,6 @@ class Outcome(NamedTuple):
     passed: bool
     #: The samples that more steps would not help; None if there are none.
     stalled: Tensor | None = None
-    #: Whether the kernel went on from an adjoint to the gradients in the weights, as it was asked to.
-    has_gradients: bool = False
     trace: Tensor | None = None
     #: The states after the steps that were asked for.
     iterates: Sequence[Tensor] = ()
@@ -61,28 +58,20 @@ class Outcome(NamedTuple):
 
 
 class Record:
-    """What the solves of one call share. The backward solve comes after the call has returned."""
+    """How the solves of one call went. The backward solve comes after the call has returned."""
 
+    forward: Report | None = None
+    backward: Report | None = None
+    trace: Tensor | None = None
     #: Whether the forward solve of a cell stopped making progress on some sample.
     stuck = False
-
-    def __init__(self, tracing: bool = False, memo: Memo | None = None) -> None:
-        self.tracing = tracing
-        #: It keeps a factorisation between the solves of one layer.
-        self.memo = memo
-        #: It keeps a layer's constrained weights between calls in inference, and their sparse form with them.
-        self.weights: Memo | None = None
-        #: The user's choice of back end at the time of the first solve.
-        self.backend_choice: str | None = None
-        self.trace: Tensor | None = None
-        self.forward: Report | None = None
-        self.backward: Report | None = None
 
     def keep(self, outcome: Outcome, backward: bool) -> None:
         if backward:
             self.backward = outcome.report
         else:
-            self.forward, self.trace = outcome.report, outcome.trace
+            self.forward = outcome.report
+            self.trace = outcome.trace
 
 
 class Solution:
@@ -110,9 +99,13 @@ class Solution:
         bound: Callable[[], Tensor],
         record: Record,
     ) -> None:
-        self.x, self.converged, self.residual = x, converged, residual
+        self.x = x
+        self.converged = converged
+        self.residual = residual
         self.trace = None if record.trace is None else record.trace.view(len(record.trace), *residual.shape)
-        self._iterations, self._bound, self._record = iterations, bound, record
+        self._iterations = iterations
+        self._bound = bound
+        self._record = record
         self.iterates: list[Any] = []
         #: Works out :meth:`jacobian_penalty`, for a cell.
         self.penalty: Callable[[int], Tensor] | None = None

@@ -3,7 +3,6 @@
 import os
 from pathlib import Path
 
-import jsonargparse
 import pytest
 import yaml
 
@@ -41,11 +40,11 @@ def test_sub_configs_lie_beside_the_config_that_names_them(printed, encoding):
         "m.yaml": "lr: 0.5\n",
     }
     write(files, encoding)
-    folder, reader = Path.cwd(), jsonargparse.Path.read_text
+    folder = Path.cwd()
     config = printed("fit", "--config", "sub/top.yaml")
     assert (config["model"]["lr"], config["data"]["shift"], config["data"]["root"]) == (0.002, 2, "données")
     assert config["trainer"]["callbacks"]["init_args"]["patience"] == 9
-    assert (Path.cwd(), jsonargparse.Path.read_text) == (folder, reader)
+    assert Path.cwd() == folder
 
 
 @pytest.mark.parametrize(

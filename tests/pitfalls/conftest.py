@@ -7,7 +7,7 @@ from small_graphs import OnSmallGraphs
 
 import torch_nemo as nemo
 from examples.custom_layer import LowRankEquilibrium
-from torch_nemo.backends.native.sweeps import NativeSweeps
+from torch_nemo.backends.native import library
 
 
 class Dense:
@@ -99,10 +99,11 @@ def all_kinds():
 
 
 @pytest.fixture(params=["native", "torch"], autouse=True)
-def backend(request, monkeypatch):
-    """The kernel wherever it can run, even where it does not pay; and the PyTorch loop."""
-    monkeypatch.setattr(NativeSweeps, "pays", lambda self, equation: True)
-    with nemo.backend("auto" if request.param == "native" else "torch"):
+def backend(request):
+    """Under "native", a solve that would fall back to the PyTorch loop is an error."""
+    if request.param == "native" and library.kernel is None:
+        pytest.skip("the kernel was not built")
+    with nemo.backend(request.param):
         yield request.param
 
 
@@ -113,6 +114,8 @@ def applies(item):
     kind, solver = KINDS.get(options.get("kind")), options.get("solver", "auto")
     name = solver if isinstance(solver, str) else getattr(solver, "__name__", "auto")
     named = name.lower() != "auto"
+    if options["backend"] == "native" and item.get_closest_marker("loop_only"):
+        return False
     if "rnn" in options:
         return True
     if options["backend"] == "native" and (named or kind is None or not kind.constrained):

@@ -109,7 +109,7 @@ def test_the_output_can_be_changed_in_place(kind):
 
 def test_saved_bytes_do_not_depend_on_the_iterations(kind):
     def saved_bytes(steps):
-        layer, sizes = kind.layer(solver=nemo.ForwardStep(tol=0, max_iter=steps, on_failure="ignore")), []
+        layer, sizes = kind.layer(solver=nemo.Auto(tol=0, max_iter=steps, on_failure="ignore")), []
         with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.nbytes) or t, lambda t: t):
             layer(kind.input(2))
         assert layer.last_forward.iterations == steps

@@ -34,7 +34,7 @@ def test_copies_are_equal_and_independent(kind, solver, clone):
     twin = clone(layer)
     assert torch.equal(twin(u), expected)
     kind.raw(twin).data.neg_()
-    twin.solver = "forward_step"
+    twin.solver = nemo.Auto(tol=1e-6)
     assert torch.equal(layer(u), expected) and not torch.allclose(twin(u), expected)
 
 

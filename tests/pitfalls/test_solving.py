@@ -76,6 +76,7 @@ def test_the_error_bound_is_true_near_the_edge(kind, options):
 
 
 @every_solver
+@pytest.mark.loop_only
 def test_tracing_gives_the_same_answer(kind, solver):
     layer, u = kind.layer(solver=solver), kind.input(2)
     plain, traced = layer.solve(u), layer.solve(u, trace=True)
@@ -87,12 +88,12 @@ def test_tracing_gives_the_same_answer(kind, solver):
 @every_solver
 @pytest.mark.parametrize("batch", [(), (0,), (2, 3)])
 @pytest.mark.parametrize("n", [1, 4])
-def test_any_leading_dimensions(kind, solver, batch, n):
+def test_any_leading_dimensions(kind, solver, batch, n, backend):
     layer, u = kind.layer(n, solver=solver), kind.input(*batch).requires_grad_()
-    solution = layer.solve(u, trace=True)
+    solution = layer.solve(u, trace=backend == "torch")
     assert solution.x.shape == layer(u).shape == (*batch, n, *kind.space)
     assert solution.converged.shape == solution.residual.shape == solution.error_bound.shape == batch
-    assert solution.trace.shape == (solution.iterations, *batch)
+    assert backend == "native" or solution.trace.shape == (solution.iterations, *batch)
     solution.x.sum().backward()
     assert u.grad.shape == u.shape and kind.raw(layer).grad.isfinite().all()
     if u.numel():

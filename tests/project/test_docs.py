@@ -3,7 +3,6 @@
 import doctest
 import importlib
 import inspect
-import pkgutil
 import re
 import shutil
 from pathlib import Path
@@ -15,7 +14,11 @@ import torch_nemo
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-MODULES = [module.name for module in pkgutil.walk_packages(torch_nemo.__path__, "torch_nemo.")]
+MODULES_WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted(ROOT.glob("torch_nemo/**/*.py"))
+    if ">>>" in path.read_text(encoding="utf-8")
+]
 
 
 def python_blocks(page):
@@ -38,13 +41,11 @@ def test_links_lead_to_files(page):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize("name", [name for name in MODULES if not name.endswith(".__main__")])
+@pytest.mark.parametrize("name", MODULES_WITH_EXAMPLES)
 def test_docstring_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert (
-        doctest.testmod(importlib.import_module(name), extraglobs={"nemo": torch_nemo, "torch": torch}).failed
-        == 0
-    )
+    result = doctest.testmod(importlib.import_module(name), extraglobs={"nemo": torch_nemo, "torch": torch})
+    assert result.attempted > 0 and result.failed == 0
 
 
 @pytest.mark.parametrize(

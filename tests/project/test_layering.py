@@ -1,6 +1,7 @@
-"""Imports point down the table in docs/architecture.md."""
+"""Imports point down the table in docs/architecture.md, make no circle, and keep the kernel out of sight."""
 
 import ast
+import graphlib
 import re
 import sys
 from pathlib import Path
@@ -36,3 +37,30 @@ def test_imports_point_down(path):
             assert {own, *rest[:1]} != {"training", "studies"}
         elif DEPTH[own] >= DEPTH["certify"] and path.name != "onnx_functions.py":  # only an export loads it
             assert package == "torch" or package in sys.stdlib_module_names
+
+
+def module_name(path):
+    return ".".join(["torch_nemo", *path.with_suffix("").parts]).removesuffix(".__init__")
+
+
+def imported_modules(path):
+    """Of `from a.b import c`, that is `a.b.c` if it is a module, and else `a.b`."""
+    modules = set(map(module_name, SOURCES))
+    for parts in imports(path):
+        yield from [name for name in (".".join(parts), ".".join(parts[:-1])) if name in modules][:1]
+
+
+def test_imports_make_no_circle():
+    below_training = [path for path in LAYERED if DEPTH[Path(path.parts[0]).stem] > DEPTH["training"]]
+    graph = {module_name(path): set(imported_modules(path)) for path in below_training}
+    graphlib.TopologicalSorter(graph).prepare()  # It raises an error that names the circle.
+
+
+def test_only_the_back_ends_know_of_the_kernel():
+    for path in SOURCES:
+        if path.parts[0] != "backends":
+            tree = ast.parse((PACKAGE / path).read_text(encoding="utf-8"))
+            docstrings = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+            for node in set(ast.walk(tree)) - docstrings:
+                words = [value for _, value in ast.iter_fields(node) if isinstance(value, str)]
+                assert not re.search(r"(\b|_)(native|Native|BACKENDS)", " ".join(words)), path

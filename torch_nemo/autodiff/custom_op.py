@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_nemo import backends
 from torch_nemo.autodiff import derivatives
 from torch_nemo.autodiff.derivatives import Saved, to_save
-from torch_nemo.backends import Equation, Plan, execute
+from torch_nemo.backends import Equation, Plan
 from torch_nemo.modes import SYNCING_TAGS
 from torch_nemo.precision import full_precision
 from torch_nemo.registry import from_text, to_text
@@ -26,6 +27,8 @@ def as_tensors(outcome: Outcome) -> tuple[Tensor, ...]:
 
 def solve_in_graph(equation: Equation, plan: Plan) -> tuple[Any, ...]:
     """The results are those of :func:`as_tensors`."""
+    if plan.tracing:
+        raise RuntimeError("trace=True cannot be compiled or exported: its length depends on the data")
     A, c, slopes, x0, eta = equation
     return _operator(A.tensors(), c, slopes, x0, eta, to_text([plan, A]))
 
@@ -41,20 +44,20 @@ def _read(
 def _run(*inputs: Any) -> tuple[Tensor, ...]:
     plan, equation = _read(*inputs)
     with torch.no_grad():
-        x, image, converged, residual, iterations = as_tensors(execute(equation, plan, Record()))
+        x, image, converged, residual, iterations = as_tensors(backends.solve(equation, plan, Record()))
     # With the strides and sizes that _shapes promises. The number of graphs in a batch depends on its
     # values, so the status is given for each row.
-    arrange, to_rows = equation.A.arrange, equation.A.samples.to_rows
+    arrange = equation.A.arrange
+    to_rows = equation.A.samples(x).to_rows
     return arrange(x), arrange(image), to_rows(converged), to_rows(residual), iterations
 
 
 def _shapes(*inputs: Any) -> tuple[Tensor, ...]:
     A, c = _read(*inputs)[1][:2]
-    shape = (A.samples.row_count(c),)
-    x, image = A.arrange(torch.empty_like(c)), A.arrange(torch.empty_like(c))
+    shape = (A.samples(c).row_count(c),)
+    states = A.arrange(torch.empty_like(c)), A.arrange(torch.empty_like(c))
     return (
-        x,
-        image,
+        *states,
         c.new_empty(shape, dtype=torch.bool),
         c.new_empty(shape),
         c.new_empty((), dtype=torch.int64),
@@ -73,9 +76,10 @@ def _backward(ctx: Any, g: Tensor, *unused: Tensor) -> tuple:
         return solve_in_graph(equation, ctx.plan.derivative())[0]
 
     tensors_needed, _, slopes_needed, *others = ctx.needs_input_grad
-    saved, needed = Saved.restore(ctx.skeleton, ctx.saved_tensors), (slopes_needed, *tensors_needed)
+    needed = (slopes_needed, *tensors_needed)
+    saved = Saved.restore(ctx.skeleton, ctx.saved_tensors)
     with full_precision(g):
-        in_c, in_slopes, *in_tensors = derivatives.gradients(saved, ctx.plan.activation, g, needed, solve)
+        in_c, in_slopes, *in_tensors = derivatives.gradients(saved, ctx.plan, g, needed, solve)
     return in_tensors, in_c, in_slopes, *[None] * len(others)
 
 

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_nemo import backends
 from torch_nemo.activations import Activation
-from torch_nemo.backends import Equation
+from torch_nemo.backends import Backend, Equation, Plan
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.modes import transformed
 
@@ -19,7 +20,7 @@ Solve = Callable[[Equation], Tensor]
 
 
 def to_save(
-    equation: Equation, activation: Activation, x: Tensor, image: Tensor
+    equation: Equation, activation: Activation, x: Tensor, image: Tensor | None
 ) -> tuple[Tensor | None, ...]:
     """The tensors that :meth:`Saved.restore` takes."""
     curved = equation.slopes is not None or not activation.piecewise_linear
@@ -36,7 +37,8 @@ class Saved(NamedTuple):
     slopes: Tensor | None
     eta: Tensor | None
     x: Tensor
-    image: Tensor
+    #: ``Ax + c``, as the solve had it.
+    solved_preactivation: Tensor
 
     @classmethod
     def restore(cls, skeleton: RecurrentMap, tensors: Sequence[Any]) -> "Saved":
@@ -45,9 +47,9 @@ class Saved(NamedTuple):
     def preactivation(self) -> Tensor:
         """``Ax + c``, with the solve's own value, and with a graph if a higher derivative may need one."""
         if self.c is None or not (torch.is_grad_enabled() or transformed()):
-            return self.image
+            return self.solved_preactivation
         again = self.A.apply(self.x) + self.c
-        return self.image + (again - again.detach())
+        return self.solved_preactivation + (again - again.detach())
 
     def jacobian(self, activation: Activation) -> Tensor:
         """The diagonal of ``J``, the activation's slopes at the equilibrium."""
@@ -59,23 +61,26 @@ class Saved(NamedTuple):
 
 
 def gradients(
-    saved: Saved, activation: Activation, g: Tensor, needed: Sequence[bool], solve: Solve
+    saved: Saved, plan: Plan, g: Tensor, needed: Sequence[bool], solve: Solve
 ) -> list[Tensor | None]:
     """The gradients in ``c``, the slopes and the map's tensors, from the gradient ``g`` in ``x``.
 
     ``needed`` has a flag for the slopes, and one for each of the tensors.
     """
-    w, in_slopes = solve(saved.adjoint(activation, g)), None
+    w = solve(saved.adjoint(plan.activation, g))
+    in_slopes = None
     if needed[0]:
         in_slopes = saved.preactivation() * (saved.A.linearised(saved.x).apply_transposed(w) + g)
     if not any(needed[1:]):
         return [w, in_slopes, *[None] * len(needed[1:])]
-    return [w, in_slopes, *saved.A.gradients(w, saved.x, needed[1:])]
+    in_tensors = backends.run(Backend.map_gradients, saved.A, w, saved.x, needed[1:], choice=plan.backend)
+    return [w, in_slopes, *in_tensors]
 
 
 def tangent(saved: Saved, activation: Activation, moves: Sequence[Tensor | None], solve: Solve) -> Tensor:
     """Forward mode: ``dx = J(A dx + dA x + dc) + dJ (Ax + c)``. ``moves`` are in the gradients' order."""
-    (dc, d_slopes, *d_tensors), A = moves, saved.A.linearised(saved.x)
+    dc, d_slopes, *d_tensors = moves
+    A = saved.A.linearised(saved.x)
     push = torch.zeros_like(saved.x) if dc is None else dc
     if any(move is not None for move in d_tensors):
         push = push + saved.A.tangent(saved.x, d_tensors)

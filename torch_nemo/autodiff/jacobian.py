@@ -10,6 +10,8 @@ from torch import Tensor
 from torch_nemo.activations.base import Activation, Map, Step
 from torch_nemo.activations.builtin import Linearised
 from torch_nemo.operators import Operator, Problem, Subdifferential
+from torch_nemo.operators.problem import Policy
+from torch_nemo.solution import Record
 
 
 class Constants(NamedTuple):
@@ -27,7 +29,8 @@ class _Linearisation(Operator):
     affine = True
 
     def __init__(self, constants: Constants, product: Map, offset: Tensor | float, transposed: bool) -> None:
-        self._product, self._offset = product, offset
+        self._product = product
+        self._offset = offset
         self.diagonal, self.margins, self.p, self.eta = constants
         if transposed:
             self.p = 1 if self.p == math.inf else math.inf
@@ -42,14 +45,22 @@ class JacobianFacts(NamedTuple):
     terms: list[Constants]
     activation: Activation | None
     proved: bool
-    parts: tuple[int, ...]
-    coupled: bool
+    policy: Policy
 
     @classmethod
     def of(cls, problem: Problem) -> "JacobianFacts":
         terms = [problem.F] if problem.G is None or problem.activation is not None else [problem.F, problem.G]
         constants = [Constants(term.diagonal, term.margins, term.p, term.eta) for term in terms]
-        return cls(constants, problem.activation, problem.proved, problem.parts, problem.coupled)
+        return cls(constants, problem.activation, problem.proved, problem.policy)
+
+    def after(self, record: Record) -> "JacobianFacts":
+        """The facts for a backward solve, given how the forward one went.
+
+        A residual has a minimum above zero only where its Jacobian is singular. So a cell that got stuck is
+        nearly singular at some samples, converged ones too. Acceleration would find their huge gradients, of
+        either sign, which drown all the others. Plain steps find those only as far as the budget goes.
+        """
+        return self._replace(policy=self.policy._replace(accelerable=not record.stuck))
 
 
 class LinearSystem(NamedTuple):
@@ -61,23 +72,22 @@ class LinearSystem(NamedTuple):
 
 
 def linear_system(
-    outline: JacobianFacts, x: Tensor, values: Sequence[Tensor], g: Tensor, transposed: bool
+    facts: JacobianFacts, x: Tensor, values: Sequence[Tensor], g: Tensor, transposed: bool
 ) -> LinearSystem:
     """``values`` are the problem's terms at ``x``, with their graphs."""
     first, *others = (_product(value, x, transposed) for value in values)
     G: Operator | None = None
     offset = g
-    if outline.activation is not None:
+    if facts.activation is not None:
         # H = I − S(I − DF). Either system comes down to w = S(w − DF w − offset), a splitting problem.
-        slopes = outline.activation.derivative((x - values[0]).detach())
-        G = Subdifferential.of(Linearised(outline.activation, slopes))
+        slopes = facts.activation.derivative((x - values[0]).detach())
+        G = Subdifferential.of(Linearised(facts.activation, slopes))
         offset = g if transposed else g - first(g)
     elif others:
-        G = _Linearisation(outline.terms[1], others[0], 0.0, transposed)
-    F = _Linearisation(outline.terms[0], first, offset, transposed)
-    problem = Problem(F, G, proved=outline.proved)
-    problem.parts, problem.coupled = outline.parts, outline.coupled
-    if outline.activation is None:
+        G = _Linearisation(facts.terms[1], others[0], 0.0, transposed)
+    F = _Linearisation(facts.terms[0], first, offset, transposed)
+    problem = Problem(F, G, proved=facts.proved, policy=facts.policy)
+    if facts.activation is None:
         return LinearSystem(problem, offset, lambda w: w)
     return LinearSystem(problem, offset, F.complement if transposed else lambda w: w - g)
 

@@ -9,10 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_nemo import backends
 from torch_nemo.activations import Activation
-from torch_nemo.backends.choice import chosen
-from torch_nemo.backends.scan import Scan, Trajectory, each_state, pull_back, run, weight_gradients
-from torch_nemo.modes import has_values, transformed, vectorised
+from torch_nemo.backends.base import Backend, Scan, Trajectory, chosen
+from torch_nemo.backends.torch_scan import each_state, weight_gradients
+from torch_nemo.modes import (
+    gradients_of_rerun,
+    has_values,
+    is_last_derivative,
+    outside_selective_checkpoint,
+    transformed,
+)
 from torch_nemo.precision import full_precision
 from torch_nemo.registry import from_text, to_text
 
@@ -25,40 +32,43 @@ def states_of(scan: Scan, phi: Activation) -> Tensor:
         return torch.stack(list(each_state(scan, phi)))
     if torch.is_grad_enabled():
         return _Run.apply(*scan, phi)
-    return run(scan, phi, chosen()).states
+    return _run(scan, phi).states
+
+
+def _run(scan: Scan, phi: Activation) -> Trajectory:
+    with outside_selective_checkpoint():
+        return backends.run(Backend.scan, scan, phi)
 
 
 class _Run(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *inputs: Any) -> Tensor:
-        scan, ctx.phi, ctx.choice = Scan(*inputs[:-1]), inputs[-1], chosen()
-        trajectory = run(scan, ctx.phi, ctx.choice)
+        *tensors, ctx.phi = inputs
+        scan = Scan(*tensors)
+        ctx.choice = chosen()
+        trajectory = _run(scan, ctx.phi)
         ctx.save_for_backward(*scan, *trajectory)
         return trajectory.states
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple:
-        *tensors, states, drive = ctx.saved_tensors
-        scan, needed = Scan(*tensors), ctx.needs_input_grad
+        *tensors, states, activations = ctx.saved_tensors
+        scan = Scan(*tensors)
+        needed = ctx.needs_input_grad
         with full_precision(g, convolutions=False):
-            if torch.is_grad_enabled() or transformed() or vectorised(g):
+            if not is_last_derivative(g):
                 return *_differentiable_gradients(scan, ctx.phi, g, needed), None
-            in_c, *others = pull_back(scan, ctx.phi, ctx.choice, Trajectory(states, drive), g)
+            trajectory = Trajectory(states, activations)
+            in_c, *others = backends.run(
+                Backend.scan_gradients, scan, ctx.phi, trajectory, g, choice=ctx.choice
+            )
             return *weight_gradients(scan, states, in_c, needed), *others, None
 
 
 def _differentiable_gradients(scan: Scan, phi: Activation, g: Tensor, needed: tuple) -> list[Tensor | None]:
-    """The gradients from a second run in plain operations."""
-    tracking = torch.is_grad_enabled()
-    with torch.enable_grad():
-        # Each input gets a node of its own, since some depend on others, as the coefficients do on A.
-        inputs: list[Any] = [
-            t.view_as(t) if t is not None and need else t for t, need in zip(scan, needed, strict=False)
-        ]
-        states = torch.stack(list(each_state(Scan(*inputs), phi)))
-    varied = [tensor for tensor, need in zip(inputs, needed, strict=False) if need]
-    found = iter(torch.autograd.grad(states, varied, g, create_graph=tracking))
-    return [next(found) if need else None for need in needed[: len(scan)]]
+    return gradients_of_rerun(
+        lambda *inputs: torch.stack(list(each_state(Scan(*inputs), phi))), scan, g, needed
+    )
 
 
 # The operators.
@@ -66,7 +76,7 @@ def _differentiable_gradients(scan: Scan, phi: Activation, g: Tensor, needed: tu
 
 def _operator(*inputs: Any) -> tuple[Tensor, ...]:
     with full_precision(inputs[0], convolutions=False):
-        return tuple(run(Scan(*inputs[:-1]), from_text(inputs[-1]), chosen()))
+        return tuple(_run(Scan(*inputs[:-1]), from_text(inputs[-1])))
 
 
 def _shapes(*inputs: Any) -> tuple[Tensor, ...]:
@@ -75,9 +85,11 @@ def _shapes(*inputs: Any) -> tuple[Tensor, ...]:
 
 
 def _gradient_operator(*inputs: Any) -> tuple[Tensor, ...]:
-    *tensors, text, states, drive, g = inputs
+    *tensors, text, states, activations, g = inputs
     with full_precision(g, convolutions=False):
-        found = pull_back(Scan(*tensors), from_text(text), chosen(), Trajectory(states, drive), g)
+        found = backends.run(
+            Backend.scan_gradients, Scan(*tensors), from_text(text), Trajectory(states, activations), g
+        )
     return tuple(gradient.contiguous() for gradient in found)
 
 
@@ -92,10 +104,10 @@ def _setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
 
 
 def _backward(ctx: Any, g: Tensor, unused: Tensor) -> tuple:
-    *tensors, states, drive = ctx.saved_tensors
+    *tensors, states, activations = ctx.saved_tensors
     if torch.is_grad_enabled() and has_values(g):
         return *_differentiable_gradients(Scan(*tensors), from_text(ctx.text), g, ctx.needs_input_grad), None
-    in_c, *others = torch.ops.torch_nemo.scan_gradient.default(*tensors, ctx.text, states, drive, g)
+    in_c, *others = torch.ops.torch_nemo.scan_gradient.default(*tensors, ctx.text, states, activations, g)
     return *weight_gradients(Scan(*tensors), states, in_c, ctx.needs_input_grad), *others, None
 
 

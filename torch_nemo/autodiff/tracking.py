@@ -78,7 +78,7 @@ class Tracked(NamedTuple):
     #: ``F(x)``, and ``G(x)`` if that is single-valued.
     values: list[Tensor]
     residual: Tensor
-    shelf: SavedTensors
+    saved: SavedTensors
     #: The leaf that makes ``x`` differentiable. It is one number, so its gradient takes no memory.
     anchor: Tensor
 
@@ -97,15 +97,17 @@ class Tracked(NamedTuple):
 
 def track(problem: Problem, x: Tensor, twin: SavedTensors | None = None) -> Tracked:
     try:
-        return _track(problem, x, SavedTensors(twin), shelved=True)
+        return _track(problem, x, SavedTensors(twin), with_hooks=True)
     except RuntimeError as error:
         if not is_torch_error(error, "torch.func under hooks"):
             raise
-    return _track(problem, x, SavedTensors(None), shelved=False)
+    return _track(problem, x, SavedTensors(None), with_hooks=False)
 
 
-def _track(problem: Problem, x: Tensor, shelf: SavedTensors, shelved: bool) -> Tracked:
-    hooks = torch.autograd.graph.saved_tensors_hooks(shelf.pack, _Item.tensor) if shelved else nullcontext()
+def _track(problem: Problem, x: Tensor, saved: SavedTensors, with_hooks: bool) -> Tracked:
+    hooks = (
+        torch.autograd.graph.saved_tensors_hooks(saved.pack, _Item.tensor) if with_hooks else nullcontext()
+    )
     with torch.enable_grad(), hooks:
         anchor = x.new_zeros((), requires_grad=not x.requires_grad)
         x = x if x.requires_grad else x + anchor
@@ -117,4 +119,4 @@ def _track(problem: Problem, x: Tensor, shelf: SavedTensors, shelved: bool) -> T
             residual = values[0] + values[1]
         else:
             residual = values[0]
-    return Tracked(x, values, residual, shelf, anchor)
+    return Tracked(x, values, residual, saved, anchor)

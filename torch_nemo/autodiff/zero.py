@@ -14,8 +14,8 @@ from torch import Tensor
 from torch_nemo.autodiff.jacobian import JacobianFacts, linear_system
 from torch_nemo.autodiff.tracking import SavedTensors, track
 from torch_nemo.autodiff.vectorised import for_each_gradient
-from torch_nemo.backends.choice import chosen, refusal
-from torch_nemo.modes import faked, without_donated_buffers
+from torch_nemo.backends.dispatch import require_fallback
+from torch_nemo.modes import faked, refuse_jit_tracing, without_donated_buffers
 from torch_nemo.operators import Problem
 from torch_nemo.precision import full_precision
 from torch_nemo.solution import Outcome, Record
@@ -35,8 +35,7 @@ _THIRD_ORDER = (
 
 def check_eager(x0: Tensor) -> None:
     """Refuse the modes that cannot run a loop around Python code."""
-    if chosen() == "native":
-        raise refusal("find_zero, fixed_point and DeepEquilibrium call Python code at each step")
+    require_fallback("find_zero, fixed_point and DeepEquilibrium call Python code at each step")
     if not torch.compiler.is_dynamo_compiling() and faked(x0):
         raise RuntimeError("find_zero and DeepEquilibrium cannot be exported: their loop calls Python code")
 
@@ -48,16 +47,12 @@ def find_and_report(
     record: Record,
     incoming: Tensor | None = None,
     kept_steps: tuple[int, ...] = (),
+    tracing: bool = False,
 ) -> Outcome:
     """Run the loop, keep its report and announce a failure. A backward solve has an ``incoming`` gradient."""
-    if torch.jit.is_tracing():
-        raise RuntimeError("torch.jit.trace would fix the number of steps of a solve")
+    refuse_jit_tracing()
     backward = incoming is not None
-    # A residual has a minimum above zero only where its Jacobian is singular. So a cell that got stuck is
-    # nearly singular at some samples, converged ones too. Acceleration would find their huge gradients, of
-    # either sign, which drown all the others. Plain steps find those only as far as the budget goes.
-    problem.accelerable = not (backward and record.stuck)
-    outcome = run(solver, problem, start, tracing=record.tracing and not backward, kept_steps=kept_steps)
+    outcome = run(solver, problem, start, tracing, kept_steps)
     if backward:
         unproved = torch.full_like(outcome.report.residual, torch.inf)
         outcome = outcome._replace(report=replace(outcome.report, error_bound=unproved))
@@ -98,17 +93,17 @@ def attach_gradient(problem: Problem, outcome: Outcome, solver: Solver, record: 
         return outcome.x
     if problem.weak:
         return outcome.x + _Refusal.apply(first.residual, _NOT_UNIQUE)
-    setup = _Setup(JacobianFacts.of(problem), first.shelf, solver, record)
+    setup = _Setup(JacobianFacts.of(problem), first.saved, solver, record)
     x = _Correction.apply(setup, False, outcome.x, first.residual, first.x, *first.values)
-    second = track(problem, x, twin=first.shelf)
+    second = track(problem, x, twin=first.saved)
     return _Correction.apply(setup, True, x, second.residual, first.x, *first.values)
 
 
 class _Setup(NamedTuple):
     """It holds no tensor of a state's size, so that all are freed with the graph."""
 
-    outline: JacobianFacts
-    shelf: SavedTensors
+    facts: JacobianFacts
+    saved: SavedTensors
     solver: Solver
     record: Record
 
@@ -135,7 +130,8 @@ class _Correction(torch.autograd.Function):
     def forward(
         ctx: Any, setup: _Setup, second: bool, x: Tensor, residual: Tensor, *evaluation: Tensor
     ) -> Tensor:
-        ctx.setup, ctx.second = setup, second
+        ctx.setup = setup
+        ctx.second = second
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*evaluation)
         return x.detach()
@@ -145,7 +141,7 @@ class _Correction(torch.autograd.Function):
         in_residual = None
         if g is not None and (torch.is_grad_enabled() or not ctx.second):
             x, *values = ctx.saved_tensors
-            ctx.setup.shelf.fetch()
+            ctx.setup.saved.fetch()
             in_residual = _Jacobian(ctx.setup, x, values).solve(g, transposed=True)
         return None, None, g, in_residual, *[None] * (len(ctx.needs_input_grad) - 4)
 
@@ -153,9 +149,12 @@ class _Correction(torch.autograd.Function):
 class _Inverse(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, g: Tensor, H: _Jacobian, transposed: bool) -> Tensor:
-        ctx.H, ctx.transposed = H, transposed
+        ctx.H = H
+        ctx.transposed = transposed
         with full_precision(g), without_donated_buffers():
-            system = linear_system(H.setup.outline, H.x, H.values, g.contiguous(), transposed)
+            system = linear_system(
+                H.setup.facts.after(H.setup.record), H.x, H.values, g.contiguous(), transposed
+            )
             zero = g.new_zeros(()).expand_as(g)  # It takes no memory.
             start = Start(zero, False, system.image_at_zero)
             outcome = find_and_report(H.setup.solver, system.problem, start, H.setup.record, incoming=g)

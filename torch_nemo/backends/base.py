@@ -1,19 +1,26 @@
-"""The seam between what is solved and what runs the loop."""
+"""The interface of a back end, the records that pass through it, and the user's choice among back ends."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_nemo.activations import Activation
+from torch_nemo.constraints import Bound, Constraint
+from torch_nemo.errors import check_choice
 from torch_nemo.maps import RecurrentMap
+from torch_nemo.memo import Memo
 from torch_nemo.registry import Registered
-from torch_nemo.solution import Outcome, Record
+from torch_nemo.solution import Outcome
 from torch_nemo.solvers import Solver
 
 #: The dtypes that are solved in float32 and then rounded, with the names by which a plan holds them.
-HALF_NAMES = {torch.float16: "float16", torch.bfloat16: "bfloat16"}
+HALF_NAMES: dict[torch.dtype | None, str] = {torch.float16: "float16", torch.bfloat16: "bfloat16"}
+_CHOSEN: ContextVar[str] = ContextVar("torch_nemo_backend", default="auto")
 
 
 class Equation(NamedTuple):
@@ -34,6 +41,7 @@ class Plan(Registered):
     """How an equation is to be solved. Compiled and exported graphs carry it as text, by these names."""
 
     made_for_a_call = True
+    left_out_of_text = ("tracing", "backend", "memo")
 
     activation: Activation
     solver: Solver
@@ -46,32 +54,134 @@ class Plan(Registered):
     #: Whether this solve is for a derivative.
     backward: bool = False
     #: A lower bound on ``1 − μ(A)``; None if the solve must work one out. A small one tightens the tolerance.
-    margin: float | None = None
-
-    def rounding_to(self, dtype: torch.dtype) -> "Plan":
-        """The plan for a caller who rounds ``x`` to ``dtype``."""
-        solvers, name = (self.solver, self.backward_solver), HALF_NAMES.get(dtype)
-        return Plan(self.activation, *solvers, self.unchecked, name, self.backward, self.margin)
+    margin: Tensor | float | None = None
+    #: Whether the map serves any number of samples, so that ``vmap`` can join its batches into one.
+    joinable: bool = False
+    #: Whether to record the residual after each step.
+    tracing: bool = False
+    #: The user's choice of back end; None for the one that is in force when the solve starts.
+    backend: str | None = None
+    #: Where the solves of one layer keep what they work out from its weights.
+    memo: Memo | None = None
 
     def derivative(self) -> "Plan":
-        """The plan for the adjoint or the tangent equation."""
-        solver = self.backward_solver
-        return Plan(self.activation, solver, solver, self.unchecked, backward=True, margin=self.margin)
+        """The plan for the adjoint or the tangent equation, which keeps today's choice of back end."""
+        return Plan(
+            self.activation,
+            self.backward_solver,
+            self.backward_solver,
+            self.unchecked,
+            backward=True,
+            margin=self.margin,
+            joinable=self.joinable,
+            backend=self.backend or chosen(),
+            memo=self.memo,
+        )
+
+
+class Constrained(NamedTuple):
+    """Weights that a constraint has made."""
+
+    weight: Tensor
+    #: What the projection took from each entry of each row, if the back end tells. See ``Dense``.
+    thresholds: Tensor | None = None
+
+
+class Scan(NamedTuple):
+    """The tensors of a recurrent layer's run through time, which has at least one step."""
+
+    #: ``(length, batch, features)``.
+    u: Tensor
+    B: Tensor
+    b: Tensor | None
+    A: Tensor
+    #: ``(batch, size)``.
+    start: Tensor
+    #: Those of ``operators/steps.py``, for all steps alike or with ``(length, batch)`` in front.
+    coefficients: Tensor
+
+
+class Trajectory(NamedTuple):
+    #: ``(length, batch, size)``.
+    states: Tensor
+    #: ``(length, batch, n)``: the value of ``φ`` at each step.
+    activations: Tensor
+
+
+class Declined(NamedTuple):
+    """A back end's answer to a job that it leaves to the next one."""
+
+    #: Why it cannot take a job of a kind that it offers.
+    reason: str = ""
 
 
 class Backend:
-    def obstacle(self, equation: Equation, plan: Plan, record: Record) -> str | None:
-        """Why this back end cannot run the solve; None if it can."""
-        return None
+    """A back end overrides the jobs that it offers. It may still decline any one of them, with its reason."""
 
-    def pays(self, equation: Equation) -> bool:
-        """Whether it is the faster choice for an equation that it can solve."""
-        return True
+    #: The choice under :func:`backend` that it belongs to.
+    name = "torch"
 
-    def solve(self, equation: Equation, plan: Plan, record: Record, keeps_image: bool) -> Outcome:
-        """Solve under the stopping rule, or raise ``TooCoarse``. The image is optional unless it is kept."""
-        raise NotImplementedError
+    def constrain(self, constraint: Constraint, raw: Tensor, bound: Bound) -> Constrained | Declined:
+        """``constraint.apply(raw, bound)``, differentiable to any order."""
+        return Declined()
+
+    def solve(self, equation: Equation, plan: Plan, keeps_image: bool) -> Outcome | Declined:
+        """Solve under the stopping rule, or raise ``TooCoarse``.
+
+        The outcome has ``Ax + c`` if it ``keeps_image``. Otherwise its ``x`` is the caller's to change.
+        """
+        return Declined()
+
+    def map_gradients(
+        self, A: RecurrentMap, w: Tensor, x: Tensor, needed: Sequence[bool]
+    ) -> list[Tensor | None] | Declined:
+        """``A.gradients(w, x, needed)``."""
+        return Declined()
+
+    def scan(self, scan: Scan, phi: Activation) -> Trajectory | Declined:
+        """The run, with no graph."""
+        return Declined()
+
+    def scan_gradients(
+        self, scan: Scan, phi: Activation, trajectory: Trajectory, g: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor] | Declined:
+        """The gradients in ``c``, the start and the coefficients, from the gradient ``g`` in the states."""
+        return Declined()
+
+    def equal(self, copy: Tensor, current: Tensor) -> bool | Declined:
+        """Whether a tensor still has the dtype, device, shape and values of an earlier clone."""
+        return Declined()
+
+    def log_norm_bound(self, A: Tensor) -> float | Declined:
+        """``μ∞(A)`` in the plain norm, rounded up. It is not finite if an entry is not."""
+        return Declined()
 
 
 class TooCoarse(Exception):
     """The rounding of a float32 product is above the tolerance, so a residual could mean anything."""
+
+
+@contextmanager
+def backend(name: Literal["auto", "native", "torch"]) -> Iterator[None]:
+    """Choose what runs the solves that start inside this block, in this thread, and their backward passes.
+
+    Args:
+        name: ``"auto"``, the default, takes the native CPU kernel wherever it applies and pays. ``"torch"``
+            takes the PyTorch loop. ``"native"`` takes the kernel, or raises an error that says why it cannot.
+
+    >>> import torch_nemo as nemo
+    >>> with backend("torch"):
+    ...     nemo.Equilibrium(3, 4).solve(torch.ones(3)).backend
+    'torch'
+    """
+    check_choice("backend", name, ("auto", "native", "torch"))
+    token = _CHOSEN.set(name)
+    try:
+        yield
+    finally:
+        _CHOSEN.reset(token)
+
+
+def chosen() -> str | None:
+    """The name in force; None while a graph is traced, since a graph takes the choice when it runs."""
+    return None if torch.compiler.is_compiling() else _CHOSEN.get()

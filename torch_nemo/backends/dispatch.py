@@ -1,125 +1,92 @@
-"""Give an equation to a back end, in a precision that can judge it, and report how the solve went."""
+"""The list of back ends, and what surrounds a solve in any of them."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import cast
+from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
 
-from torch_nemo.backends import weights
-from torch_nemo.backends.base import Backend, Equation, Plan, TooCoarse
-from torch_nemo.backends.choice import chosen, refusal
+from torch_nemo.backends.base import Backend, Declined, Equation, Plan, TooCoarse, chosen
 from torch_nemo.backends.native.graphs import NativeGraphSweeps
+from torch_nemo.backends.native.scan import NativeScan
 from torch_nemo.backends.native.sweeps import NativeSweeps
+from torch_nemo.backends.native.weights import NativeWeights
 from torch_nemo.backends.rounding import rounded_outcome
 from torch_nemo.backends.torch_loop import TorchLoop
-from torch_nemo.backends.weights import Job, Origin
-from torch_nemo.maps.base import Transposed
-from torch_nemo.maps.dense import Dense
-from torch_nemo.maps.graph import Graph
-from torch_nemo.modes import is_jit_tracing
+from torch_nemo.backends.torch_scan import TorchScan
+from torch_nemo.modes import outside_selective_checkpoint
 from torch_nemo.precision import in_float64
 from torch_nemo.solution import Outcome, Record
 from torch_nemo.solvers.failure import FailureContext, announce
 from torch_nemo.solvers.limits import tolerance
 from torch_nemo.solvers.stopping import with_tolerance
 
-_TORCH, _NATIVE, _NATIVE_ON_GRAPHS = TorchLoop(), NativeSweeps(), NativeGraphSweeps()
-#: The native sweeps can take on a constraint or its gradient in the same call. This asks for neither.
-_NOTHING: Job = {}
+Result = TypeVar("Result")
+
+#: Each job goes to the first of these that does not decline it. The last two take all that is left.
+BACKENDS = [NativeWeights(), NativeSweeps(), NativeGraphSweeps(), NativeScan(), TorchLoop(), TorchScan()]
 
 
-def execute(
-    equation: Equation, plan: Plan, record: Record, keeps_image: bool = True, origin: Origin | None = None
-) -> Outcome:
+def run(job: Callable[..., Result | Declined], *arguments: Any, choice: str | None = None) -> Result:
+    """Run a method of :class:`Backend`, under the user's ``choice``; by default, the one in force."""
+    name = job.__name__
+    choice = choice or chosen()
+    for backend in BACKENDS:
+        if getattr(type(backend), name) is job or (choice == "torch" and backend.name != "torch"):
+            continue
+        result = getattr(backend, name)(*arguments)
+        if not isinstance(result, Declined):
+            return result
+        if result.reason and backend.name == "native" and name in ("solve", "scan"):
+            require_fallback(result.reason, choice)
+    raise AssertionError(f"no back end took the job {name}")
+
+
+def require_fallback(reason: str, choice: str | None = None) -> None:
+    """Refuse a solve that the kernel cannot run, if the user has asked for the kernel."""
+    if (choice or chosen()) == "native":
+        raise RuntimeError(f"The native back end cannot run this solve: {reason}. Use nemo.backend('auto').")
+
+
+def solve(equation: Equation, plan: Plan, record: Record, keeps_image: bool = True) -> Outcome:
     """Solve outside autograd, put the report into ``record``, and announce any failure.
 
-    The outcome's ``image`` is ``Ax + c``, which only a derivative needs. With an ``origin``, the map's weight
-    is written first.
+    The outcome's ``image`` is ``Ax + c``, which only a derivative needs.
     """
-    if is_jit_tracing():
-        raise RuntimeError("torch.jit.trace would fix the number of steps of a solve; use torch.export")
-    backend, fused = _pick(equation, plan, record), _NOTHING
-    if origin is not None:
-        job = origin.weight_job(*equation.A.tensors())
-        if backend is _NATIVE:
-            fused = {"constraint": job}
-        else:
-            weights.run(job)
-    return _run(backend, equation, plan, record, keeps_image, fused)
-
-
-def execute_with_gradients(
-    adjoint: Equation, plan: Plan, record: Record, origin: Origin, x: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Solve the adjoint at the equilibrium ``x``, for the gradients in ``c``, the weight and the raw weights.
-
-    Only the gradient in a learned ``eta`` needs the second. Without one, the third takes over its memory.
-    """
-    backend, A = _pick(adjoint, plan, record), adjoint.A.transposed()
-    (weight,), fused = A.tensors(), _NOTHING
-    in_weight = weights.empty_like(weight)
-    in_raw = weights.empty_like(weight) if origin.similar else in_weight
-    if backend is _NATIVE and type(A) is Dense:
-        fused = {"constraint": origin.gradient_job(weight, in_weight, in_raw), "equilibrium": x}
-    outcome = _run(backend, adjoint, plan, record, False, fused)
-    if not outcome.has_gradients:
-        (in_weight,) = cast(list[Tensor], A.gradients(outcome.x, x, [True]))
-        weights.run(origin.gradient_job(weight, in_weight, in_raw))
-    return outcome.x, in_weight, in_raw
-
-
-def _run(
-    backend: Backend, equation: Equation, plan: Plan, record: Record, keeps_image: bool, fused: Job
-) -> Outcome:
-    if plan.unchecked:
-        equation = equation._replace(eta=equation.A.checked_eta(equation.eta, equation.c))
-    if plan.unchecked or plan.margin is None:
-        plan = replace(plan, margin=_measured_margin(equation))
-    try:
-        outcome = backend.solve(equation, plan, record, keeps_image, **fused)
-    except TooCoarse:
-        wide, wide_plan = _widened(equation, plan)
-        outcome = backend.solve(wide, wide_plan, record, keeps_image)
-        outcome = rounded_outcome(wide, plan.activation, outcome, torch.float32, equation.c)
-    if plan.rounded_to is not None:  # The report speaks of x as the caller will have it.
-        outcome = rounded_outcome(
-            equation, plan.activation, outcome, getattr(torch, plan.rounded_to), equation.c
-        )
-    record.keep(outcome, plan.backward)
-    if not outcome.passed:
-        excused = ~equation.A.samples.size(equation.c).isfinite() if plan.backward else None
-        announce(plan.solver, outcome, FailureContext(plan.backward, excused, dtype=plan.rounded_to))
+    with outside_selective_checkpoint():
+        if plan.unchecked or plan.margin is None:
+            equation, plan = _with_margin(equation, plan)
+        try:
+            outcome = run(Backend.solve, equation, plan, keeps_image, choice=plan.backend)
+        except TooCoarse:
+            outcome = _solve_in_float64(equation, plan, keeps_image)
+        if plan.rounded_to is not None:  # The report speaks of x as the caller will have it.
+            dtype = getattr(torch, plan.rounded_to)
+            outcome = rounded_outcome(equation, plan.activation, outcome, dtype, equation.c)
+        record.keep(outcome, plan.backward)
+        if not outcome.passed:
+            samples = equation.A.samples(equation.c)
+            excused = ~samples.size(equation.c).isfinite() if plan.backward else None
+            announce(plan.solver, outcome, FailureContext(plan.backward, excused, dtype=plan.rounded_to))
     return outcome
 
 
-def _pick(equation: Equation, plan: Plan, record: Record) -> Backend:
-    # The backward pass may run after the user's `backend` block has ended, or in another thread.
-    name = record.backend_choice = record.backend_choice or chosen() or "auto"
-    if name == "torch":
-        return _TORCH
-    A = equation.A.original if isinstance(equation.A, Transposed) else equation.A
-    native = _NATIVE_ON_GRAPHS if type(A) is Graph else _NATIVE
-    obstacle = native.obstacle(equation, plan, record)
-    if name == "auto":
-        return native if obstacle is None and native.pays(equation) else _TORCH
-    if obstacle is not None:
-        raise refusal(obstacle)
-    return native
-
-
-def _measured_margin(equation: Equation) -> float:
-    """``1 − μ(A)``. Weights that are not finite give 1, since their solve fails in any case."""
+def _with_margin(equation: Equation, plan: Plan) -> tuple[Equation, Plan]:
+    """Work out ``1 − μ(A)``. An unchecked map is refused unless that is positive under some weights."""
+    if plan.unchecked:
+        contraction = equation.A.contraction(equation.eta, equation.c)
+        return equation._replace(eta=contraction.eta), replace(plan, margin=1 - contraction.mu)
     margin = 1 - equation.A.measures(equation.eta, equation.c).max().item()
-    return margin if margin > 0 else 1.0
+    return equation, replace(plan, margin=margin if margin > 0 else 1.0)  # NaN weights fail in any case.
 
 
-def _widened(equation: Equation, plan: Plan) -> tuple[Equation, Plan]:
-    """The same solve in float64, with the tolerance of float32."""
+def _solve_in_float64(equation: Equation, plan: Plan, keeps_image: bool) -> Outcome:
+    """The solve keeps the tolerance of float32, and its result is rounded to that."""
     A, c, *optional = equation
     wide = Equation(
         A.converted(in_float64), in_float64(c), *(t if t is None else in_float64(t) for t in optional)
     )
-    if plan.solver.tol == 0:
-        return wide, plan
-    return wide, replace(plan, solver=with_tolerance(plan.solver, tolerance(plan.solver.tol, torch.float32)))
+    if plan.solver.tol != 0:
+        plan = replace(plan, solver=with_tolerance(plan.solver, tolerance(plan.solver.tol, torch.float32)))
+    outcome = run(Backend.solve, wide, plan, keeps_image, choice=plan.backend)
+    return rounded_outcome(wide, plan.activation, outcome, torch.float32, c)

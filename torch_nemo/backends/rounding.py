@@ -20,7 +20,8 @@ def rounded_outcome(
     fails too if its residual nears its own size, since then no one could check it.
     """
     A, c, slopes = equation[:3]
-    samples, x = A.samples, outcome.x.to(dtype).to(outcome.x.dtype)
+    samples = A.samples(c)
+    x = outcome.x.to(dtype).to(outcome.x.dtype)
     with full_precision(c):
         v = A.apply(x) + c
     residual = samples.size(x - (phi(v) if slopes is None else slopes * v))

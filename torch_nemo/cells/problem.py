@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_nemo.autodiff.tracking import track
 from torch_nemo.operators import Function, Problem
-from torch_nemo.operators.problem import Evaluation
+from torch_nemo.operators.problem import Evaluation, Policy
 from torch_nemo.solvers import Solver
 
 
@@ -16,18 +16,16 @@ class CellSolvers(NamedTuple):
 
     solver: Solver
     backward_solver: Solver
-    #: As in :class:`Problem`.
-    parts: tuple[int, ...]
-    coupled: bool
+    policy: Policy
 
 
 class CellProblem(Problem):
     """With ``tracked``, each check keeps a graph until the next, so the last one serves the backward pass."""
 
-    def __init__(self, f: Callable[[Tensor], Tensor], method: CellSolvers, tracked: bool = False) -> None:
+    def __init__(self, f: Callable[[Tensor], Tensor], policy: Policy, tracked: bool = False) -> None:
         # These are the constants of a nonexpansive cell, which give a plain step the damping of a half.
-        super().__init__(Function(lambda z: z - f(z), 0.0, 2.0), proved=False)
-        self.parts, self.coupled, self._tracked = method.parts, method.coupled, tracked
+        super().__init__(Function(lambda z: z - f(z), 0.0, 2.0), proved=False, policy=policy)
+        self._tracked = tracked
 
     def evaluate(self, x: Tensor) -> Evaluation:
         if not self._tracked:

@@ -20,6 +20,7 @@ from torch_nemo.cells.state import Layout, map_tensors, widened
 from torch_nemo.cells.transforms import Cell, transformed_fixed_point
 from torch_nemo.errors import check_count
 from torch_nemo.modes import is_torch_error, transformed, without_donated_buffers
+from torch_nemo.operators.problem import UNPROVED
 from torch_nemo.precision import autocasting, full_precision
 from torch_nemo.solution import Record, Solution
 from torch_nemo.solvers import Solver
@@ -39,6 +40,7 @@ class Request(NamedTuple):
     kwargs: dict[str, Any]
     batched: bool
     iterates: Sequence[int] = ()
+    tracing: bool = False
 
 
 def solve_cell(request: Request, solver: Solver, backward_solver: Solver, record: Record) -> Solution:
@@ -53,17 +55,16 @@ def solve_cell(request: Request, solver: Solver, backward_solver: Solver, record
     cell, start = Cell(request.function, args, kwargs, modules, layout), layout.flatten(z0).detach()
     check_eager(start)
     solver, backward_solver = (_within_reach(each, layout.precision) for each in (solver, backward_solver))
-    method = CellSolvers(
-        solver, backward_solver, layout.sizes, coupled=bool(layout.batch) and _uses_batch_statistics(modules)
-    )
+    coupled = bool(layout.batch) and _uses_batch_statistics(modules)
+    method = CellSolvers(solver, backward_solver, UNPROVED._replace(parts=layout.sizes, coupled=coupled))
     if transformed():
-        if steps or record.tracing:
+        if steps or request.tracing:
             raise RuntimeError("iterates and trace=True cannot be used under torch.func or in forward mode")
         x, converged, residual, iterations = transformed_fixed_point(cell, start, method, record)
         return Solution(layout.unflatten(x), converged, residual, iterations, _unproved(residual), record)
     if torch.compiler.is_compiling():  # the loop depends on the data; a cell may be compiled by itself
-        return torch.compiler.disable(_solve)(cell, start, method, record, steps)
-    return _solve(cell, start, method, record, steps)
+        return torch.compiler.disable(_solve)(cell, start, method, record, steps, request.tracing)
+    return _solve(cell, start, method, record, steps, request.tracing)
 
 
 def _check_keywords(request: Request) -> None:
@@ -106,16 +107,18 @@ def _explaining_autocast(start: Tensor) -> Iterator[None]:
 
 
 def _solve(
-    cell: Cell, start: Tensor, method: CellSolvers, record: Record, steps: tuple[int, ...]
+    cell: Cell, start: Tensor, method: CellSolvers, record: Record, steps: tuple[int, ...], tracing: bool
 ) -> Solution:
     f, tracked = RepeatableCell(cell, cell.modules, start.device), torch.is_grad_enabled()
-    problem = CellProblem(f, method, tracked)
+    problem = CellProblem(f, method.policy, tracked)
     with _explaining_autocast(start), full_precision(start), without_donated_buffers():
         try:
             with torch.no_grad():
                 warm = bool(start.any())  # A warm start may be the answer, which must not share its memory.
                 begin = Start(start.to(copy=warm).contiguous(), warm)
-                outcome = find_and_report(method.solver, problem, begin, record, kept_steps=steps)
+                outcome = find_and_report(
+                    method.solver, problem, begin, record, kept_steps=steps, tracing=tracing
+                )
             x = attach_gradient(problem, outcome, method.backward_solver, record)
             iterates = _with_cheap_gradients(f, outcome.iterates) if tracked and steps else outcome.iterates
         finally:

@@ -143,10 +143,11 @@ class _FixedPoint(torch.autograd.Function):
 
         method, incoming = equation.method, tensors[0] if equation.backward else None
         solver = method.backward_solver if equation.backward else method.solver
+        policy = method.policy._replace(accelerable=not (equation.backward and equation.record.stuck))
         with full_precision(start):
             begin = Start(start.clone(memory_format=torch.contiguous_format), warm=bool(start.any()))
             x, _, report, *_ = find_and_report(
-                solver, CellProblem(f, method), begin, equation.record, incoming
+                solver, CellProblem(f, policy), begin, equation.record, incoming
             )
         return x, report.converged, report.residual, x.new_full((), report.iterations, dtype=torch.int64)
 

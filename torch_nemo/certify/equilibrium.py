@@ -11,7 +11,7 @@ from torch_nemo.activations.builtin import LeakyReLU, Linearised
 from torch_nemo.autodiff.hook import equilibrium
 from torch_nemo.backends import Equation, Plan
 from torch_nemo.certify.relaxation import activation_slope, relax
-from torch_nemo.certify.stages import Affine, Box, Pullback, Stage, least
+from torch_nemo.certify.stages import AffineStage, Box, Pullback, Stage, least
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.maps.doubled import Doubled, pair
 from torch_nemo.maps.weighted import WeightMap
@@ -24,7 +24,7 @@ from torch_nemo.solvers import Solver
 _ANY_SLOPE = LeakyReLU(0.0)
 
 
-def input_stage(layer: ConstrainedLayer, convert: Map) -> Affine:
+def input_stage(layer: ConstrainedLayer, convert: Map) -> AffineStage:
     """``u ↦ Bu + b``."""
     B, b, dims = convert(layer.B), None if layer.b is None else convert(layer.b), layer.sample_dims
 
@@ -35,7 +35,7 @@ def input_stage(layer: ConstrainedLayer, convert: Map) -> Affine:
         batch = u.flatten(0, -dims - 1)
         return layer.inject(batch).function(batch, B, b).unflatten(0, u.shape[:-dims])
 
-    return Affine(partial(apply, B=B, b=b), partial(apply, B=B.abs(), b=None))
+    return AffineStage(partial(apply, B=B, b=b), partial(apply, B=B.abs(), b=None))
 
 
 class Recurrent(Stage):
@@ -56,9 +56,14 @@ class Recurrent(Stage):
         return values.flatten(0, -self._layer.sample_dims - 1)
 
     def _solve(self, A: RecurrentMap, c: Tensor, slopes: Tensor | None = None) -> Tensor:
-        plan = Plan(self._phi if slopes is None else _ANY_SLOPE, *self._solvers, margin=1 - self._layer.gamma)
+        plan = Plan(
+            self._phi if slopes is None else _ANY_SLOPE,
+            *self._solvers,
+            margin=1 - self._layer.gamma,
+            joinable=True,
+        )
         # In training, these are the solves that the layer should report.
-        record = Record() if self._sound else self._layer.new_record()
+        record = Record() if self._sound else self._layer._new_record()
         return equilibrium(Equation(A, c, slopes, eta=self._eta), plan, record)[0]
 
     def _error(self, A: RecurrentMap, c: Tensor, activation: Activation, x: Tensor) -> Tensor:

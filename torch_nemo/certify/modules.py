@@ -18,7 +18,7 @@ from torch_nemo.activations.lookup import MODULES
 from torch_nemo.certify.equilibrium import Recurrent, input_stage
 from torch_nemo.certify.in_time import RunInTime, Stacked
 from torch_nemo.certify.propagation import Beside
-from torch_nemo.certify.stages import Affine, Entrywise, Monotone, Sloped, Stage
+from torch_nemo.certify.stages import AffineStage, Entrywise, Monotone, Sloped, Stage
 from torch_nemo.modes import has_hooks, replaced_method
 from torch_nemo.nn import ContractingRNN, Normalize, Residual, RNNStack
 from torch_nemo.nn.beside import BesideInput
@@ -113,7 +113,7 @@ def _function(module: nn.Module) -> Map:
     return partial(type(module).forward, copy.copy(module))
 
 
-def _affine(module: Any, convert: Map) -> Affine | None:
+def _affine(module: Any, convert: Map) -> AffineStage | None:
     kind = type(module)
     if kind is nn.Linear:
         return _weighted(nn.functional.linear, module, convert)
@@ -123,7 +123,7 @@ def _affine(module: Any, convert: Map) -> Affine | None:
     if kind in (nn.Flatten, nn.Unflatten, *_AVERAGES):
         apply = _function(module)
         negative = (getattr(module, "divisor_override", None) or 1) < 0
-        return Affine(apply, (lambda change: -apply(change)) if negative else apply)
+        return AffineStage(apply, (lambda change: -apply(change)) if negative else apply)
     if kind in _BATCH_NORMS and module.running_var is not None:
         gain = 1.0 if module.weight is None else convert(module.weight)
         scale = gain / (convert(module.running_var) + module.eps).sqrt()
@@ -148,14 +148,16 @@ def _as_tensor(values: Any) -> Tensor:
     return values if isinstance(values, Tensor) else torch.tensor(values, dtype=torch.float64, device="cpu")
 
 
-def _weighted(call: Callable[[Tensor, Tensor, Tensor | None], Tensor], module: Any, convert: Map) -> Affine:
+def _weighted(
+    call: Callable[[Tensor, Tensor, Tensor | None], Tensor], module: Any, convert: Map
+) -> AffineStage:
     """``call(x, weight, bias)``, with the module's weight and bias."""
     weight, bias = convert(module.weight), None if module.bias is None else convert(module.bias)
     size = weight.abs()
-    return Affine(lambda x: call(x, weight, bias), lambda change: call(change, size, None))
+    return AffineStage(lambda x: call(x, weight, bias), lambda change: call(change, size, None))
 
 
-def _with_channels(stage: Affine, positions: tuple[str, ...]) -> Affine:
+def _with_channels(stage: AffineStage, positions: tuple[str, ...]) -> AffineStage:
     """Refuse any other shape, on which the module would take another dimension for the channels."""
 
     def check(x: Tensor) -> Tensor:
@@ -167,7 +169,7 @@ def _with_channels(stage: Affine, positions: tuple[str, ...]) -> Affine:
     return stage.after(check)
 
 
-def _scaling(mean: Tensor, scale: Tensor, shift: Tensor | None) -> Affine:
+def _scaling(mean: Tensor, scale: Tensor, shift: Tensor | None) -> AffineStage:
     """``(x − mean) · scale + shift``, channel by channel."""
 
     def along(values: Tensor, x: Tensor) -> Tensor:
@@ -177,7 +179,7 @@ def _scaling(mean: Tensor, scale: Tensor, shift: Tensor | None) -> Affine:
         scaled = (x - along(mean, x)) * along(scale, x)
         return scaled if shift is None else scaled + along(shift, x)
 
-    return Affine(apply, lambda change: change * along(scale, change).abs())
+    return AffineStage(apply, lambda change: change * along(scale, change).abs())
 
 
 def _monotone(module: Any) -> Monotone | None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_nemo.certify.stages import Affine, Box, Pullback, Stage, least
+from torch_nemo.certify.stages import AffineStage, Box, Pullback, Stage, least
 
 METHODS = ("interval", "linear")
 
@@ -33,7 +33,7 @@ class Enclosure:
         """
         best, offset = least(g, *self.output), g.new_zeros(())
         for stage, box, pull_back in reversed(self._steps):
-            if pull_back is None or (method == "interval" and not isinstance(stage, Affine)):
+            if pull_back is None or (method == "interval" and not isinstance(stage, AffineStage)):
                 break
             g, gained = pull_back(g)
             offset = offset + gained

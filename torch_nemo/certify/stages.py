@@ -45,7 +45,7 @@ class Stage:
         return self.spread(change)
 
 
-class Affine(Stage):
+class AffineStage(Stage):
     """``apply`` is an affine map, and ``absolute`` its linear part with absolute values for entries.
 
     Autograd supplies the transpose, so ``apply`` must be a plain function: no module, and no hook.
@@ -54,9 +54,9 @@ class Affine(Stage):
     def __init__(self, apply: Map, absolute: Map) -> None:
         self._apply, self._absolute = apply, absolute
 
-    def after(self, check: Map) -> "Affine":
+    def after(self, check: Map) -> "AffineStage":
         """The same stage, with each input passed through ``check``, which returns it or raises."""
-        return Affine(lambda x: self._apply(check(x)), lambda change: self._absolute(check(change)))
+        return AffineStage(lambda x: self._apply(check(x)), lambda change: self._absolute(check(change)))
 
     def spread(self, change: Tensor) -> Tensor:
         return self._absolute(change)

@@ -17,7 +17,7 @@ class BallProjection(Constraint):
         wide = widest_dtype(raw)
         rows = raw.to(wide)
         scales = torch.ones_like(rows) if bound.eta is None else ratios(raw, bound.eta.to(wide))
-        weights = torch.ones_like(rows) if bound.similar else scales
+        weights = torch.ones_like(rows) if bound.learns_eta else scales
         # The radius leaves room for the rounding of the sums, and of the entries as they are stored.
         radius = bound.gamma * (1 - torch.finfo(raw.dtype).eps - (len(raw) + 8) * torch.finfo(wide).eps)
         # Keeping the k largest entries of a row would take one threshold for each k. The largest is right.
@@ -29,7 +29,7 @@ class BallProjection(Constraint):
         sums = (shrunk.abs() * weights).sum(1, keepdim=True).detach()
         shrunk = shrunk.detach() * torch.where(sums > radius, radius / sums, 1) + (shrunk - shrunk.detach())
         rows = rows.where(threshold <= 0, shrunk)
-        return (rows / scales if bound.similar else rows).to(raw.dtype)
+        return (rows / scales if bound.learns_eta else rows).to(raw.dtype)
 
     def excess(self, A: Tensor, bound: Bound) -> Tensor:
         return super().excess(A.abs(), bound)

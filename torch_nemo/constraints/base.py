@@ -15,7 +15,7 @@ class Bound(NamedTuple):
     gamma: float
     eta: Tensor | None = None
     #: Whether the raw weights are constrained in the plain norm, and then mapped to ``[η] Ã [η]⁻¹``.
-    similar: bool = False
+    learns_eta: bool = False
 
 
 class Rows(NamedTuple):
@@ -42,8 +42,8 @@ class Constraint:
         wide, index = widest_dtype(raw), diagonal_index(raw)
         weights = None if bound.eta is None else ratios(raw, bound.eta.to(wide))
         rows = _take_apart(raw.to(wide), index)
-        diagonal, others = self.constrain_rows(rows, bound.gamma, None if bound.similar else weights)
-        if bound.similar and weights is not None:
+        diagonal, others = self.constrain_rows(rows, bound.gamma, None if bound.learns_eta else weights)
+        if bound.learns_eta and weights is not None:
             others = others / weights
         diagonal, others = diagonal.to(raw.dtype), others.to(raw.dtype)
         # The diagonal absorbs the rounding. That changes its value, and not its derivatives.
@@ -66,7 +66,7 @@ class Constraint:
                 f"A must be finite, with {self.measure} ≤ gamma = {bound.gamma:g} under the layer's eta; "
                 f"got {bound.gamma + excess:.6g}. Put the matrix into raw_A to have it constrained."
             )
-        if bound.similar and bound.eta is not None:
+        if bound.learns_eta and bound.eta is not None:
             return (A.flatten(1) * ratios(A, bound.eta)).view(A.shape)
         return A
 

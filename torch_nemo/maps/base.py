@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torch_nemo.memo import Memo
+from torch_nemo.norms import Contraction
 from torch_nemo.precision import widest_dtype
 from torch_nemo.registry import Registered, Slot, attributes
-from torch_nemo.samples import Samples, TrailingSamples
+from torch_nemo.samples import Samples
 
 Kind = TypeVar("Kind", bound="RecurrentMap")
 
@@ -48,8 +49,6 @@ class RecurrentMap(Registered):
     made_for_a_call = True
     #: Whether :meth:`apply` is linear.
     linear = True
-    #: Whether each index of a state's first dimension is a sample, so that batches can be joined.
-    batched = True
 
     def apply(self, x: Tensor) -> Tensor:
         """``Ax`` for each sample: ``(batch, *) -> (batch, *)``."""
@@ -107,9 +106,9 @@ class RecurrentMap(Registered):
 
     # For the solve.
 
-    @property
-    def samples(self) -> Samples:
-        return TrailingSamples(self.diagonal().dim())
+    def samples(self, like: Tensor) -> Samples:
+        """How a state like ``like`` is divided into samples."""
+        return Samples(like.dim() - 1)
 
     def arrange(self, x: Tensor) -> Tensor:
         """``x`` in the memory layout that a solve's results have."""
@@ -149,15 +148,15 @@ class RecurrentMap(Registered):
         """An upper bound on the roundings in one entry of a product."""
         return sum(tensor.numel() for tensor in self.tensors())
 
-    def checked_eta(self, eta: Tensor | None, like: Tensor) -> Tensor | None:
+    def contraction(self, eta: Tensor | None, like: Tensor) -> Contraction:
         """Weights under which ``μ(A) < 1``, for a map that no constraint vouches for. Raises without any."""
-        measures = self.measures(eta, like)
-        if (measures >= 1).any():
+        mu = self.measures(eta, like).max().item()
+        if mu >= 1:
             raise ValueError(
                 f"{type(self).__name__} is not well posed: μ(A) must be below 1, and its absolute() bounds "
-                f"it only by {measures.max().item():.6g}. Constrain the tensors that the layer binds."
+                f"it only by {mu:.6g}. Constrain the tensors that the layer binds."
             )
-        return eta
+        return Contraction(eta, mu if mu < 1 else 0.0)
 
     # For derivatives. All of this is differentiable.
 
@@ -210,13 +209,8 @@ class Transposed(RecurrentMap):
     def absolute(self) -> RecurrentMap:
         return Transposed(self.original.absolute())
 
-    @property
-    def batched(self) -> bool:  # type: ignore[override]
-        return self.original.batched
-
-    @property
-    def samples(self) -> Samples:
-        return self.original.samples
+    def samples(self, like: Tensor) -> Samples:
+        return self.original.samples(like)
 
     def arrange(self, x: Tensor) -> Tensor:
         return self.original.arrange(x)
@@ -238,8 +232,8 @@ class Transposed(RecurrentMap):
     def magnitude(self, like: Tensor, transposed: bool = False) -> Tensor:
         return self.original.magnitude(like, not transposed)
 
-    def checked_eta(self, eta: Tensor | None, like: Tensor) -> Tensor | None:
-        return self.original.checked_eta(eta, like)
+    def contraction(self, eta: Tensor | None, like: Tensor) -> Contraction:
+        return self.original.contraction(eta, like)
 
     def transposed(self) -> RecurrentMap:
         return self.original

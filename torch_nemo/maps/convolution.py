@@ -79,7 +79,7 @@ class Convolution(WeightMap):
         if not self.circular:
             return None
         space = like.shape[2:]
-        return Spectral(memo.get(lambda: self._invert(shift, space), self.weight, shift, space))
+        return Spectral(memo.get("inverse", lambda: self._invert(shift, space), self.weight, shift, space))
 
     def _invert(self, shift: Tensor | float, space: torch.Size) -> Tensor:
         """One small inverse for each frequency."""

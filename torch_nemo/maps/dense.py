@@ -1,6 +1,6 @@
 """A matrix as a map, on batches ``(batch, n)``."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,13 +15,20 @@ from torch_nemo.memo import Memo
 
 @dataclass(eq=False)
 class Dense(WeightMap):
-    # These two do what the base class does, without looking through the fields on every call.
+    #: ``(n,)``, for a weight that came straight from the projection. Where a row's threshold is not zero,
+    #: the projection holds that row's zeros in place, so they are not in use and need no gradient.
+    thresholds: Tensor | None = None
+
+    left_out_of_text = ("thresholds",)
 
     def tensors(self) -> list[Tensor]:
         return [self.weight]
 
     def with_tensors(self, tensors: Iterable[Any]) -> "Dense":
-        return Dense(next(iter(tensors)))
+        return Dense(next(iter(tensors)), self.thresholds)
+
+    def converted(self, convert: Callable[[Tensor], Any]) -> "Dense":
+        return Dense(convert(self.weight))
 
     def apply(self, x: Tensor) -> Tensor:
         return x @ self.weight.T
@@ -39,7 +46,7 @@ class Dense(WeightMap):
         shifted = -self.weight
         shifted.diagonal().add_(shift)
         # Its rows are diagonally dominant, so the explicit inverse is accurate, and a step is one product.
-        return Dense(memo.get(lambda: torch.linalg.inv_ex(shifted).inverse, shifted))
+        return Dense(memo.get("inverse", lambda: torch.linalg.inv_ex(shifted).inverse, shifted))
 
     def gradients(self, w: Tensor, x: Tensor, needed: Sequence[bool]) -> list[Tensor | None]:
         return [torch.mm(w.t(), x)]

@@ -9,7 +9,6 @@ from torch import Tensor
 from torch_nemo.maps.base import RecurrentMap
 from torch_nemo.maps.weighted import WeightMap
 from torch_nemo.norms import metzler
-from torch_nemo.samples import Samples, TrailingSamples
 
 
 def pair(high: Tensor, low: Tensor) -> Tensor:
@@ -56,10 +55,6 @@ class Doubled(RecurrentMap):
         return Doubled(
             self.on_sum.converted(lambda half: 2 * half.abs()), self.on_gap.converted(torch.zeros_like)
         )
-
-    @property
-    def samples(self) -> Samples:
-        return TrailingSamples(self.on_sum.weight.dim())
 
     def arrange(self, x: Tensor) -> Tensor:
         return _split(self.on_sum.arrange(x.transpose(0, 1).flatten(0, 1)))

@@ -49,8 +49,6 @@ class Graph(RecurrentMap):
     #: The incoming (True) and outgoing edges, which a back end sorts once for all solves of a call.
     sorted_edges: dict[bool, SortedEdges] | None = None
 
-    batched = False
-
     @property
     def has_extremes(self) -> bool:
         return any(name in EXTREMES for name in self.aggregations)
@@ -87,8 +85,7 @@ class Graph(RecurrentMap):
         sizes = self.converted(lambda tensor: tensor.abs() if tensor.is_floating_point() else tensor)
         return replace(sizes, aggregations=["max" if name == "min" else name for name in self.aggregations])
 
-    @property
-    def samples(self) -> Samples:
+    def samples(self, like: Tensor) -> Samples:
         return OneSample() if self.batch is None else GraphSamples(self.batch)
 
     def norm_weights(self, eta: Tensor | None, like: Tensor) -> Tensor | None:

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torch_nemo import norms
 from torch_nemo.maps.base import RecurrentMap
-from torch_nemo.samples import Samples, TrailingSamples
 
 
 @dataclass(eq=False)
@@ -20,10 +19,6 @@ class WeightMap(RecurrentMap):
         """One value for each row, shaped to broadcast over a sample."""
         taps = self.weight.dim() - 2
         return values[(..., *[None] * taps)] if taps else values
-
-    @property
-    def samples(self) -> Samples:
-        return TrailingSamples(self.weight.dim() - 1)
 
     def diagonal(self) -> Tensor:
         return self.per_unit(norms.diagonal(self.weight))
@@ -40,5 +35,5 @@ class WeightMap(RecurrentMap):
     def terms(self) -> int:
         return math.prod(self.weight.shape[1:])
 
-    def checked_eta(self, eta: Tensor | None, like: Tensor) -> Tensor | None:
-        return norms.find_eta(self.weight)
+    def contraction(self, eta: Tensor | None, like: Tensor) -> norms.Contraction:
+        return norms.contraction(self.weight, eta)

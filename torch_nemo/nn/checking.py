@@ -34,10 +34,9 @@ def check_layer(layer: EquilibriumLayer, u: Tensor, **further: Any) -> None:
     if not isinstance(layer, EquilibriumLayer):
         raise TypeError(f"layer must be an EquilibriumLayer; got {type(layer).__name__}")
     with torch.no_grad():
-        layer._parts(u, further)  # A wrong input gets its usual error.
+        layer._map_and_state(u, further)  # A wrong input gets its usual error.
         layer = copy.deepcopy(layer).to("cpu", torch.float64)
-        injection, A, *_ = layer._parts(in_float64(u).cpu(), further)
-        c, A = injection.value(torch.float64), A.to(torch.float64)
+        A, c = layer._map_and_state(in_float64(u).cpu(), further)
     if not c.numel():
         raise ValueError(f"u must hold at least one sample; got the shape {tuple(u.shape)}")
     generator = torch.Generator().manual_seed(0)

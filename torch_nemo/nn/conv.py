@@ -10,14 +10,15 @@ from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.errors import check_choice, check_count
 from torch_nemo.maps.convolution import Convolution, convolve
 from torch_nemo.modes import transformed
-from torch_nemo.nn.constrained import ConstraintName, Eta, Options, WeightLayer
+from torch_nemo.nn.constrained import ConstrainedLayer
 from torch_nemo.nn.injection import Injection
+from torch_nemo.nn.weights import ConstrainedWeights, ConstraintName, Eta, WeightOptions
 from torch_nemo.solvers.lookup import SolverLike
 
 _CHANNELS_LAST = {4: torch.channels_last, 5: torch.channels_last_3d}
 
 
-class EquilibriumConvNd(WeightLayer):
+class EquilibriumConvNd(ConstrainedLayer):
     """What the three layers below share, which is all but the names of their dimensions."""
 
     _space: ClassVar[tuple[str, ...]]
@@ -41,14 +42,18 @@ class EquilibriumConvNd(WeightLayer):
         dtype: torch.dtype | None = None,
     ) -> None:
         channels = check_count("out_channels", out_channels), check_count("in_channels", in_channels)
-        taps, strides = self._per_side("kernel_size", kernel_size), self._per_side("stride", stride)
+        taps = self._per_side("kernel_size", kernel_size)
+        strides = self._per_side("stride", stride)
         if not all(size % 2 for size in taps):
             raise ValueError(f"kernel_size must be odd; got {kernel_size!r}")
         check_choice("padding_mode", padding_mode, ("zeros", "circular"))
-        options = Options(gamma, activation, solver, backward_solver, constraint, eta, bias, device, dtype)
-        super().__init__((*channels, *taps), options)
+        super().__init__(gamma, activation, solver, backward_solver)
+        options = WeightOptions(constraint, eta, bias, device, dtype)
+        self._weights = ConstrainedWeights.add_to(self, (*channels, *taps), options, self._memo)
         self.out_channels, self.in_channels = channels
-        self.kernel_size, self.stride, self._padding_mode = taps, strides, padding_mode
+        self.kernel_size = taps
+        self.stride = strides
+        self._padding_mode = padding_mode
         self.reset_parameters()
 
     @classmethod
@@ -70,8 +75,8 @@ class EquilibriumConvNd(WeightLayer):
         function = partial(convolve, stride=self.stride, circular=self._padding_mode == "circular")
         return Injection(function, u, self.B, self.b)
 
-    def _map(self, A: Tensor) -> Convolution:
-        return Convolution(A, self._padding_mode == "circular")
+    def bind(self) -> Convolution:
+        return Convolution(self._weights.A_for_call(self).weight, self._padding_mode == "circular")
 
     def check_input(self, u: Tensor) -> None:
         dims = self.sample_dims

@@ -47,11 +47,12 @@ class DeepEquilibrium(SolvingModule):
             raise TypeError(f"cell must be a module or a function, called as cell(z, u); got {cell!r}")
         if not isinstance(batched, bool):
             raise TypeError(f"batched must be True or False; got {batched!r}")
-        self.cell, self.batched = cell, batched
+        self.cell = cell
+        self.batched = batched
 
     def forward(self, u: Any, z0: Any, **keywords: Any) -> Any:
         """The equilibrium reached from ``z0``, which also gives its shape. ``keywords`` go to the cell."""
-        return self._solution(Request(self.cell, z0, (u,), keywords, self.batched), trace=False).x
+        return self._solution(Request(self.cell, z0, (u,), keywords, self.batched)).x
 
     def solve(
         self, u: Any, z0: Any, trace: bool = False, *, iterates: Sequence[int] = (), **keywords: Any
@@ -63,9 +64,9 @@ class DeepEquilibrium(SolvingModule):
         """
 
         def solution(u: Any, z0: Any, **keywords: Any) -> Solution:
-            return self._solution(Request(self.cell, z0, (u,), keywords, self.batched, iterates), trace)
+            return self._solution(Request(self.cell, z0, (u,), keywords, self.batched, iterates, trace))
 
         return self._as_a_call(solution, u, z0, **keywords)
 
-    def _solution(self, request: Request, trace: bool) -> Solution:
-        return solve_cell(request, self.solver, self.backward_solver, self.new_record(trace))
+    def _solution(self, request: Request) -> Solution:
+        return solve_cell(request, self.solver, self.backward_solver, self._new_record())

@@ -1,4 +1,11 @@
-"""The fully connected equilibrium layer."""
+"""The fully connected equilibrium layer, ``x = φ(Ax + Bu + b)``.
+
+This file says what ``A`` and ``Bu + b`` are. A call is ``EquilibriumLayer._call`` in ``layer.py``:
+
+    A = self.bind()                 # the raw weights, projected: constraints/projection.py
+    c = self.inject(u)              # Bu + b
+    x = equilibrium(A, c, plan)     # a solve under no_grad, and a hook for its adjoint: autodiff/hook.py
+"""
 
 from typing import Any
 
@@ -10,12 +17,13 @@ from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.errors import check_alike, check_count, check_number, check_square, check_width
 from torch_nemo.maps.dense import Dense
 from torch_nemo.modes import own_tensor
-from torch_nemo.nn.constrained import ConstraintName, Eta, Options, WeightLayer
+from torch_nemo.nn.constrained import ConstrainedLayer
 from torch_nemo.nn.injection import Injection
+from torch_nemo.nn.weights import ConstrainedWeights, ConstraintName, Eta, WeightOptions
 from torch_nemo.solvers.lookup import SolverLike
 
 
-class Equilibrium(WeightLayer):
+class Equilibrium(ConstrainedLayer):
     """Returns the ``x`` with ``x = φ(Ax + Bu + b)``, where ``A`` is held to ``μ∞(A) ≤ gamma``.
 
     Args:
@@ -54,10 +62,19 @@ class Equilibrium(WeightLayer):
         dtype: torch.dtype | None = None,
     ) -> None:
         shape = check_count("out_features", out_features), check_count("in_features", in_features)
-        options = Options(gamma, activation, solver, backward_solver, constraint, eta, bias, device, dtype)
-        super().__init__(shape, options)
+        super().__init__(gamma, activation, solver, backward_solver)
+        options = WeightOptions(constraint, eta, bias, device, dtype)
+        self._weights = ConstrainedWeights.add_to(self, shape, options, self._memo)
         self.out_features, self.in_features = shape
         self.reset_parameters()
+
+    def bind(self) -> Dense:
+        """``A``, which is ``raw_A`` projected onto ``μ∞(A) ≤ gamma``."""
+        return Dense(*self._weights.A_for_call(self))
+
+    def inject(self, u: Tensor) -> Injection:
+        """``Bu + b``."""
+        return Injection(torch.nn.functional.linear, u, own_tensor(self, "B"), own_tensor(self, "b"))
 
     @classmethod
     def from_weights(
@@ -86,12 +103,7 @@ class Equilibrium(WeightLayer):
             if b.shape != (n,):
                 raise ValueError(f"b must have shape ({n},); got {tuple(b.shape)}")
         A = A.detach()
-        if eta is None:
-            eta = norms.find_eta(A)
-        else:
-            eta = norms.as_eta(eta, n).detach().to(A)
-            norms.check_well_posed(A, eta)
-        mu = norms.row_measures(A, eta).max().item()
+        eta, mu = norms.contraction(A, None if eta is None else norms.as_eta(eta, n).detach().to(A))
         if gamma is None:
             gamma = mu + (1 - mu) / 8
         check_number("gamma", gamma, f"at least μ(A) = {mu:.6g}, or it changes A", lambda g: g >= mu - 1e-6)
@@ -102,12 +114,6 @@ class Equilibrium(WeightLayer):
                 if parameter is not None and value is not None:
                     parameter.copy_(value)
         return layer
-
-    def inject(self, u: Tensor) -> Injection:
-        return Injection(torch.nn.functional.linear, u, own_tensor(self, "B"), own_tensor(self, "b"))
-
-    def _map(self, A: Tensor) -> Dense:
-        return Dense(A)
 
     def check_input(self, u: Tensor) -> None:
         check_width("the input", u, self.in_features)

@@ -12,11 +12,14 @@ from torch_nemo.errors import check_choice, check_count, check_floating
 from torch_nemo.maps.edges import EXTREMES
 from torch_nemo.maps.graph import Graph, join, split
 from torch_nemo.modes import has_values, transformed
-from torch_nemo.nn.constrained import ConstrainedLayer, ConstraintName, Eta, Options
+from torch_nemo.nn.constrained import ConstrainedLayer
 from torch_nemo.nn.graph_input import GraphInput, checked_graph
 from torch_nemo.nn.injection import Injection
+from torch_nemo.nn.weights import ConstrainedWeights, ConstraintName, Eta, WeightOptions
 from torch_nemo.solution import Solution
 from torch_nemo.solvers.lookup import SolverLike
+
+_GRAPH_INPUTS = GraphInput._fields
 
 
 class EquilibriumGraphConv(ConstrainedLayer):
@@ -62,9 +65,11 @@ class EquilibriumGraphConv(ConstrainedLayer):
         dtype: torch.dtype | None = None,
     ) -> None:
         n, m = check_count("out_channels", out_channels), check_count("in_channels", in_channels)
-        options = Options(gamma, activation, solver, backward_solver, constraint, eta, bias, device, dtype)
-        super().__init__((n, m), options)
-        self.out_channels, self.in_channels, self._aggregations = n, m, _aggregations(aggr)
+        super().__init__(gamma, activation, solver, backward_solver)
+        options = WeightOptions(constraint, eta, bias, device, dtype)
+        self._weights = ConstrainedWeights.add_to(self, (n, m), options, self._memo)
+        self.out_channels, self.in_channels = n, m
+        self._aggregations = _aggregations(aggr)
         self.edge_dim = None if edge_dim is None else check_count("edge_dim", edge_dim)
         self.raw_W = nn.Parameter(self.raw_A.new_empty(n, len(self._aggregations) * n))
         self.register_parameter(
@@ -112,7 +117,7 @@ class EquilibriumGraphConv(ConstrainedLayer):
     @property
     def A(self) -> Tensor:
         """The weights ``(n, n)`` on a node's own state, after the constraint. It can be assigned."""
-        return split(self._constrain(self._raw()))[0]
+        return split(self._weights.constrain(self, self._raw()).weight)[0]
 
     @A.setter
     def A(self, A: Tensor) -> None:
@@ -121,7 +126,7 @@ class EquilibriumGraphConv(ConstrainedLayer):
     @property
     def W(self) -> Tensor:
         """The weights ``(n, k · n)`` on the ``k`` aggregates, after the constraint. It can be assigned."""
-        return split(self._constrain(self._raw()))[1]
+        return split(self._weights.constrain(self, self._raw()).weight)[1]
 
     @W.setter
     def W(self, W: Tensor) -> None:
@@ -137,7 +142,8 @@ class EquilibriumGraphConv(ConstrainedLayer):
             check_floating(name, given)
             if given.shape != raw.shape:
                 raise ValueError(f"{name} must have shape {tuple(raw.shape)}; got {tuple(given.shape)}")
-        raw_A, raw_W = split(self._unconstrain(join(A.to(self.raw_A), W.to(self.raw_W))) * self._raw_scale)
+        feasible = join(A.to(self.raw_A), W.to(self.raw_W))
+        raw_A, raw_W = split(self._weights.unconstrain(self, feasible) * self._raw_scale)
         self.raw_A.copy_(raw_A)
         self.raw_W.copy_(raw_W)
 
@@ -161,7 +167,9 @@ class EquilibriumGraphConv(ConstrainedLayer):
             batch: ``(nodes,)``, each node's graph. Each graph is then solved to its own size.
             x0: A warm start, such as the last epoch's output.
         """
-        return self._call(u, x0, {"graph": GraphInput(edge_index, edge_weight, edge_attr, batch)})
+        return super().forward(
+            u, x0, edge_index=edge_index, edge_weight=edge_weight, edge_attr=edge_attr, batch=batch
+        )
 
     def solve(  # type: ignore[override]
         self,
@@ -176,7 +184,7 @@ class EquilibriumGraphConv(ConstrainedLayer):
         """As a call, but with a status, a residual and an error bound for each graph."""
 
         def solution(u: Tensor, *rest: Any) -> Solution:
-            return self._call(u, rest[4], {"graph": GraphInput(*rest[:4])}, True, trace)
+            return self._call(u, rest[4], dict(zip(_GRAPH_INPUTS, rest[:4], strict=True)), True, trace)
 
         return self._as_a_call(solution, u, edge_index, edge_weight, edge_attr, batch, x0)
 
@@ -189,7 +197,7 @@ class EquilibriumGraphConv(ConstrainedLayer):
 
     def bind(self, graph: GraphInput | None = None, edge_mask: Tensor | None = None) -> Graph:
         """The map on a checked graph; by default on one with no edges."""
-        A, W = split(self._current(self._raw()))
+        A, W = split(self._weights.for_call(self, self._raw()).weight)
         if graph is None:
             return Graph(A, W, self._aggregations, A.new_zeros(2, 0, dtype=torch.int64))
         edge_index, edge_weight, edge_attr, batch = graph
@@ -198,9 +206,13 @@ class EquilibriumGraphConv(ConstrainedLayer):
         values = edge_weight, edge_attr, self.C, batch
         return Graph(A, W, self._aggregations, edge_index, *values, edge_mask=edge_mask, sorted_edges=shared)
 
-    def _checked(self, u: Tensor, further: dict[str, Any]) -> dict[str, Any]:
+    def _bind_keywords(self, u: Tensor | None, further: dict[str, Any]) -> dict[str, Any]:
+        others = {name: value for name, value in further.items() if name not in _GRAPH_INPUTS}
+        if u is None:  # The layer's constants are the same on every graph.
+            return others
+        given: list[Any] = [further.get(name) for name in _GRAPH_INPUTS]
         bounded = any([name in EXTREMES for name in self._aggregations])  # noqa: C419 (torch.compile)
-        return {**further, "graph": checked_graph(further["graph"], u, self.edge_dim, bounded)}
+        return {"graph": checked_graph(GraphInput(*given), u, self.edge_dim, bounded), **others}
 
     def _settings(self) -> dict[str, Any]:
         return {"aggr": self.aggr, "edge_dim": self.edge_dim, **super()._settings()}

@@ -1,19 +1,18 @@
-"""The equilibrium layer, whatever its injection and its map are."""
+"""The equilibrium layer, whatever its injection and its map are. ``_call`` is the whole method."""
 
-from collections.abc import Callable
+import inspect
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_nemo import _compat, activations
+from torch_nemo import activations
 from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.autodiff.hook import equilibrium
-from torch_nemo.backends import Equation, Plan
-from torch_nemo.backends.weights import Origin
+from torch_nemo.backends import HALF_NAMES, Equation, Plan
+from torch_nemo.batch import Batch
 from torch_nemo.errors import check_alike, check_floating
-from torch_nemo.functional import as_solution, presented, starting_point
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.memo import Memo
 from torch_nemo.modes import has_values
@@ -21,21 +20,12 @@ from torch_nemo.nn.injection import Injection
 from torch_nemo.nn.reporting import SolvingModule
 from torch_nemo.nn.settings import SettingsModule
 from torch_nemo.operators import Problem, Subdifferential
-from torch_nemo.operators.error_bounds import network_radius
+from torch_nemo.operators.error_bounds import network_error
 from torch_nemo.operators.network import Recurrence
-from torch_nemo.precision import (
-    autocasting,
-    full_precision,
-    round_up,
-    widest_dtype,
-    working_dtype,
-)
+from torch_nemo.precision import autocasting, full_precision, widest_dtype, working_dtype
 from torch_nemo.solution import Report, Solution
 from torch_nemo.solvers import Guarantee
 from torch_nemo.solvers.lookup import SolverLike
-
-#: The attributes that a layer's plan is made from. Setting one of them makes a new plan.
-_PLANNED = frozenset({"_activation", "_solver", "_backward_solver", "_gamma"})
 
 
 class EquilibriumLayer(SolvingModule, SettingsModule):
@@ -44,7 +34,8 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
     A subclass holds its parameters and defines :meth:`inject`, which gives ``c``, and :meth:`bind`, which
     gives ``A``. It gets every solver, all derivatives, the error bound, ``torch.compile`` and
     ``torch.export``. ``examples/custom_layer.py`` is a whole one. If ``A`` depends on further inputs, such
-    as a graph, give :meth:`bind` keyword arguments: a call passes its own keywords on to it.
+    as a graph, give :meth:`bind` keyword arguments: a call passes its own keywords on to it. An argument
+    named ``u`` gets the input itself. ``A`` may then differ by sample, as in ``examples/gated_layer.py``.
 
     Shape: ``(*, sample) -> (*, state)``, where a sample is the last ``sample_dims`` dimensions.
 
@@ -65,6 +56,8 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
     _constrained_by_construction = False
     #: Whether ``certify`` has bounds for this very class, and whether ``deploy`` can freeze the layer.
     _certifiable = _freezable = False
+    #: Whether ``bind`` has an argument named ``u``.
+    _binds_input = False
 
     def __init__(
         self,
@@ -76,7 +69,60 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
         super().__init__(solver, backward_solver)
         self.gamma = gamma
         self._activation = activations.resolve(activation)
-        self._factorisation = Memo()
+        self._memo = Memo()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        u = inspect.signature(cls.bind).parameters.get("u")
+        cls._binds_input = u is not None and u.kind in (u.POSITIONAL_OR_KEYWORD, u.KEYWORD_ONLY)
+
+    def _call(
+        self,
+        u: Tensor,
+        x0: Tensor | None,
+        further: dict[str, Any],
+        reports: bool = False,
+        trace: bool = False,
+    ) -> Any:
+        """Returns the output, or a ``Solution`` if the call ``reports``."""
+        batch, inputs = self._batch(u)
+        is_autocast = autocasting(u)
+        keywords = self._bind_keywords(inputs, further)
+        plan = self._plan(None if is_autocast else u.dtype, not keywords, trace)
+        record = self._new_record()
+
+        with full_precision(u, convolutions=self.sample_dims > 1):
+            # The input enters as Bu + b.
+            injection = self.inject(inputs)
+            # The raw weights are projected onto μ∞(A) ≤ γ.
+            A = self.bind(**keywords)
+            c = self._evaluate(injection, A, None if is_autocast else u)
+        equation = Equation(A.to(c.dtype), c, x0=batch.start(x0, c), eta=self._eta())
+        # The solver runs under no_grad, and a backward hook will solve the adjoint.
+        x, report = equilibrium(equation, plan, record)
+
+        dtype = x.dtype if is_autocast else u.dtype
+        output = batch.output(x, dtype, self._memory_format(u), is_shared=reports or x.requires_grad)
+        if not reports:
+            return output
+        if not has_values(x):  # A traced graph gives the status of each row.
+            from_rows = A.samples(x).from_rows
+            report = Report(
+                report.iterations, from_rows(report.converged, True), from_rows(report.residual, 0)
+            )
+        # The bound is worked out on demand, from copies, since the originals may change by then.
+        eta = None if equation.eta is None else _copy(equation.eta)
+        copies = injection.converted(_copy), A.converted(_copy)
+        bound = partial(_error_bound, *copies, self._activation, x.detach(), eta)
+        return batch.solution(output, report, bound, record)
+
+    def forward(self, u: Tensor, x0: Tensor | None = None, **further: Any) -> Tensor:
+        """The equilibrium for the input ``u``. A good guess ``x0`` saves steps."""
+        return self._call(u, x0, further)
+
+    def solve(self, u: Tensor, x0: Tensor | None = None, trace: bool = False, **further: Any) -> Solution:
+        """As a call, but with the solve's status, residual and error bound."""
+        return self._as_a_call(lambda u, x0, **more: self._call(u, x0, more, True, trace), u, x0, **further)
 
     def inject(self, u: Tensor) -> Injection:
         """How to get ``c`` from a batch ``u`` of shape ``(batch, *)``."""
@@ -93,111 +139,89 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
                 f"the input must have {self.sample_dims} or more dimensions; got {tuple(u.shape)}"
             )
 
-    def log_norm(self) -> Tensor:
-        """``μ∞(A)`` under the layer's weights, in float64 where the device has it."""
-        return self.bind().measures(self._eta()).max()
+    def log_norm(self, u: Tensor | None = None, **further: Any) -> Tensor:
+        """``μ∞(A)`` under the layer's weights, in float64 where the device has it.
 
-    def guarantee(self) -> Guarantee:
-        """The solver's step, its proved range and its contraction factor, for the current weights."""
-        with torch.no_grad():
-            A, eta = self.bind().converted(Tensor.detach), self._eta()
-            F = Recurrence(
-                A, torch.zeros_like(A.diagonal())[None], eta if eta is None else eta.detach(), Memo()
-            )
-            return self.solver.guarantee_on(Problem(F, Subdifferential.of(self._activation)))
+        If ``A`` depends on the inputs of a call, pass those. The result has an entry for each sample if
+        ``A`` differs by sample, and is one number otherwise.
+        """
+        A, like = self._map_and_state(u, further)
+        measures = A.measures(self._eta(), like)
+        if measures.dim() < like.dim():
+            return measures.max()
+        each = measures.flatten(1).amax(1)
+        if (
+            A.diagonal().dim() < like.dim()
+            and len(each)
+            and (len(each) == 1 or each.allclose(each[0], 1e-12, 0))
+        ):
+            return each.max()
+        return each if u is None else self._batch(u)[0].unflatten(each)
 
-    def forward(self, u: Tensor, x0: Tensor | None = None, **further: Any) -> Tensor:
-        """The equilibrium for the input ``u``. A good guess ``x0`` saves steps."""
-        return self._call(u, x0, further)
+    @torch.no_grad()
+    def guarantee(self, u: Tensor | None = None, **further: Any) -> Guarantee:
+        """The solver's step, its proved range and its contraction factor, for the current weights.
 
-    def solve(self, u: Tensor, x0: Tensor | None = None, trace: bool = False, **further: Any) -> Solution:
-        """As a call, but with the solve's status, residual and error bound."""
-        return self._as_a_call(lambda u, x0, **more: self._call(u, x0, more, True, trace), u, x0, **further)
+        If ``A`` depends on the inputs of a call, pass those. The range and the factor hold for all samples.
+        """
+        A, like = self._map_and_state(u, further)
+        eta = self._eta()
+        F = Recurrence(A.converted(Tensor.detach), like, eta if eta is None else eta.detach(), Memo())
+        return self.solver.guarantee_on(Problem(F, Subdifferential.of(self._activation)))
 
-    def _call(
-        self,
-        u: Tensor,
-        x0: Tensor | None,
-        further: dict[str, Any],
-        reports: bool = False,
-        trace: bool = False,
-    ) -> Any:
-        """Pose the equation and solve it. Returns the output, or a ``Solution`` if the call ``reports``."""
+    def _map_and_state(self, u: Tensor | None, further: dict[str, Any]) -> tuple[RecurrentMap, Tensor]:
+        """The map of a call, and zeros in the shape of its state. With no ``u``, the diagonal gives that."""
+        if u is None:
+            A = self.bind(**self._bind_keywords(None, further))
+            like = torch.zeros_like(A.diagonal())
+            return A, like if further and like.dim() > self.sample_dims else like[None]
+        inputs = self._batch(u)[1]
+        injection = self.inject(inputs)
+        A = self.bind(**self._bind_keywords(inputs, further))
+        c = self._evaluate(injection, A, u)
+        return A.to(c.dtype), torch.zeros_like(c)
+
+    def _batch(self, u: Tensor) -> tuple[Batch, Tensor]:
+        """Check the input. Returns its batch dimensions, and the input with just one."""
         check_floating("the input", u)
-        is_autocast = autocasting(u)
-        with full_precision(u, convolutions=self.sample_dims > 1):
-            injection, A, origin, batch_shape = self._parts(u, further)
-            weight = A.tensors()[0]
-            if not is_autocast:
-                check_alike("the input", u, "the layer", weight)
-            working = working_dtype(weight)
-            c, dtype = injection.value(working), working if is_autocast else u.dtype
-        start = None if x0 is None else starting_point(x0, c, batch_shape)
-        eta = self._eta() if origin is None else origin.eta
-        plan = self._call_plan if dtype is working else self._call_plan.rounding_to(dtype)
-        record = self.new_record(trace, self._factorisation)
-        record.weights = self._kept_weights()
-        x, report = equilibrium(Equation(A.to(working), c, None, start, eta), plan, record, origin)
-        # The kernel's x is a new tensor, which only a graph or an error bound would keep.
-        is_shared = reports or report.backend != "native" or x.requires_grad
-        output = presented(x, batch_shape, dtype, self._memory_format(u), is_shared)
-        if not reports:
-            return output
-        if not has_values(x):  # A traced graph gives the status of each row.
-            converged, residual = (
-                A.samples.from_rows(report.converged, True),
-                A.samples.from_rows(report.residual, 0),
-            )
-            report = Report(report.iterations, converged, residual)
-        bound = _deferred_error_bound(injection, A, eta, self._activation, x)
-        return as_solution(output, report, batch_shape, bound, record)
-
-    def _parts(
-        self, u: Tensor, further: dict[str, Any]
-    ) -> tuple[Injection, RecurrentMap, Origin | None, tuple[int, ...] | None]:
-        """The injection, the map and its origin, and the batch dimensions unless there is just one."""
         self.check_input(u)
-        batch_shape = None if u.dim() == self.sample_dims + 1 else tuple(u.shape[: -self.sample_dims])
-        injection = self.inject(u if batch_shape is None else u.reshape(-1, *u.shape[-self.sample_dims :]))
-        A, origin = self._bind_for_call(self._checked(u, further) if further else further)
+        batch = Batch(u.shape[: -self.sample_dims])
+        return batch, batch.flatten(u)
+
+    def _bind_keywords(self, u: Tensor | None, further: dict[str, Any]) -> dict[str, Any]:
+        """The arguments of :meth:`bind`, from those of a call."""
+        if u is None or not self._binds_input:
+            return further
+        return {"u": u.to(next(self.parameters(), u).dtype), **further}  # Autocast may have narrowed it.
+
+    def _evaluate(self, injection: Injection, A: RecurrentMap, u: Tensor | None) -> Tensor:
+        """``c`` in the precision of the solve. ``u`` is the input, unless autocast lets it have any dtype."""
         if not (isinstance(injection, Injection) and isinstance(A, RecurrentMap)):
             raise TypeError(_wrong_parts(type(self).__name__, injection, A))
-        return injection, A, origin, batch_shape
+        weight = A.tensors()[0]
+        if u is not None:
+            check_alike("the input", u, "the layer", weight)
+        return injection.value(working_dtype(weight))
 
-    def _bind_for_call(self, further: dict[str, Any]) -> tuple[RecurrentMap, Origin | None]:
-        """The map, and the origin of its weight if the solve is to apply the constraint itself."""
-        return self.bind(**further), None
-
-    def _checked(self, u: Tensor, further: dict[str, Any]) -> dict[str, Any]:
-        """A call's further inputs, as :meth:`bind` is to get them."""
-        return further
+    def _plan(self, output_dtype: torch.dtype | None, joinable: bool, trace: bool) -> Plan:
+        return Plan(
+            self._activation,
+            self._solver,
+            self._backward_solver or self._solver,
+            unchecked=not self._constrained_by_construction,
+            rounded_to=HALF_NAMES.get(output_dtype),
+            margin=1 - self._gamma,
+            joinable=joinable,
+            tracing=trace,
+            memo=self._memo,
+        )
 
     def _eta(self) -> Tensor | None:
         """The norm's weights; None for ones."""
         return None
 
-    def _kept_weights(self) -> Memo | None:
-        """Where the layer keeps its constrained weights between calls in inference, if it does."""
-        return None
-
     def _memory_format(self, u: Tensor) -> torch.memory_format:
         return torch.contiguous_format
-
-    def _new_plan(self) -> Plan:
-        unchecked = not self._constrained_by_construction
-        return Plan(self._activation, self._solver, self.backward_solver, unchecked, margin=1 - self._gamma)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, value)
-        if name in _PLANNED and "_activation" in vars(self):  # The constructor sets that one last.
-            self._call_plan = self._new_plan()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_call_plan"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(_compat.upgrade_layer(state))
-        self._call_plan = self._new_plan()
 
     def extra_repr(self) -> str:
         shown = {**self._settings(), "solver": type(self.solver).__name__}
@@ -214,23 +238,13 @@ def _wrong_parts(layer: str, injection: object, A: object) -> str:
     return f"{layer}.bind must return a nemo.maps.RecurrentMap that holds the weights; got {type(A).__name__}"
 
 
-def _deferred_error_bound(
-    injection: Injection, A: RecurrentMap, eta: Tensor | None, activation: activations.Activation, x: Tensor
-) -> Callable[[], Tensor]:
-    """The bound is worked out on demand, from copies, since the originals may change by then."""
-
-    def copy(tensor: Tensor) -> Tensor:
-        return tensor.detach().clone()
-
-    copies = injection.converted(copy), A.converted(copy), None if eta is None else copy(eta)
-    return partial(_error_bound, *copies, activation, x.detach())
+def _copy(tensor: Tensor) -> Tensor:
+    return tensor.detach().clone()
 
 
 def _error_bound(
-    injection: Injection, A: RecurrentMap, eta: Tensor | None, activation: activations.Activation, x: Tensor
+    injection: Injection, A: RecurrentMap, phi: activations.Activation, x: Tensor, eta: Tensor | None
 ) -> Tensor:
     """The bound against the exact ``Bu + b``, not the rounded one that the solve saw."""
-    wide = widest_dtype(x)
     with full_precision(x):
-        radius = network_radius(A.to(wide), injection.offset(wide), activation, x.to(wide), eta)
-    return round_up(A.samples.largest(radius.expand_as(x)), x.dtype)
+        return network_error(A, injection.offset(widest_dtype(x)), phi, x, eta)

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_nemo import _compat
 from torch_nemo.modes import has_values
+from torch_nemo.nn.upgrades import upgrade_normalize
 
 
 class Normalize(nn.Module):
@@ -44,7 +44,7 @@ class Normalize(nn.Module):
             self.get_buffer(name).copy_(self.get_buffer(name).new_tensor(values))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(_compat.upgrade_normalize(state))
+        super().__setstate__(upgrade_normalize(state))
 
     def forward(self, u: Tensor) -> Tensor:
         shape = (-1, *[1] * (u.dim() - 2))

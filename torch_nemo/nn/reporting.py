@@ -5,15 +5,13 @@ from typing import Any
 
 import torch
 
-from torch_nemo.memo import Memo
 from torch_nemo.modes import has_pre_hooks
-from torch_nemo.nn.properties import PropertyModule
 from torch_nemo.solution import Record, Report, Solution
 from torch_nemo.solvers import Solver, resolve
 from torch_nemo.solvers.lookup import SolverLike
 
 
-class SolvingModule(PropertyModule):
+class SolvingModule(torch.nn.Module):
     def __init__(self, solver: SolverLike, backward_solver: SolverLike | None) -> None:
         super().__init__()
         self._solver = resolve(solver)
@@ -50,9 +48,9 @@ class SolvingModule(PropertyModule):
         """How the backward solve of the last uncompiled call went; None until there has been one."""
         return self._record.backward
 
-    def new_record(self, trace: bool = False, memo: Memo | None = None) -> Record:
+    def _new_record(self) -> Record:
         """The record for a call that is about to start. ``last_forward`` and ``last_backward`` read it."""
-        record = Record(trace, memo)
+        record = Record()
         if not torch.compiler.is_compiling():
             vars(self)["_record"] = record
         return record

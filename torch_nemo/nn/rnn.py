@@ -8,18 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_nemo import activations, constraints
+from torch_nemo import activations
 from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.autodiff.hook import equilibrium
 from torch_nemo.autodiff.scan import states_of
-from torch_nemo.backends import Equation, Plan
-from torch_nemo.backends.scan import Scan
+from torch_nemo.backends.base import Equation, Plan, Scan
 from torch_nemo.errors import ConvergenceWarning, check_alike, check_count, check_number, check_width
 from torch_nemo.maps.dense import Dense
+from torch_nemo.memo import Memo
 from torch_nemo.modes import has_values, transformed, unwrapped
-from torch_nemo.nn import sequences
-from torch_nemo.nn.constrained import ConstrainedWeights, ConstraintName, Eta, Options
+from torch_nemo.nn import sequences, weights
 from torch_nemo.nn.sequences import Sequences, TimeSteps
+from torch_nemo.nn.settings import SettingsModule
+from torch_nemo.nn.weights import ConstrainedWeights, ConstraintName, Eta, WeightOptions
 from torch_nemo.operators.steps import oscillating_coefficients, plain_coefficients
 from torch_nemo.precision import autocasting, full_precision, widest_dtype, working_dtype
 from torch_nemo.solution import Record
@@ -29,10 +30,9 @@ from torch_nemo.solvers import Auto
 _PIECE_VALUES = 2**18
 #: The logarithms of τ and ω are cut off here, so that neither they nor their squares overflow.
 _LARGEST_LOG = 40.0
-_BALL = constraints.BallProjection()
 
 
-class ContractingRNN(ConstrainedWeights):
+class ContractingRNN(SettingsModule):
     """A recurrent layer that cannot blow up, and forgets its start at a known rate, whatever its weights are.
 
     It is called as a one-layer ``nn.GRU`` is. Each unit has a learned time constant ``τ``. Plain units step
@@ -60,7 +60,11 @@ class ContractingRNN(ConstrainedWeights):
 
     #: Code that was written for ``nn.GRU`` reads these.
     num_layers, bidirectional = 1, False
+    raw_A: nn.Parameter
+    B: nn.Parameter
+    b: nn.Parameter | None
     log_omega: nn.Parameter | None
+    A, eta, constraint = weights.A, weights.eta, weights.constraint
 
     def __init__(
         self,
@@ -88,12 +92,14 @@ class ContractingRNN(ConstrainedWeights):
                 "constraint='diagonal' cannot hold oscillating units, since their diagonal counts by its "
                 "size; use constraint='projection'"
             )
-        (self.hidden_size, self.input_size), self.batch_first = shape, batch_first
-        self._oscillate, self._time_constants = oscillate, _checked_range(time_constants)
-        self.gamma, self._activation = gamma, activations.resolve(activation)
-        self._add_weights(
-            shape, Options(gamma, activation, "auto", None, constraint, eta, bias, device, dtype)
-        )
+        self.hidden_size, self.input_size = shape
+        self.batch_first = batch_first
+        self._oscillate = oscillate
+        self._time_constants = _checked_range(time_constants)
+        self.gamma = gamma
+        self._activation = activations.resolve(activation)
+        options = WeightOptions(constraint, eta, bias, device, dtype)
+        self._weights = ConstrainedWeights.add_to(self, shape, options, Memo(), ball=oscillate)
         self.log_tau = nn.Parameter(self.B.new_empty(shape[0]))
         self.register_parameter("log_omega", nn.Parameter(self.B.new_empty(shape[0])) if oscillate else None)
         self.reset_parameters()
@@ -101,8 +107,9 @@ class ContractingRNN(ConstrainedWeights):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw the weights as ``nn.Linear`` does, and spread ``τ`` and ``ω`` over their ranges."""
-        super().reset_parameters()
-        (low, high), n = map(math.log, self._time_constants), self.hidden_size
+        self._weights.reset(self)
+        n = self.hidden_size
+        low, high = map(math.log, self._time_constants)
         spread = [(low + high) / 2] if n == 1 else [low + (high - low) * k / (n - 1) for k in range(n)]
         self.log_tau.copy_(self.log_tau.new_tensor(spread))
         if self.log_omega is not None:
@@ -163,7 +170,7 @@ class ContractingRNN(ConstrainedWeights):
                 check_alike("state", state, "the input", values)
         dtype = working if is_autocast else values.dtype
         with full_precision(values, convolutions=False):
-            run = partial(self._run, self._current_A().to(working))
+            run = partial(self._run, self._weights.A_for_call(self).weight.to(working))
             output, state = sequences.run_in_layout(run, u, state.to(working), dt, self.batch_first)
         if has_values(state) and not math.isfinite(unwrapped(state).detach().sum().item()):
             self._warn_unless_finite(unwrapped(state))
@@ -180,7 +187,8 @@ class ContractingRNN(ConstrainedWeights):
             check_alike("the input", u, "the layer", self.B)
         dtype = working if autocasting(u) else u.dtype
         with full_precision(u, convolutions=False):
-            A, (B, b) = self._current_A().to(working), self._input_weights(working)
+            A = self._weights.A_for_call(self).weight.to(working)
+            B, b = self._input_weights(working)
             c = nn.functional.linear(u.reshape(-1, self.input_size).to(working), B, b)
             if self._oscillate:  # At rest, z = κ φ, where κ = (1 − |λ|) / (1 − λ) has a modulus of at most 1.
                 gain, shrink, turn = self._coefficients(A, dt)
@@ -188,8 +196,8 @@ class ContractingRNN(ConstrainedWeights):
                 kappa = gain / distance * torch.stack([-shrink, turn]) / distance
                 A = A * kappa[0]
         solver = Auto(tol=1e-12 if working == torch.float64 else 1e-6)
-        plan = Plan(self._activation, solver, solver, margin=1 - self._gamma)
-        x = equilibrium(Equation(Dense(A), c, eta=self._eta()), plan, Record())[0]
+        plan = Plan(self._activation, solver, solver, margin=1 - self._gamma, joinable=True)
+        x = equilibrium(Equation(Dense(A), c, eta=self._weights.eta(self)), plan, Record())[0]
         state = x[:, None] * kappa if self._oscillate else x
         return state.reshape(*u.shape[:-1], self.state_size).to(dtype, copy=True)
 
@@ -247,9 +255,6 @@ class ContractingRNN(ConstrainedWeights):
             message = f"The state of ContractingRNN is not finite in {failed:,} of its sequences."
             warnings.warn(f"{message} {cause} NaN or inf.", ConvergenceWarning, stacklevel=2)
 
-    def _rule(self) -> constraints.Constraint:
-        return _BALL if self._oscillate else super()._rule()
-
     def _checked_gamma(self, gamma: float) -> float:
         if self._oscillate:
             return check_number(
@@ -258,7 +263,7 @@ class ContractingRNN(ConstrainedWeights):
         return super()._checked_gamma(gamma)
 
     def _settings(self) -> dict[str, Any]:
-        return {**super()._settings(), "oscillate": self._oscillate}
+        return {**super()._settings(), **self._weights.settings(self), "oscillate": self._oscillate}
 
     def extra_repr(self) -> str:
         shown = {**self._settings(), "batch_first": self.batch_first}

@@ -7,17 +7,17 @@ import json
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch._subclasses import FakeTensor
 
 from torch_nemo import activations
 from torch_nemo.errors import check_number
-from torch_nemo.nn.properties import PropertyModule
+from torch_nemo.nn.upgrades import upgrade_layer
 
 FORMAT = 1
 
 
-class SettingsModule(PropertyModule):
+class SettingsModule(nn.Module):
     """A layer with a ``gamma`` and an activation, which its state dict records."""
 
     _activation: activations.Activation
@@ -57,6 +57,19 @@ class SettingsModule(PropertyModule):
                 f"Cannot load {prefix[:-1] or 'the state dict'} into {type(self).__name__}: {reason}"
             )
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(upgrade_layer(state))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """``nn.Module`` would register an assigned ``Parameter`` under a property's name, with no effect."""
+        attribute = getattr(type(self), name, None)
+        if not isinstance(attribute, property):
+            super().__setattr__(name, value)
+        elif attribute.fset is None:
+            raise AttributeError(f"{name} is read-only; build a new layer to change it")
+        else:
+            attribute.fset(self, value)
 
 
 def encode(settings: dict[str, Any]) -> Tensor:

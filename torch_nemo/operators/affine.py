@@ -46,7 +46,7 @@ class Affine(Operator):
 
     @property
     def margins(self) -> Tensor:  # type: ignore[override]
-        return self._margins.get(self._find_margins, self.A.detach())
+        return self._margins.get("margins", self._find_margins, self.A.detach())
 
     def _find_margins(self) -> Tensor:
         margins = -norms.row_measures(-(self.A.T if self.p == 1 else self.A).detach(), self.eta)

@@ -10,7 +10,7 @@ from torch_nemo.activations.base import Activation, Map, Step, check_step
 from torch_nemo.activations.lookup import ActivationLike, resolve
 from torch_nemo.errors import check_floating
 from torch_nemo.operators.contraction import contract
-from torch_nemo.samples import Samples, TrailingSamples
+from torch_nemo.samples import Samples
 
 
 def largest(values: Step) -> float:
@@ -35,7 +35,7 @@ class Operator:
 
     p: float = math.inf
     eta: Tensor | None = None
-    samples: Samples = TrailingSamples(1)
+    samples: Samples = Samples(1)
     #: An upper bound on the Jacobian's diagonal: for each unit, or one number for all.
     diagonal: Step
     #: A lower bound on how far that diagonal dominates its row (for ``p=1``, its column).

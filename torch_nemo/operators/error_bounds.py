@@ -26,6 +26,15 @@ class Offset(NamedTuple):
     error: Tensor | float = 0.0
 
 
+def network_error(
+    A: RecurrentMap, c: Offset, activation: Activation, x: Tensor, eta: Tensor | None
+) -> Tensor:
+    """Each sample's bound on ``‖x − x*‖_∞``. It is worked out in the dtype of ``c``, the widest."""
+    wide = c.value.dtype
+    radius = network_radius(A.to(wide), c, activation, x.to(wide), eta)
+    return round_up(A.samples(x).largest(radius.expand_as(x)), x.dtype)
+
+
 def network_radius(
     A: RecurrentMap, c: Offset, activation: Activation, x: Tensor, eta: Tensor | None
 ) -> Tensor:
@@ -46,8 +55,8 @@ def network_radius(
     margins = (1 - torch.maximum(low * measures, high * measures)).clamp_min(0)
     weights = A.norm_weights(None if eta is None else eta.to(x.dtype), x)
     weights = x.new_ones(()) if weights is None else weights
-    distance = A.samples.largest(residual / (margins * weights))
-    return A.samples.expand(distance.nan_to_num(math.inf, math.inf)) * weights
+    distance = A.samples(x).largest(residual / (margins * weights))
+    return A.samples(x).expand(distance.nan_to_num(math.inf, math.inf)) * weights
 
 
 def adjoint_error(problem: Problem, A: RecurrentMap, at: Evaluation) -> Tensor:

@@ -24,12 +24,15 @@ class Recurrence(Operator):
     def __init__(
         self, A: RecurrentMap, c: Tensor, eta: Tensor | None, memo: Memo, products: Products | None = None
     ) -> None:
-        self.A, self.eta, self._memo = A, eta, memo
+        self.A = A
+        self.eta = eta
+        self._memo = memo
         self._affine, self.arrange = products or A.products(c)
         self.affine = A.linear
         self.c = self.arrange(c)
         self.p = 1 if isinstance(A, Transposed) else math.inf
-        self.samples, self.stopping_weights = A.samples, A.norm_weights(eta, c)
+        self.samples = A.samples(c)
+        self.stopping_weights = A.norm_weights(eta, c)
         self.diagonal = 1 - A.diagonal()
 
     @cached_property
@@ -88,11 +91,14 @@ class Recurrence(Operator):
         return solve
 
 
-class Residual(Operator):
+class FixedPointResidual(Operator):
     """``x − φ(x − F(x))``, whose zeros are those of ``F + ∂f``. For a network it is ``x − φ(Ax + c)``."""
 
     def __init__(self, F: Operator, activation: Activation) -> None:
-        self.F, self.activation, self.p, self.samples = F, activation, F.p, F.samples
+        self.F = F
+        self.activation = activation
+        self.p = F.p
+        self.samples = F.samples
         self.diagonal = 1 + self._steepest(F.diagonal - 1)
 
     def _steepest(self, values: Step) -> Step:

@@ -11,7 +11,7 @@ from torch_nemo.activations.base import Map, Step
 from torch_nemo.activations.builtin import Linearised
 from torch_nemo.operators.base import Operator, Subdifferential, Sum, is_set_valued
 from torch_nemo.operators.function import Function
-from torch_nemo.operators.network import Recurrence, Residual
+from torch_nemo.operators.network import FixedPointResidual, Recurrence
 from torch_nemo.samples import OneSample, PartedSamples, Samples
 
 
@@ -24,6 +24,27 @@ class Evaluation(NamedTuple):
     graph: Any = None
 
 
+class Policy(NamedTuple):
+    """How a problem is to be stepped and stopped. The defaults suit one that has a guarantee."""
+
+    #: A lower bound on the problem's ``margin``, for all samples or for each, if one is known already.
+    margin: Tensor | float | None = None
+    #: The lengths of the parts of a sample, if each must converge against its own size.
+    parts: tuple[int, ...] = ()
+    #: Whether the samples act on each other, as they do through batch norm.
+    coupled: bool = False
+    #: Whether a solver may take more than its plain steps.
+    accelerable: bool = True
+    #: Whether a step costs more than a check or an extrapolation, so that those come often.
+    dear_steps: bool = False
+    #: Whether plain steps may fail to converge. They are then damped by a half, any extrapolation is worth
+    #: a try, and the stopping rule keeps each sample's best iterate.
+    may_diverge: bool = False
+
+
+UNPROVED = Policy(dear_steps=True, may_diverge=True)
+
+
 class Problem:
     """Find ``x`` with ``0 ∈ F(x) + G(x)``. ``G`` may be None.
 
@@ -33,17 +54,13 @@ class Problem:
     tensor([0., 0.])
     """
 
-    #: The lengths of the parts of a sample, if each must converge against its own size.
-    parts: tuple[int, ...] = ()
-    #: Whether the samples act on each other, as they do through batch norm.
-    coupled: bool = False
-    #: Whether a solver may take more than its plain steps.
-    accelerable: bool = True
-
-    def __init__(self, F: Operator, G: Operator | None = None, *, proved: bool = True) -> None:
+    def __init__(
+        self, F: Operator, G: Operator | None = None, *, proved: bool = True, policy: Policy | None = None
+    ) -> None:
         self.F, self.G = F, G
         #: False if the operators' constants are only working guesses.
         self.proved = proved
+        self.policy = policy or (Policy() if proved else UNPROVED)
         #: The activation behind ``G``, if it is a subdifferential.
         self.activation = G.activation if isinstance(G, Subdifferential) else None
         #: Whether the problem is only weakly monotone.
@@ -52,11 +69,12 @@ class Problem:
     @property
     def independent(self) -> Samples:
         """The pieces of the state that can be accelerated apart."""
-        return OneSample() if self.coupled else self.parted or self.F.samples
+        return OneSample() if self.policy.coupled else self.parted or self.F.samples
 
     @property
     def parted(self) -> PartedSamples | None:
-        return PartedSamples(self.parts) if sum(map(bool, self.parts)) > 1 else None
+        parts = self.policy.parts
+        return PartedSamples(parts) if sum(map(bool, parts)) > 1 else None
 
     @property
     def has_forward_step(self) -> bool:
@@ -69,7 +87,7 @@ class Problem:
         if self.G is None:
             return self.F
         if self.activation is not None and self.has_forward_step:
-            return Residual(self.F, self.activation)
+            return FixedPointResidual(self.F, self.activation)
         return Sum(self.F, self.G)
 
     @cached_property
@@ -80,8 +98,10 @@ class Problem:
         return min(1.0, (self.whole if self.activation is None else self.F).diag_lipschitz) or 1.0
 
     @cached_property
-    def margin(self) -> float | None:
+    def margin(self) -> Tensor | float | None:
         """The least ratio of the residual to the error, in units of ``scale``; None if none is proved."""
+        if self.policy.margin is not None:
+            return self.policy.margin
         if self.weak or not self.proved:
             return None
         return (self.F.monotonicity + (0.0 if self.G is None else self.G.monotonicity)) / self.scale

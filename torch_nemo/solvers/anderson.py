@@ -11,13 +11,9 @@ from torch_nemo.errors import check_count
 from torch_nemo.operators.problem import Evaluation, Problem
 from torch_nemo.solvers.base import Guarantee
 from torch_nemo.solvers.iteration import Iteration
+from torch_nemo.solvers.limits import ACCELERATION
 from torch_nemo.solvers.safeguard import Envelope
 from torch_nemo.solvers.wrapper import Wrapper
-
-#: A mix is taken if it lies this many cycles ahead and promises to remove this share of the squared step,
-LEAST_LEAP, LEAST_GAIN = 1.0, 0.2
-#: or if it promises to remove this share, wherever it lies.
-DECISIVE_GAIN = 0.9
 
 
 @dataclass(frozen=True)
@@ -50,7 +46,9 @@ class Anderson(Wrapper):
 
     def start(self, problem: Problem, x0: Tensor, warm: bool) -> Iteration:
         inner = self._inner(problem).start(problem, x0, warm)
-        return Accelerated(inner, problem, Cycles(self.memory, self.every)) if problem.accelerable else inner
+        if not problem.policy.accelerable:
+            return inner
+        return Accelerated(inner, problem, Cycles(self.memory, self.every))
 
     def guarantee_on(self, problem: Problem) -> Guarantee:
         return self._inner(problem).guarantee_on(problem)
@@ -96,7 +94,7 @@ class Accelerated(Iteration):
         super().__init__(plain.state, plain.update, plain.read, plain.taken, plain.shortcut)
         self._problem, self._samples, self._cycles = problem, problem.independent, cycles
         # A cell is mixed as soon as a cycle ends, so that a check evaluates the next step's point.
-        self._eager = not problem.proved
+        self._eager = problem.policy.dear_steps
         # A long cycle can afford to wait for the device, to learn that there is nothing to undo or to mix.
         self._may_wait = cycles.every > 1
         #: How many long cycles in a row have ended with no sample worth extrapolating.
@@ -212,7 +210,7 @@ class Accelerated(Iteration):
             identity = torch.eye(used, dtype=gram.dtype, device=gram.device)
             gram, target = gram.where(usable & usable.mT, identity), target.where(usable, 0)
         mix = torch.linalg.solve_ex(gram, target).result.nan_to_num_(0, 0, 0)
-        if self._problem.proved:  # otherwise plain steps may diverge, and any mix is worth a try
+        if not self._problem.policy.may_diverge:
             wanted = _worthwhile(mix, target, self._length)
             self._envelope_of(past).trusted |= ~wanted
             if self._may_wait and not wanted.any():
@@ -232,4 +230,5 @@ def _worthwhile(mix: Tensor, target: Tensor, step_length: Tensor) -> Tensor:
     lies in the past, and yet has a shorter step. An oscillation is cancelled by such a mix almost wholly.
     """
     leap, gain = -mix.sum(1), (mix * target).sum(1) / step_length.square()
-    return ((leap > LEAST_LEAP) & (gain > LEAST_GAIN)) | (gain > DECISIVE_GAIN)
+    is_ahead = (leap > ACCELERATION.least_leap) & (gain > ACCELERATION.least_gain)
+    return is_ahead | (gain > ACCELERATION.decisive_gain)

@@ -8,10 +8,8 @@ from torch_nemo.operators.problem import Problem
 from torch_nemo.solvers.anderson import Accelerated, Cycles
 from torch_nemo.solvers.base import Guarantee, Solver
 from torch_nemo.solvers.iteration import Forecast, Iteration
+from torch_nemo.solvers.limits import ACCELERATION
 from torch_nemo.solvers.wrapper import plain_solver
-
-#: Acceleration is dropped after this many cycles in a row in which it had nothing to offer.
-MOST_IDLE_CYCLES = 8
 
 
 class AcceleratedWhenSlow(Iteration):
@@ -34,7 +32,7 @@ class _AcceleratedWhileItPays(Accelerated):
     """When it has been idle for long, it hands back to plain steps, until the solve is twice as old."""
 
     def adapted(self, forecast: Forecast) -> Iteration:
-        if self.idle_cycles < MOST_IDLE_CYCLES:
+        if self.idle_cycles < ACCELERATION.most_idle_cycles:
             return self
         return AcceleratedWhenSlow(self, self._problem, self._cycles, not_before=2 * self.taken)
 
@@ -56,10 +54,10 @@ class Auto(Solver):
 
     def start(self, problem: Problem, x0: Tensor, warm: bool) -> Iteration:
         plain = plain_solver(problem).start(problem, x0, warm)
-        if problem.weak or not problem.accelerable:
+        if problem.weak or not problem.policy.accelerable:
             return plain
         # An odd cycle: an even one would hide a slow oscillation from the extrapolation.
-        cycles = Cycles(memory=4, every=5 if problem.proved else 1)
+        cycles = Cycles(memory=4, every=1 if problem.policy.dear_steps else 5)
         return AcceleratedWhenSlow(plain, problem, cycles)
 
     def guarantee_on(self, problem: Problem) -> Guarantee:

@@ -38,9 +38,11 @@ class Broyden(Solver):
     def start(self, problem: Problem, x0: Tensor, warm: bool) -> Iteration:
         # A cell's plain step is damped by a half, and the undamped one is the better first guess.
         plain = plain_solver(problem).start(problem, x0, warm)
-        if not problem.accelerable:
+        if not problem.policy.accelerable:
             return plain
-        return _Secants(plain, problem.independent, self.memory, gain=1.0 if problem.proved else 2.0)
+        return _Secants(
+            plain, problem.independent, self.memory, gain=2.0 if problem.policy.may_diverge else 1.0
+        )
 
     def guarantee_on(self, problem: Problem) -> Guarantee:
         """The guarantee of the plain steps. Single moves need not keep to its factor."""

@@ -1,13 +1,19 @@
 """Iterating the reflected resolvent."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from torch import Tensor
 
-from torch_nemo.activations.base import Step
+from torch_nemo.activations.base import Map, Step
 from torch_nemo.operators.problem import Problem
 from torch_nemo.solvers.iteration import Iteration
-from torch_nemo.solvers.unsplit import UnsplitSolver
+from torch_nemo.solvers.stepped import UnsplitSolver
+
+
+def _step(resolvent: Map, x: Tensor) -> Tensor:
+    """``x ← 2 J_{αF}(x) − x``."""
+    return 2 * resolvent(x) - x
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,11 @@ class Cayley(UnsplitSolver):
     tensor([True, True])
     """
 
+    def _iteration(self, problem: Problem, x0: Tensor, warm: bool, alpha: Step) -> Iteration:
+        return Iteration(x0, partial(_step, problem.whole.resolvent_map(alpha)))
+
+    # What is proved of the step.
+
     def _averaging(self, problem: Problem) -> float:
         if problem.weak:
             raise ValueError(
@@ -28,10 +39,6 @@ class Cayley(UnsplitSolver):
                 "and can cycle for ever. Use ProximalPoint, which is its averaged form."
             )
         return 1.0
-
-    def _iteration(self, problem: Problem, x0: Tensor, warm: bool, alpha: Step) -> Iteration:
-        resolvent = problem.whole.resolvent_map(alpha)
-        return Iteration(x0, lambda x: 2 * resolvent(x) - x)
 
     def _factor(self, problem: Problem, alpha: Step) -> float:
         progress = self._progress(problem, alpha)

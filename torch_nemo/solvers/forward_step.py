@@ -1,13 +1,20 @@
 """The forward step, or explicit Euler method."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from torch import Tensor
 
 from torch_nemo.activations.base import Step
+from torch_nemo.operators.base import Operator
 from torch_nemo.operators.problem import Problem
 from torch_nemo.solvers.iteration import Iteration
-from torch_nemo.solvers.unsplit import UnsplitSolver
+from torch_nemo.solvers.stepped import UnsplitSolver
+
+
+def _step(F: Operator, alpha: Step, x: Tensor, image: Tensor | None = None) -> Tensor:
+    """``x ← x − αF(x)``. For a layer, ``F(x) = x − φ(Ax + c)``, so that is ``(1 − α)x + αφ(Ax + c)``."""
+    return F.forward_step(x, alpha, image)
 
 
 @dataclass(frozen=True)
@@ -23,6 +30,14 @@ class ForwardStep(UnsplitSolver):
     tensor([True, True])
     """
 
+    def _iteration(self, problem: Problem, x0: Tensor, warm: bool, alpha: Step) -> Iteration:
+        step = partial(_step, problem.whole, alpha)
+        if problem.G is not None and problem.activation is None:  # A check evaluates only one of the terms.
+            return Iteration(x0, step)
+        return Iteration(x0, step, shortcut=lambda at: step(at.x, at.image))
+
+    # What is proved of the step.
+
     def _alpha(self, problem: Problem) -> Step:
         alpha = super()._alpha(problem)
         return alpha / 2 if problem.weak and isinstance(self.step, str) else alpha
@@ -31,12 +46,6 @@ class ForwardStep(UnsplitSolver):
         if problem.weak and not isinstance(self.step, str):
             return self.step < self._limit(problem)
         return super()._in_range(problem)
-
-    def _iteration(self, problem: Problem, x0: Tensor, warm: bool, alpha: Step) -> Iteration:
-        step = problem.whole.forward_step
-        if problem.G is not None and problem.activation is None:  # the image of F alone is of no use
-            return Iteration(x0, lambda x: step(x, alpha))
-        return Iteration(x0, lambda x: step(x, alpha), shortcut=lambda at: step(at.x, alpha, at.image))
 
     def _factor(self, problem: Problem, alpha: Step) -> float:
         return 1 - self._progress(problem, alpha)

@@ -1,4 +1,4 @@
-"""The numbers of the stopping rule, for the loop, the kernel and the frozen model alike.
+"""The numbers of the stopping rule and of acceleration, for every back end and the frozen model alike.
 
 The relative error of a solution is at most its relative residual over the problem's ``margin``, which is
 ``1 − γ`` for a layer. So the nearer γ is to 1, the smaller the residual must be. ``docs/solvers.md`` states
@@ -26,6 +26,24 @@ _MOST_EXCUSABLE = 2e-4
 ROUNDINGS = 4
 #: A sample has stalled when its best residual is this many steps old, and a fifth of all its steps.
 PATIENCE = 8
+
+
+class Acceleration(NamedTuple):
+    """The numbers of safeguarded acceleration. ``safeguard.py`` and ``anderson.py`` explain them."""
+
+    #: The envelope is at most this many times any kept step, and shrinks by the decay with each bold move.
+    slack: float = 10.0
+    decay: float = 0.99
+    #: A mix is taken if it lies this many cycles ahead and promises to remove this share of the squared step.
+    least_leap: float = 1.0
+    least_gain: float = 0.2
+    #: A mix that promises to remove this share is taken wherever it lies.
+    decisive_gain: float = 0.9
+    #: ``Auto`` drops acceleration after this many cycles in a row in which it had nothing to offer.
+    most_idle_cycles: int = 8
+
+
+ACCELERATION = Acceleration()
 
 
 class Limits(NamedTuple):

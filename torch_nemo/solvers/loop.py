@@ -47,7 +47,7 @@ def run(
     trace: list[Tensor] = []
     kept: dict[int, Tensor] = {}
     # Samples that act on each other must all go on, and so must all under `tol=0`, which runs every step.
-    holds_passed = not problem.coupled and solver.tol != 0
+    holds_passed = not problem.policy.coupled and solver.tol != 0
     passed: Tensor | None = None
     steps, gap = 0, _first_gap(problem, start, each_step)
     while True:
@@ -72,7 +72,8 @@ def run(
         forecast = _forecast(previous, summary.worst, gap)
         iteration = iteration.adapted(forecast)
         iteration.note_check(summary.is_steady)
-        gap = 1 if each_step else iteration.pace(*forecast) if problem.proved else _cell_gap(forecast, steps)
+        gap = _cell_gap(forecast, steps) if problem.policy.dear_steps else iteration.pace(*forecast)
+        gap = 1 if each_step else gap
 
     best = None if rule.best is None or summary.passed or solver.tol == 0 else rule.best.x
     if best is not None and best is not at.x:
@@ -108,7 +109,7 @@ def _first_gap(problem: Problem, start: Start, each_step: bool) -> int:
         return 0
     if each_step:
         return 1
-    if not problem.proved:
+    if problem.policy.dear_steps:
         return 2
     return 6 if start.x.numel() <= 16_384 else 3
 

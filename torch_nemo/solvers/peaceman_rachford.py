@@ -1,14 +1,39 @@
 """Peaceman-Rachford splitting, and Douglas-Rachford, its averaged form."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_nemo.activations.base import Step
+from torch_nemo.activations.base import Map, Step
 from torch_nemo.operators.base import smallest
 from torch_nemo.operators.problem import Problem
 from torch_nemo.solvers.iteration import Iteration
 from torch_nemo.solvers.stepped import SteppedSolver
+
+
+class _Method(NamedTuple):
+    """The paper's step from ``z``, with ``R = 2J − Id`` and, for a layer, a ``shift`` of ``αc``:
+
+        z½ = R_{αF}(z),    x = J_{αG}(z½),    z = 2x − z½
+
+    The state is ``y = z½ − shift``. A huge entry of ``c`` then never enters a product, where it would blur
+    the other units, and ``x`` is read without one.
+    """
+
+    #: ``z + shift ↦ R_{αF}(z) − shift``.
+    reflect: Map
+    shift: Step
+    #: ``J_{αG}``, which for a layer is the prox of its activation.
+    backward: Map
+
+    def step(self, y: Tensor) -> Tensor:
+        x = self.read(y)
+        shifted_z = x.mul_(2).sub_(y)
+        return self.reflect(shifted_z)
+
+    def read(self, y: Tensor) -> Tensor:
+        return self.backward(y + self.shift)
 
 
 @dataclass(frozen=True)
@@ -25,6 +50,16 @@ class PeacemanRachford(SteppedSolver):
     tensor([True, True])
     """
 
+    def _iteration(self, problem: Problem, x0: Tensor, warm: bool, alpha: Step) -> Iteration:
+        method = _Method(*problem.F.reflection(alpha), problem.backward_map(alpha))
+        if warm:  # The start is z = x0 + αF(x0), whose reflection takes no inverse.
+            first = problem.F.forward_step(x0, alpha) - method.shift
+        else:
+            first = method.reflect(x0 + method.shift)
+        return Iteration(first, method.step, method.read, taken=1)
+
+    # What is proved of the step.
+
     def _diagonal(self, problem: Problem) -> Step:
         if problem.G is None or problem.activation is not None:
             return problem.F.diagonal
@@ -37,17 +72,6 @@ class PeacemanRachford(SteppedSolver):
                 "nonexpansive there, and can cycle for ever. Use DouglasRachford, which is its averaged form."
             )
         return 1.0
-
-    def _iteration(self, problem: Problem, x0: Tensor, warm: bool, alpha: Step) -> Iteration:
-        # The state is y = R_{αF}(z) − shift, from which x takes no product. It starts one step in.
-        reflect, shift = problem.F.reflection(alpha)
-        backward = problem.backward_map(alpha)
-
-        def read(y: Tensor) -> Tensor:
-            return backward(y + shift)
-
-        first = problem.F.forward_step(x0, alpha) - shift if warm else reflect(x0 + shift)
-        return Iteration(first, lambda y: reflect(read(y).mul_(2).sub_(y)), read, taken=1)
 
     def _factor(self, problem: Problem, alpha: Step) -> float:
         factor = 1.0

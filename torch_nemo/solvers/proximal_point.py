@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_nemo.activations.base import Step
 from torch_nemo.operators.problem import Problem
 from torch_nemo.solvers.iteration import Iteration
-from torch_nemo.solvers.unsplit import UnsplitSolver
+from torch_nemo.solvers.stepped import UnsplitSolver
 
 
 @dataclass(frozen=True)

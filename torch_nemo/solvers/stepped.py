@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_nemo.activations.base import Step
 from torch_nemo.errors import ConvergenceWarning, check_number
-from torch_nemo.operators.base import largest
+from torch_nemo.operators.base import largest, smallest
 from torch_nemo.operators.problem import Problem
 from torch_nemo.solvers.base import Guarantee, Solver
 from torch_nemo.solvers.iteration import Iteration
@@ -94,3 +94,22 @@ class SteppedSolver(Solver):
 
     def guarantee_on(self, problem: Problem) -> Guarantee:
         return self.guarantee_averaged(problem, self._averaging(problem))
+
+
+@dataclass(frozen=True)
+class UnsplitSolver(SteppedSolver):
+    """A method that sees one monotone operator. On a layer, that is ``x − φ(Ax + c)``."""
+
+    def _diagonal(self, problem: Problem) -> Step:
+        if problem.has_forward_step:
+            return problem.whole.diagonal
+        if self._max_step == math.inf:
+            return problem.F.diagonal
+        raise ValueError(
+            f"{type(self).__name__} has no guarantee for a Subdifferential in ℓ1 unless F is affine and "
+            "strongly monotone, because x − φ(x − F(x)) need not be monotone there. Use ForwardBackward."
+        )
+
+    def _progress(self, problem: Problem, alpha: Step) -> float:
+        """``αc``, at the unit where it is least."""
+        return smallest(alpha * problem.whole.margins)

@@ -48,31 +48,31 @@ class StoppingRule:
         self._warm_start = start.x if warm else None
         self._progress: Progress | None = None
         #: Whether a check has met an idle or a non-finite sample. All later ones then allow for such samples.
-        self._is_wary = False
+        self._allows_for_stalls = False
         self._gives_up = solver.tol != 0
         #: The worst excess at the last check. A start at zero has a residual as large as the solution.
         self.worst = math.inf if warm else 1 / self._limit
         #: The best iterates, for a problem with no guarantee.
         self.best: BestIterates | None = None
         self._meter: ResidualMeter | CellMeter
-        if problem.proved:
+        if not problem.policy.may_diverge:
             self._meter = ResidualMeter(problem, start, self._limits.least_size)
         else:
             self._meter = CellMeter(problem, start, self._limits.least_size)
             self.best = BestIterates(problem, self._meter.start_residual, solver.max_iter)
 
     def check(self, at: Evaluation, steps: int, last: bool) -> tuple[Check, Summary]:
-        """Judge an iterate. It waits for the device once, and once more in the check that turns it wary."""
+        """Judge an iterate. It waits for the device once, and once more when it first meets a stall."""
         found = self._meter.measure(at)
         check = Check(found.largest, found.relative, found.total, found.relative / self._limit)
         if last and self._progress is None:
             self._progress = self._start_watching(found, steps)
         idle, best = self._idle(found, check, steps, last), self.best.residual if self.best else None
         stuck = self.best.stuck(check, steps) if self.best and self._gives_up else None
-        if not self._is_wary:
+        if not self._allows_for_stalls:
             summary = check.summarise(best, _either(idle, stuck))
-            self._is_wary = summary.any_idle or not math.isfinite(summary.worst)
-        if self._is_wary:
+            self._allows_for_stalls = summary.any_idle or not math.isfinite(summary.worst)
+        if self._allows_for_stalls:
             check = self._with_stalls(at, found, check, idle, stuck)
             summary = check.summarise(best)
         if self._progress is None and summary.worst > max(1, self.worst / 2):
@@ -100,7 +100,7 @@ class StoppingRule:
             rounded, close = idle & self._is_rounding(found), self._is_close(at, found)
             check = check._replace(excess=check.excess.masked_fill(rounded & close, 0))
             # With no guarantee, a residual may rise and fall, so `best.py` waits longer before it gives up.
-            stuck = rounded if self._problem.proved else stuck
+            stuck = stuck if self.best else rounded
         return check._replace(stalled=given_up if stuck is None else given_up | (stuck & (check.excess > 1)))
 
     def _is_rounding(self, found: Residuals) -> Tensor:

@@ -75,12 +75,6 @@ def test_a_report_can_be_copied_before_it_is_read(dtype):
         assert torch.allclose(report.residual, residual, rtol=0, atol=8 * torch.finfo(dtype).eps)
 
 
-def test_one_node_covers_the_constraint_and_the_solve():
-    layer = nemo.Equilibrium(3, 4)
-    ((solve, _),) = layer(torch.randn(2, 3)).grad_fn.next_functions
-    assert any(getattr(node, "variable", None) is layer.raw_A for node, _ in solve.next_functions)
-
-
 def test_a_subclass_that_binds_its_own_map_is_obeyed_in_training():
     class Halved(nemo.Equilibrium):
         def bind(self):
@@ -92,22 +86,19 @@ def test_a_subclass_that_binds_its_own_map_is_obeyed_in_training():
     assert_near(found, expected, 1e-4)
 
 
-def test_a_training_step_makes_one_native_call_each_way(monkeypatch):
-    calls = []
-    for name in ("solve", "constrain"):
-        function = getattr(library.kernel, name)
-        monkeypatch.setattr(
-            library.kernel, name, lambda *a, f=function, **job: calls.append(f) or f(*a, **job)
-        )
-    layer = nemo.Equilibrium(5, 100)
-    loss = layer(torch.randn(4, 5)).sum()
-    assert len(calls) == 1
-    loss.backward()
-    assert len(calls) == 2 and layer.raw_A.grad.any()
+def test_a_wide_layer_works_out_the_gradient_of_A_only_where_it_is_in_use():
+    layer, seen = nemo.Equilibrium(5, 200, activation="tanh"), []
+    layer.raw_A.data.normal_()
+    A = layer.bind()
+    A.weight.register_hook(seen.append)
+    layer.bind = lambda: A
+    layer(torch.randn(4, 5)).sum().backward()
+    in_use = (A.weight != 0) | torch.eye(200, dtype=torch.bool)
+    assert torch.equal(seen[0] != 0, in_use) and in_use.sum() < 200 * 20
 
 
 @pytest.mark.parametrize("eta", [None, "learn"])
-@pytest.mark.parametrize(("width", "free_rows"), [(20, 20), (100, 0), (100, 3), (150, 150)])
+@pytest.mark.parametrize(("width", "free_rows"), [(20, 20), (130, 0), (130, 3), (150, 150)])
 def test_the_zeros_of_a_feasible_row_get_their_gradient(width, free_rows, eta):
     layer = nemo.Equilibrium(5, width, activation="tanh", solver=TIGHT, eta=eta)
     layer.raw_A.data[:free_rows] = 0

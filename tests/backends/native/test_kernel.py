@@ -33,7 +33,7 @@ def check(layer, u, x0=None):
 
 @both_dtypes
 @pytest.mark.parametrize(
-    ("n", "batch"), [(1, 1), (2, 3), (7, 2), (15, 33), (16, 32), (17, 17), (67, 5), (90, 70)]
+    ("n", "batch"), [(1, 1), (2, 3), (7, 2), (15, 33), (16, 32), (17, 17), (67, 5), (131, 70)]
 )
 def test_ragged_matrices(n, batch, dtype):
     layer = nemo.Equilibrium(3, n, 0.8, dtype=dtype)
@@ -86,7 +86,7 @@ def test_constraints_match_those_in_torch_operations(constraint, eta, scale, dty
 
 
 def test_the_zeros_of_a_feasible_row_still_get_their_gradient():
-    layer = nemo.Equilibrium(3, 70, dtype=torch.float64)
+    layer = nemo.Equilibrium(3, 170, dtype=torch.float64)
     layer.raw_A.data.normal_()[5] = 0
     check(layer, randn(4, 3))
 

@@ -60,7 +60,7 @@ class Halved(nemo.Activation):
         (lambda: nemo.solve(*problem(), solver="cayley"), "only nemo.Auto, and Cayley"),
         (lambda: nemo.solve(*problem(), trace=True), "trace=True"),
         (lambda: nemo.solve(*problem(), Halved()), "Halved is Python code"),
-        (lambda: LowRankEquilibrium(2, 3)(torch.ones(2)), "LowRank is Python code"),
+        (lambda: LowRankEquilibrium(2, 3)(torch.ones(2)), "and got LowRank"),
         (lambda: nemo.DeepEquilibrium(torch.mul)(torch.zeros(2), torch.ones(2)), "call Python code"),
     ],
 )

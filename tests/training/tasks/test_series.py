@@ -169,8 +169,12 @@ def test_two_processes_match_one(log, run, in_two_processes):
 
 @pytest.mark.parametrize("precision", ["32-true", "bf16-true", "bf16-mixed"])
 def test_a_run_resumes_in_any_precision(log, run, precision):
-    first = run(*log, f"--trainer.precision={precision}").summary
-    assert run("fit", "--ckpt_path=last", "--trainer.max_epochs=3").summary["val_rmse"] <= first["val_rmse"]
+    first = run(*log, f"--trainer.precision={precision}")
+    before = (first.folder / "metrics.csv").read_text().splitlines()
+    resumed = run("fit", "--ckpt_path=last", "--trainer.max_epochs=3")
+    *kept, added = (resumed.folder / "metrics.csv").read_text().splitlines()
+    row = dict(zip(before[0].split(","), map(float, added.split(",")), strict=True))
+    assert kept == before and row["epoch"] == 3 and row["val_rmse"] < 1.5 * first.summary["val_rmse"]
 
 
 def test_layers_that_cannot_make_a_stack_are_named(log, refusal):

@@ -9,14 +9,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_nemo.backends.base import Backend, Equation, Plan
+from torch_nemo.backends.base import Backend, Declined, Equation, Plan
 from torch_nemo.backends.native import library
 from torch_nemo.backends.native.graph_passes import Passes, Settling, graph_of
 from torch_nemo.backends.native.sweeps import solver_obstacle
 from torch_nemo.backends.torch_loop import run_loop, without_infinity
 from torch_nemo.maps.base import Products
+from torch_nemo.maps.graph import Graph
 from torch_nemo.operators import Problem
-from torch_nemo.solution import Outcome, Record
+from torch_nemo.solution import Outcome
 from torch_nemo.solvers import Auto, Iteration
 from torch_nemo.solvers.anderson import Cycles
 from torch_nemo.solvers.auto import AcceleratedWhenSlow
@@ -33,20 +34,28 @@ _PATIENCE, _MOST_GROWTH = 12, 10.0
 
 
 class NativeGraphSweeps(Backend):
-    def obstacle(self, equation: Equation, plan: Plan, record: Record) -> str | None:
-        (_, c, slopes, x0, _), graph = equation, graph_of(equation.A)
-        if max(len(c), graph.edge_index.shape[1]) > _MOST:
-            return f"it takes up to {_MOST:,} nodes and edges"
-        values = graph.A, graph.W, graph.edge_weight, graph.edge_attr, graph.C, graph.at, graph.edge_mask
-        return solver_obstacle(equation, plan, record) or library.obstacle(c, *values, slopes, x0)
+    name = "native"
 
-    def solve(self, equation: Equation, plan: Plan, record: Record, keeps_image: bool) -> Outcome:
+    def solve(self, equation: Equation, plan: Plan, keeps_image: bool) -> Outcome | Declined:
+        if type(graph_of(equation.A)) is not Graph:
+            return Declined()
+        if reason := _obstacle(equation, plan):
+            return Declined(reason)
         equation = equation._replace(c=without_infinity(equation.c))
         passes = Passes(equation, plan.activation)
         solver = _Sweeping(passes, tol=plan.solver.tol, max_iter=plan.solver.max_iter)
         # The loop only asks for products with the equation's own c, which the passes hold.
         products = Products(lambda x, c: passes.image(x), Tensor.contiguous)
-        return run_loop(equation, replace(plan, solver=solver), record, products, backend="native")
+        return run_loop(equation, replace(plan, solver=solver), products, backend="native")
+
+
+def _obstacle(equation: Equation, plan: Plan) -> str | None:
+    _, c, slopes, x0, _ = equation
+    graph = graph_of(equation.A)
+    if max(len(c), graph.edge_index.shape[1]) > _MOST:
+        return f"it takes up to {_MOST:,} nodes and edges"
+    values = graph.A, graph.W, graph.edge_weight, graph.edge_attr, graph.C, graph.at, graph.edge_mask
+    return solver_obstacle(equation, plan) or library.obstacle(c, *values, slopes, x0)
 
 
 @dataclass(frozen=True)

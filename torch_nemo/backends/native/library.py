@@ -43,7 +43,7 @@ class Machine:
         self.openmp = _find_openmp()
 
     def forget_openmp(self) -> None:
-        """Its threads do not survive a fork, and it would wait for them for ever."""
+        """OpenMP's threads do not survive a fork, and the child would wait for them for ever."""
         self.openmp = 0
 
     def settings(self, like: Tensor) -> tuple[int, bool, int, int]:
@@ -85,10 +85,16 @@ def obstacle(*tensors: Any) -> str | None:
     return f"it reads plain dense tensors, and got a {type(unfit).__name__} with layout {unfit.layout}"
 
 
+def misfit(**tensors: Tensor | None) -> ValueError:
+    """The kernel trusts its sizes, and a replaced parameter or an operator's caller can give any."""
+    shapes = ", ".join(f"{name} {tuple(each.shape)}" for name, each in tensors.items() if each is not None)
+    return ValueError(f"the shapes of these tensors do not fit together: {shapes}")
+
+
 def readable(*tensors: Tensor | None) -> list[Any]:
     """Each tensor contiguous, with its values in its own memory. Some of PyTorch's are only implied.
 
-    A solve and a constraint see to this themselves. The other jobs need it done for them.
+    The kernel sees to this itself, except in the passes over a graph, which read the same tensors often.
     """
     found = []
     for tensor in tensors:

@@ -1,4 +1,4 @@
-"""The back end that solves dense and convolutional equations by in-place sweeps, in one call."""
+"""The kernel's solve of a dense or convolutional equation, by in-place sweeps and in one call."""
 
 import math
 from functools import lru_cache
@@ -8,95 +8,92 @@ import torch
 from torch import Tensor
 
 from torch_nemo.activations import Activation
-from torch_nemo.backends.base import Backend, Equation, Plan, TooCoarse
+from torch_nemo.backends.base import Backend, Declined, Equation, Plan, TooCoarse, chosen
 from torch_nemo.backends.native import activation, library
 from torch_nemo.backends.native.report import PackedReport
 from torch_nemo.maps.base import Transposed
 from torch_nemo.maps.convolution import Convolution
 from torch_nemo.maps.dense import Dense
 from torch_nemo.maps.doubled import Doubled
+from torch_nemo.maps.graph import Graph
 from torch_nemo.operators.error_bounds import ADJOINT_ROUNDINGS, SUM_ALLOWANCE
-from torch_nemo.solution import Outcome, Record
+from torch_nemo.solution import Outcome
 from torch_nemo.solvers import Auto
-from torch_nemo.solvers.limits import PATIENCE, limits
+from torch_nemo.solvers.limits import ACCELERATION, PATIENCE, limits
 
 #: The kernel counts the units of a padded sample in 32 bits.
 _MOST_UNITS = 2**31 - 1
-
-
-def solver_obstacle(equation: Equation, plan: Plan, record: Record) -> str | None:
-    """What rules out the kernel whatever the map is."""
-    if type(plan.solver) is not Auto:
-        return f"it runs only nemo.Auto, and {type(plan.solver).__name__} must take exactly its own steps"
-    if record.tracing and not plan.backward:
-        return "trace=True records the paper's steps, which only the PyTorch loop takes"
-    return activation.obstacle(plan.activation) if equation.slopes is None else None
+#: Measured: a convolution is faster in the kernel only if one unit of all its samples takes this many bytes.
+_LEAST_CONVOLUTION_BYTES = 48
 
 
 class NativeSweeps(Backend):
-    def obstacle(self, equation: Equation, plan: Plan, record: Record) -> str | None:
-        A, c, slopes, x0, _ = equation
-        core = _take_apart(A)[0]
-        if type(core) is Convolution:
-            if math.prod(c.shape[1:]) * math.prod(core.weight.shape[2:]) > _MOST_UNITS:
-                return f"a sample of shape {tuple(c.shape[1:])} is too large for it"
-        elif type(core) is not Dense:
-            return f"it has only the package's own maps, and {type(core).__name__} is Python code"
-        return solver_obstacle(equation, plan, record) or library.obstacle(c, core.weight, slopes, x0)
+    name = "native"
 
-    def pays(self, equation: Equation) -> bool:
-        """Measured: a convolution gains only with enough samples to fill the lanes."""
-        c = equation.c
-        return c.dim() == 2 or len(c) * c.element_size() >= 48 or type(_take_apart(equation.A)[0]) is Dense
-
-    def solve(
-        self, equation: Equation, plan: Plan, record: Record, keeps_image: bool, **fused: Any
-    ) -> Outcome:
-        """``fused`` may add a constraint or its gradient, by the fields of ``Solve`` in ``csrc/kernel.h``."""
+    def solve(self, equation: Equation, plan: Plan, keeps_image: bool) -> Outcome | Declined:
         A, c, slopes, x0, eta = equation
-        core, transposed, doubled = _take_apart(A)
-        weight, shape, dtype, solver = core.weight, c.shape, c.dtype, plan.solver
+        transposed = isinstance(A, Transposed)
+        core: Any = A.original if isinstance(A, Transposed) else A
+        doubled = isinstance(core, Doubled)
+        core = core.on_sum if doubled else core
+        if type(core) is Graph:
+            return Declined()
+        if reason := _obstacle(core, equation, plan):
+            return Declined(reason)
         layout, prepared = _prepare(
-            (weight.shape, shape, transposed, doubled, type(core) is Convolution and core.circular),
-            (solver.tol, solver.max_iter, plan.margin, dtype),
+            (core.weight.shape, c.shape, transposed, doubled, type(core) is Convolution and core.circular),
+            (plan.solver.tol, plan.solver.max_iter, plan.margin, c.dtype),
             plan.activation if slopes is None else activation.slopes_kind(plan.activation),
         )
         if layout is None or not _fit_with_c(equation, layout["channels"]):
-            raise _misfit(equation, weight)
-        if len(shape) > 2:
+            raise library.misfit(A=core.weight, c=c, slopes=slopes, x0=x0, eta=eta)
+        has_space = c.dim() > 2
+        if has_space:
             c, slopes, x0 = (_channels_last(state, doubled) for state in (c, slopes, x0))
         x = torch.empty_like(c, memory_format=torch.contiguous_format)
         image = torch.empty_like(x) if keeps_image else None
-        kept = {} if record.weights is None else record.weights.notes_on(weight)
-        kept_layout, kept_rows = kept.get("rows", (None, None))
-        steps, too_coarse, passed, status, rows, has_gradients, _ = library.kernel.solve(
+        notes = {} if plan.memo is None else plan.memo.notes_on(core.weight)
+        kept_layout, kept_rows = notes.get("rows", (None, None))
+        steps, too_coarse, passed, status, rows, _ = library.kernel.solve(
             library.machine.settings(c),
             prepared,
-            weight=weight,
+            weight=core.weight,
             eta=eta if eta is None else eta.to(c),
             c=c,
             slopes=slopes,
             x0=x0,
-            kept_rows=kept_rows if kept_layout is layout else None,
+            kept_rows=kept_rows if kept_layout == layout else None,
             x=x,
             image=image,
-            **fused,
         )
-        kept["rows"] = layout, rows
+        notes["rows"] = layout, rows
         if too_coarse:
             raise TooCoarse
-        if len(shape) > 2:
+        if has_space:
             x, image = (_channels_first(state, doubled) for state in (x, image))
-        report = PackedReport.of(steps, status, dtype, transposed)
-        return Outcome(x, image, report, passed, None if passed else report.stalled(), has_gradients)
+        report = PackedReport.of(steps, status, c.dtype, transposed)
+        return Outcome(x, image, report, passed, None if passed else report.stalled)
 
 
-def _take_apart(A: Any) -> tuple[Any, bool, bool]:
-    """The matrix or the convolution inside a map, whether it is transposed, and whether it is doubled."""
-    transposed = isinstance(A, Transposed)
-    A = A.original if transposed else A
-    doubled = isinstance(A, Doubled)
-    return A.on_sum if doubled else A, transposed, doubled
+def _obstacle(core: Any, equation: Equation, plan: Plan) -> str | None:
+    _, c, slopes, x0, _ = equation
+    if type(core) is Convolution:
+        if math.prod(c.shape[1:]) * math.prod(core.weight.shape[2:]) > _MOST_UNITS:
+            return f"a sample of shape {tuple(c.shape[1:])} is too large for it"
+        if len(c) * c.element_size() < _LEAST_CONVOLUTION_BYTES and (plan.backend or chosen()) != "native":
+            return "a convolution on so few samples would leave its vectors mostly empty"
+    elif type(core) is not Dense:
+        return f"it has only a matrix or a convolution that all samples share, and got {type(core).__name__}"
+    return solver_obstacle(equation, plan) or library.obstacle(c, core.weight, slopes, x0)
+
+
+def solver_obstacle(equation: Equation, plan: Plan) -> str | None:
+    """What rules out the kernel whatever the map is."""
+    if type(plan.solver) is not Auto:
+        return f"it runs only nemo.Auto, and {type(plan.solver).__name__} must take exactly its own steps"
+    if plan.tracing:
+        return "trace=True records the paper's steps, which only the PyTorch loop takes"
+    return activation.obstacle(plan.activation) if equation.slopes is None else None
 
 
 def _channels_last(state: Tensor | None, doubled: bool) -> Any:
@@ -123,7 +120,7 @@ def _prepare(form: tuple, rule: tuple, phi: Activation | int) -> tuple[dict[str,
     layout = _layout(weight, state[1:], *flags)
     if layout is None:
         return None, None
-    fields = {"activation": activation.encode(phi), "rule": _rule(*rule)}
+    fields = {"activation": activation.encode(phi), "rule": _rule(*rule), "mixing": ACCELERATION._asdict()}
     return layout, library.kernel.prepare(batch=state[0], **layout, **fields)
 
 
@@ -138,10 +135,6 @@ def _rule(tol: float | None, max_iter: int, margin: float, dtype: torch.dtype) -
     }
 
 
-# The kernel trusts its sizes, and a replaced parameter or an operator's caller can give any.
-
-
-@lru_cache(maxsize=256)
 def _layout(
     weight: torch.Size, sample: torch.Size, transposed: bool, doubled: bool, circular: bool
 ) -> dict[str, Any] | None:
@@ -174,11 +167,3 @@ def _fit_with_c(equation: Equation, channels: int) -> bool:
         and (x0 is None or x0.shape == c.shape)
         and (eta is None or eta.shape == (channels,))
     )
-
-
-def _misfit(equation: Equation, weight: Tensor) -> ValueError:
-    given = equation._asdict() | {"A": weight}
-    shapes = ", ".join(
-        f"{name} {tuple(tensor.shape)}" for name, tensor in given.items() if tensor is not None
-    )
-    return ValueError(f"the shapes of this equation do not fit together: {shapes}")

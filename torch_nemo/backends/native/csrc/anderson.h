@@ -4,11 +4,6 @@
 #include "block.h"
 
 enum { MEMORY = 4 };
-// An extrapolation is kept if the step from it is inside an envelope, which is at most 10 times any kept
-// step and shrinks by 1% each time. Lengths are squared here.
-static const real SLACK = 100, DECAY = (real)0.9801;
-// A mix is taken if it is a leap ahead with some gain, or if its gain is decisive. See `_worthwhile` there.
-static const real LEAST_LEAP = 1, LEAST_GAIN = (real)0.2, DECISIVE_GAIN = (real)0.9;
 
 // What is remembered of one vector of one unit.
 typedef struct {
@@ -24,6 +19,7 @@ typedef struct {
 } Mixer;
 
 typedef struct {
+    const Acceleration *rule;
     Mixer mixers[VECTORS];
     Past *past; // [vector][block]
     int64_t blocks, cycles;
@@ -31,9 +27,10 @@ typedef struct {
 } Anderson;
 
 // `scale` is about the size of a step. Steps are divided by it, lest their squares underflow.
-static bool anderson_start(Team *team, Anderson *self, const Block *x, int64_t blocks, const Block *scale) {
+static bool anderson_start(Team *team, Anderson *self, const Acceleration *rule, const Block *x,
+                           int64_t blocks, const Block *scale) {
     size_t bytes = (size_t)blocks * VECTORS * sizeof(Past);
-    *self = (Anderson){.past = team_allocate(team, bytes), .blocks = blocks};
+    *self = (Anderson){.rule = rule, .past = team_allocate(team, bytes), .blocks = blocks};
     if (!self->past)
         return false;
     memset(self->past, 0, bytes);
@@ -55,9 +52,12 @@ static void review_vector(Anderson *self, Block *x, int v) {
         vec step = (x[b].v[v] - past[b].start) * scale;
         length += step * step;
     }
+    // Lengths are squared here, and so are the envelope's factors.
+    const real slack = (real)(self->rule->slack * self->rule->slack);
+    const real decay = (real)(self->rule->decay * self->rule->decay);
     bits kept = WHERE(length <= mixer->envelope) | mixer->trusted;
-    vec shrunk = pick(mixer->trusted, mixer->envelope, mixer->envelope * DECAY);
-    mixer->envelope = pick(kept, smaller(length * SLACK, shrunk), mixer->envelope);
+    vec shrunk = pick(mixer->trusted, mixer->envelope, mixer->envelope * decay);
+    mixer->envelope = pick(kept, smaller(length * slack, shrunk), mixer->envelope);
     mixer->length = length;
 
     int slot = (int)(self->cycles % MEMORY);
@@ -118,12 +118,12 @@ static void least_squares(const Mixer *mixer, vec mix[MEMORY]) {
     }
 }
 
-static bits worthwhile(const Mixer *mixer, const vec mix[MEMORY]) {
+static bits worthwhile(const Acceleration *rule, const Mixer *mixer, const vec mix[MEMORY]) {
     vec leap = splat(0), gain = splat(0);
     for (int k = 0; k < MEMORY; k++)
         leap -= mix[k], gain += pick(mixer->valid[k], mix[k] * mixer->target[k], splat(0));
-    return (WHERE(leap > LEAST_LEAP) & WHERE(gain > LEAST_GAIN * mixer->length)) |
-           WHERE(gain > DECISIVE_GAIN * mixer->length);
+    return (WHERE(leap > (real)rule->least_leap) & WHERE(gain > (real)rule->least_gain * mixer->length)) |
+           WHERE(gain > (real)rule->decisive_gain * mixer->length);
 }
 
 // Starts a cycle. Only the samples that are not zero in `busy` are moved, and only where that is worthwhile.
@@ -133,7 +133,7 @@ static void anderson_extrapolate(Anderson *self, Block *x, const Block *busy) {
         Mixer *mixer = &self->mixers[v];
         vec mix[MEMORY];
         least_squares(mixer, mix);
-        bits wanted = worthwhile(mixer, mix) & WHERE(busy->v[v] != 0);
+        bits wanted = worthwhile(self->rule, mixer, mix) & WHERE(busy->v[v] != 0);
         mixer->trusted |= ~wanted;
         moved.v[v] = pick(wanted, splat(1), splat(0));
         for (int64_t b = 0; b < self->blocks; b++) {

@@ -13,7 +13,8 @@ typedef struct {
     double *scratch;
 } Row;
 
-// The weight of entry j in the row's sum, before any similarity. `weighted` is a constant at each call.
+// The weight of entry j in the row's sum, before a learned eta rescales it. `weighted` is a constant at each
+// call.
 #define RAW_WEIGHT(j) (weighted ? row->ratios[j] : 1.0)
 
 // The least threshold that makes the row feasible, by Newton's method. It only grows, so the loop ends.
@@ -65,9 +66,11 @@ INLINE double constrain_sizes(const Row *restrict row, double *sizes, double d, 
     double gamma = row->job->gamma;
     if (!row->job->shrink) {
         double room = gamma - weighted_sum(row, sizes, weighted);
+        row->job->thresholds[row->index] = d <= room ? 0 : d - room;
         return d <= room || isnan(d) ? d : room;
     }
     double threshold = soft_threshold(row, sizes, d - gamma, weighted);
+    row->job->thresholds[row->index] = threshold;
     if (weighted && threshold > 0) // a huge weight magnifies the rounding of its entry
         fit_into(row, sizes, fmax(gamma - (d - threshold), 0), weighted);
     return d - threshold;
@@ -76,11 +79,11 @@ INLINE double constrain_sizes(const Row *restrict row, double *sizes, double d, 
 // Stores the off-diagonal entries, and returns their weighted sum as they are stored.
 INLINE double store_entries(const Row *restrict row, const real *raw, const double *sizes, real *out,
                             bool weighted) {
-    const bool similar = weighted && row->job->similar;
+    const bool rescaled = weighted && row->job->learns_eta;
     double sum = 0;
 #pragma omp simd reduction(+ : sum)
     for (int64_t j = 0; j < row->length; j++) {
-        real size = (real)(similar ? sizes[j] / row->ratios[j] : sizes[j]);
+        real size = (real)(rescaled ? sizes[j] / row->ratios[j] : sizes[j]);
         out[j] = raw[j] < 0 ? -size : size;
         sum += (double)size * RAW_WEIGHT(j);
     }
@@ -96,20 +99,19 @@ static real round_down(double value) {
 static void constrain_row(const Row *restrict row) {
     const Constraint *job = row->job;
     const real *raw = (const real *)job->raw + row->index * row->length;
-    real *out = (real *)job->weight + row->index * row->length;
+    real *out = (real *)job->result + row->index * row->length;
     double *sizes = row->scratch, before = raw[row->centre];
 #pragma omp simd
     for (int64_t j = 0; j < row->length; j++)
         sizes[j] = fabs((double)raw[j]);
     sizes[row->centre] = 0;
-    double d = row->ratios && !job->similar ? constrain_sizes(row, sizes, before, true)
-                                            : constrain_sizes(row, sizes, before, false);
+    double d = row->ratios && !job->learns_eta ? constrain_sizes(row, sizes, before, true)
+                                               : constrain_sizes(row, sizes, before, false);
     double sum =
         row->ratios ? store_entries(row, raw, sizes, out, true) : store_entries(row, raw, sizes, out, false);
     // The diagonal absorbs the rounding, so that the stored row is feasible in exact arithmetic.
     real room = round_down(job->gamma - sum - DBL_EPSILON * (8 * sum + (sum > 0 ? fabs(job->gamma) : 0)));
     out[row->centre] = !isfinite(d + sum) ? NAN : (real)d < room ? (real)d : room;
-    job->changed[row->index] = d != before;
 }
 
 // The radius leaves room for rounding, as in constraints/ball.py.
@@ -118,29 +120,29 @@ static void project_onto_ball(const Row *restrict row) {
     const real *raw = (const real *)job->raw + row->index * row->length;
     double *sizes = row->scratch;
     double radius = job->gamma * (1 - (double)REAL_EPSILON - (double)(row->length + 8) * DBL_EPSILON);
-    bool weighted = row->ratios && !job->similar;
+    bool weighted = row->ratios && !job->learns_eta;
     for (int64_t j = 0; j < row->length; j++)
         sizes[j] = fabs((double)raw[j]);
-    job->changed[row->index] = soft_threshold(row, sizes, -radius, weighted) != 0;
+    job->thresholds[row->index] = soft_threshold(row, sizes, -radius, weighted);
     fit_into(row, sizes, radius, weighted);
-    store_entries(row, raw, sizes, (real *)job->weight + row->index * row->length, row->ratios != NULL);
+    store_entries(row, raw, sizes, (real *)job->result + row->index * row->length, row->ratios != NULL);
 }
 
 // Each changed row lies on a face of the feasible set, whose normal is the weighted signs of its entries.
-INLINE void pull_back_as(const Row *restrict row, bool weighted, bool similar) {
+INLINE void pull_back_as(const Row *restrict row, bool weighted, bool rescaled) {
     const Constraint *job = row->job;
     const int64_t first = row->index * row->length;
-    const real *weight = (const real *)job->weight + first,
-               *incoming = (const real *)job->weight_gradient + first;
-    real *out = (real *)job->raw_gradient + first;
+    const real *raw = (const real *)job->raw + first, *incoming = (const real *)job->gradient + first;
+    real *out = (real *)job->result + first;
+    const double threshold = job->shrink ? job->thresholds[row->index] : 0;
     double *normal = row->scratch, along = 0, squares = 0, in_diagonal = incoming[row->centre];
 #pragma omp simd
     for (int64_t j = 0; j < row->length; j++) {
-        out[j] = similar ? (real)(incoming[j] / row->ratios[j]) : incoming[j];
-        double entry = weight[j], size = RAW_WEIGHT(j);
-        normal[j] = entry == 0 ? 0 : copysign(size, entry);
+        out[j] = rescaled ? (real)(incoming[j] / row->ratios[j]) : incoming[j];
+        double entry = raw[j], size = RAW_WEIGHT(j);
+        normal[j] = fabs(entry) <= threshold * size ? 0 : copysign(size, entry);
     }
-    if (!job->changed[row->index])
+    if (job->thresholds[row->index] == 0)
         return;
     if (!job->ball)
         normal[row->centre] = 1;
@@ -165,7 +167,7 @@ INLINE void pull_back_as(const Row *restrict row, bool weighted, bool similar) {
 static void pull_back_row(const Row *restrict row) {
     if (!row->ratios)
         pull_back_as(row, false, false);
-    else if (row->job->similar)
+    else if (row->job->learns_eta)
         pull_back_as(row, false, true);
     else
         pull_back_as(row, true, false);
@@ -185,16 +187,15 @@ static void constraint_rows(Team *team, const void *argument, int64_t item) {
         for (int64_t j = 0; eta && j < length; j++)
             ratios[j] = columns[j] / eta[i];
         Row row = {job, i, length, i * job->taps + job->taps / 2, eta ? ratios : NULL, scratch};
-        (job->weight_gradient ? pull_back_row : job->ball ? project_onto_ball : constrain_row)(&row);
+        (job->gradient ? pull_back_row : job->ball ? project_onto_ball : constrain_row)(&row);
     }
     team_free(team, scratch);
 }
 
-// With a `weight_gradient`, it works out the gradient; else the constrained weights.
+// With a `gradient`, the job works out that in the raw weights; else the constrained weights.
 static void constrain(Team *team, const Constraint *job) {
     double entries = (double)(job->n * job->n * job->taps);
-    team_run(team, constraint_rows, job, pieces(job->n, ROWS_PER_ITEM),
-             (job->weight_gradient ? 4 : 16) * entries);
+    team_run(team, constraint_rows, job, pieces(job->n, ROWS_PER_ITEM), (job->gradient ? 4 : 16) * entries);
 }
 
 // An upper bound on the log norm of a matrix, in the plain norm. Infinite if an entry is not finite.

@@ -23,20 +23,36 @@ static const Field RULE_FIELDS[] = {
     {0},
 };
 
+static const Field ACCELERATION_FIELDS[] = {
+    FIELD(Acceleration, slack, REAL),
+    FIELD(Acceleration, decay, REAL),
+    FIELD(Acceleration, least_leap, REAL),
+    FIELD(Acceleration, least_gain, REAL),
+    FIELD(Acceleration, decisive_gain, REAL),
+    FIELD(Acceleration, most_idle_cycles, SIZE),
+    {0},
+};
+
 static const Field CONSTRAINT_FIELDS[] = {
     FIELD(Constraint, n, SIZE),
     FIELD(Constraint, taps, SIZE),
     FIELD(Constraint, shrink, INT),
     FIELD(Constraint, ball, INT),
-    FIELD(Constraint, similar, INT),
+    FIELD(Constraint, learns_eta, INT),
     FIELD(Constraint, gamma, REAL),
+    FIELD(Constraint, thresholds, TENSOR),
     FIELD(Constraint, eta, INPUT),
-    FIELD(Constraint, weight, INPUT),
-    FIELD(Constraint, changed, INPUT),
     FIELD(Constraint, raw, INPUT),
-    FIELD(Constraint, weight_gradient, INPUT),
-    FIELD(Constraint, raw_gradient, TENSOR),
+    FIELD(Constraint, gradient, INPUT),
+    FIELD(Constraint, result, TENSOR),
     {0},
+};
+
+static const Field OUTER_FIELDS[] = {
+    FIELD(Outer, batch, SIZE),    FIELD(Outer, n, SIZE),
+    FIELD(Outer, w, INPUT),       FIELD(Outer, x, INPUT),
+    FIELD(Outer, weight, INPUT),  FIELD(Outer, thresholds, TENSOR),
+    FIELD(Outer, result, TENSOR), {0},
 };
 
 // The part of a Solve that `prepare` reads once.
@@ -50,21 +66,14 @@ static const Field FORM_FIELDS[] = {
     FIELD(Solve, circular, INT),
     NESTED_FIELD(Solve, activation, ACTIVATION_FIELDS),
     NESTED_FIELD(Solve, rule, RULE_FIELDS),
+    NESTED_FIELD(Solve, mixing, ACCELERATION_FIELDS),
     {0},
 };
 
 static const Field SOLVE_FIELDS[] = {
-    FIELD(Solve, weight, INPUT),
-    FIELD(Solve, eta, INPUT),
-    FIELD(Solve, c, INPUT),
-    FIELD(Solve, slopes, INPUT),
-    FIELD(Solve, x0, INPUT),
-    FIELD(Solve, kept_rows, OBJECT),
-    FIELD(Solve, x, TENSOR),
-    FIELD(Solve, image, TENSOR),
-    NESTED_FIELD(Solve, constraint, CONSTRAINT_FIELDS),
-    FIELD(Solve, equilibrium, INPUT),
-    {0},
+    FIELD(Solve, weight, INPUT), FIELD(Solve, eta, INPUT),    FIELD(Solve, c, INPUT),
+    FIELD(Solve, slopes, INPUT), FIELD(Solve, x0, INPUT),     FIELD(Solve, kept_rows, OBJECT),
+    FIELD(Solve, x, TENSOR),     FIELD(Solve, image, TENSOR), {0},
 };
 
 static const Field LOG_NORM_FIELDS[] = {
@@ -129,12 +138,12 @@ static const Field SCAN_FIELDS[] = {
     FIELD(Recurrence, oscillate, INT),
     FIELD(Recurrence, uneven, INT),
     NESTED_FIELD(Recurrence, activation, ACTIVATION_FIELDS),
-    FIELD(Recurrence, A, TENSOR),
-    FIELD(Recurrence, coefficients, TENSOR),
-    FIELD(Recurrence, start, TENSOR),
-    FIELD(Recurrence, drive, TENSOR),
-    FIELD(Recurrence, states, TENSOR),
-    FIELD(Recurrence, states_gradient, TENSOR),
+    FIELD(Recurrence, A, INPUT),
+    FIELD(Recurrence, coefficients, INPUT),
+    FIELD(Recurrence, start, INPUT),
+    FIELD(Recurrence, drive, INPUT),
+    FIELD(Recurrence, states, INPUT),
+    FIELD(Recurrence, states_gradient, INPUT),
     FIELD(Recurrence, c_gradient, TENSOR),
     FIELD(Recurrence, start_gradient, TENSOR),
     FIELD(Recurrence, coefficients_gradient, TENSOR),

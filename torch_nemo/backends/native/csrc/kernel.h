@@ -23,18 +23,35 @@ typedef struct {
     int every_step; // tol=0
 } Rule;
 
+// The `Acceleration` of solvers/limits.py.
+typedef struct {
+    double slack, decay, least_leap, least_gain, decisive_gain;
+    long long most_idle_cycles;
+} Acceleration;
+
 // A constraint, applied to raw weights [n][n][tap], or its gradient.
 typedef struct {
     const void *raw, *eta;
     long long n, taps;
     double gamma;
-    int shrink, similar; // the projection, or the diagonal's shift; `Bound.similar`
-    int ball;            // the projection in which the diagonal counts by its size
-    void *weight;
-    bool *changed; // [n], whether the row was infeasible
-    // With these two, the job works out the second from the first. They may be one array.
-    void *weight_gradient, *raw_gradient;
+    int shrink;     // the projection, or the diagonal's shift
+    int ball;       // the projection in which the diagonal counts by its size
+    int learns_eta; // as in `Bound` of constraints/base.py
+    // [n]: the projection's threshold or the diagonal's shift, which is 0 for a row that was feasible.
+    double *thresholds;
+    // Without a gradient, the job writes the thresholds and the constrained weights. With the gradient in
+    // those weights, it reads the thresholds, and its result is the gradient in the raw weights.
+    const void *gradient;
+    void *result;
 } Constraint;
+
+// The gradient w^T x of a projected matrix [n][n], for w and x of shape [batch][n].
+typedef struct {
+    long long batch, n;
+    const void *w, *x, *weight;
+    const double *thresholds; // those of the Constraint that made the matrix
+    void *result;
+} Outer;
 
 // x = phi(Ax + c) for a batch. A is a matrix, or a kernel on a grid of sites; a matrix has one site.
 // States are stored as [half][sample][site][channel]. Only the doubled problem has two halves.
@@ -46,12 +63,9 @@ typedef struct {
     int transposed, circular;
     Activation activation;
     Rule rule;
+    Acceleration mixing;
     void *kept_rows; // a Python capsule with the `Rows` of an earlier job like this one, or NULL
     void *x, *image; // the results; `image` may be NULL
-    // If it has raw weights, the job starts by making `weight` from them. If it has room for gradients, the
-    // job is the adjoint of a matrix, and ends by working them out from `x` and the `equilibrium`.
-    Constraint constraint;
-    const void *equilibrium;
     // Each sample's status, which module.c allocates. Only an adjoint fills in its `error_bound`.
     void *residual, *relative, *error_bound;
     bool *converged, *stalled;
@@ -135,7 +149,7 @@ typedef struct {
     void *parent_weights; // and its edge's weight
 } Graph;
 
-// A recurrent layer's run through time, or its gradient. backends/scan.py has the step.
+// A recurrent layer's run through time, or its gradient. operators/steps.py has the step.
 // With `oscillate`, a state has two halves, the real parts and the imaginary ones.
 typedef struct {
     long long length, batch, n;
@@ -160,6 +174,6 @@ typedef struct {
     Rows (*copy_rows)(Team *team, const Solve *job);
     void (*constrain)(Team *team, const Constraint *job);
     double (*log_norm)(const void *matrix, int64_t n);
-    bool (*outer)(Team *team, const Solve *job, const Rows *rows);
+    bool (*outer)(Team *team, const Outer *job);
     void (*scan)(Team *team, const Recurrence *job);
 } Variant;

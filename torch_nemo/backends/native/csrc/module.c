@@ -167,17 +167,12 @@ static PyObject *solve(PyObject *self, PyObject *args, PyObject *keywords) {
     const Variant *variant = begin(&call);
     Team *team = &call.team;
     size_t status_bytes = allocate_status(&call, &job);
-    if (job.constraint.raw)
-        variant->constrain(team, &job.constraint);
     if (capsule != job.kept_rows)
         *rows = (takes_whole_rows(&job) ? variant->copy_rows : variant->gather_rows)(team, &job);
     bool too_coarse = rows->largest_magnitude > job.rule.largest_magnitude, passed = true;
     if (!too_coarse && !team->stopped)
         (job.batch <= FEW_SAMPLES ? SCALAR_VARIANTS[call.doubles] : variant)->solve(team, &job, rows);
     bool solved = !too_coarse && !team->stopped;
-    bool pulled_back = solved && job.constraint.raw_gradient && variant->outer(team, &job, rows);
-    if (pulled_back)
-        variant->constrain(team, &job.constraint);
     long long steps = 0;
     for (int64_t sample = 0; solved && sample < job.batch; sample++) {
         steps = job.steps[sample] > steps ? job.steps[sample] : steps;
@@ -185,9 +180,8 @@ static PyObject *solve(PyObject *self, PyObject *args, PyObject *keywords) {
     }
     PyObject *result = NULL;
     if (end(&call))
-        result = Py_BuildValue("LiNy#ONn", steps, too_coarse, PyBool_FromLong(passed), (char *)job.residual,
-                               (Py_ssize_t)status_bytes, capsule, PyBool_FromLong(pulled_back),
-                               (Py_ssize_t)team->peak_bytes);
+        result = Py_BuildValue("LiNy#On", steps, too_coarse, PyBool_FromLong(passed), (char *)job.residual,
+                               (Py_ssize_t)status_bytes, capsule, (Py_ssize_t)team->peak_bytes);
     team_free(team, job.steps);
     Py_DECREF(capsule);
     return result;
@@ -221,6 +215,15 @@ static PyObject *constrain(PyObject *self, PyObject *args, PyObject *keywords) {
         return NULL;
     begin(&call)->constrain(&call.team, &job);
     return end(&call) ? Py_BuildValue("") : NULL;
+}
+
+static PyObject *outer(PyObject *self, PyObject *args, PyObject *keywords) {
+    Call call = {0};
+    Outer job = {0};
+    if (!read_call(args, keywords, &call, OUTER_FIELDS, &job))
+        return NULL;
+    bool is_sparse = begin(&call)->outer(&call.team, &job);
+    return end(&call) ? PyBool_FromLong(is_sparse) : NULL;
 }
 
 static PyObject *log_norm(PyObject *self, PyObject *args, PyObject *keywords) {
@@ -303,10 +306,10 @@ static PyObject *instruction_sets(PyObject *self, PyObject *unused) {
 static PyMethodDef functions[] = {
     WITH_KEYWORDS(prepare, "The part of a Solve that has no tensors, as a capsule. It takes no settings."),
     WITH_KEYWORDS(solve, "Run the Solve whose capsule follows the settings. Returns the steps, `too_coarse`, "
-                         "whether all samples converged, their status, the rows, whether it has worked out "
-                         "the constraint's gradients, and the peak bytes."),
+                         "whether all samples converged, their status, the rows, and the peak bytes."),
     WITH_KEYWORDS(same_bytes, "Run a Comparison. It takes no settings."),
     WITH_KEYWORDS(constrain, "Run a Constraint."),
+    WITH_KEYWORDS(outer, "Run an Outer. Returns False, with no result, if the matrix is too full."),
     {"first_unfit", first_unfit, METH_VARARGS,
      "The first tensor in a tuple that does not meet a Fit, or None."},
     WITH_KEYWORDS(log_norm, "An upper bound on the log norm of a matrix."),

@@ -5,9 +5,8 @@
 #include "stopping.h"
 
 enum {
-    LONGEST_GAP = 12,    // sweeps between two measurements
-    CYCLE = 3,           // sweeps of an accelerated cycle; an even number would hide a slow oscillation
-    MOST_IDLE_CYCLES = 8 // as in solvers/auto.py
+    LONGEST_GAP = 12, // sweeps between two measurements
+    CYCLE = 3,        // sweeps of an accelerated cycle; an even number would hide a slow oscillation
 };
 // Acceleration starts once a sweep shrinks the change by less than this, with more than so many to go.
 static const double SLOW_RATE = 0.5, MANY_SWEEPS = 12;
@@ -103,14 +102,15 @@ static void iterate(Team *team, const Tile *tile) {
                 break;
             stiffness = worst / next_change;
         }
-        if (accelerated && anderson.idle_cycles >= MOST_IDLE_CYCLES) {
+        if (accelerated && anderson.idle_cycles >= tile->job->mixing.most_idle_cycles) {
             team_free(team, anderson.past);
             accelerated = false, not_before = 2 * steps;
         }
         bool slow =
             steps >= not_before && rate > SLOW_RATE && change * stiffness * pow(rate, MANY_SWEEPS) > 1;
         if (slow && !accelerated && !rounding)
-            accelerated = anderson_start(team, &anderson, tile->x, tile->blocks, &move.change);
+            accelerated =
+                anderson_start(team, &anderson, &tile->job->mixing, tile->x, tile->blocks, &move.change);
     }
     if (accelerated)
         team_free(team, anderson.past);
