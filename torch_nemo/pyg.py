@@ -1,12 +1,15 @@
 """The graph equilibrium layer as a layer of PyTorch Geometric. This needs the ``graphs`` extra."""
 
-from collections.abc import Sequence
-from typing import Any, cast
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.modules.lazy import LazyModuleMixin
 from torch.nn.parameter import Parameter, UninitializedParameter, is_lazy
+from torch.utils.hooks import RemovableHandle
+from torch_geometric.explain import AttentionExplainer, Explainer, ExplainerAlgorithm, GraphMaskExplainer
 from torch_geometric.nn import MessagePassing
 from torch_geometric.typing import SparseTensor
 
@@ -22,6 +25,16 @@ _NO_PAIRS = (
     "EquilibriumConv cannot pass messages from one set of nodes to another: an equilibrium needs the nodes "
     "that receive messages to send them on. Use it on edge types that join a node type to itself, and a "
     "layer such as SAGEConv on the others (HeteroConv takes one for each), or call data.to_homogeneous()"
+)
+_NO_HOOKS = (
+    "EquilibriumConv passes its messages inside a solve, so a hook on them would never run. In the place of "
+    "to_hetero_with_bases, which needs one, use to_hetero or HeteroConv, or pass the edges' types as one-hot "
+    "edge_attr. To watch the layer's input and output, use register_forward_hook"
+)
+_OTHER_EXPLAINERS = "Use GNNExplainer, PGExplainer or CaptumExplainer"
+_NO_OWN_MESSAGES = (
+    "EquilibriumConv passes its messages inside a solve, where an explainer can scale them but cannot read "
+    f"or replace them, as GraphMaskExplainer must. {_OTHER_EXPLAINERS}"
 )
 
 
@@ -105,10 +118,10 @@ class EquilibriumConv(MessagePassing):
             name = "edge_weight" if self.layer.edge_dim is None else "edge_attr"
             _check_third_argument(name, edge_values, given[name], x)
             given[name] = edge_values
-        graph, mask = _as_edge_list(GraphInput(edge_index, batch=batch, **given), x), self._mask()
+        graph = _as_edge_list(GraphInput(edge_index, batch=batch, **given), x)
         if self.flow == "target_to_source":
             graph = graph._replace(edge_index=graph.edge_index.flip(0))
-        return self.layer(x, *graph, x0, edge_mask=mask)
+        return self.layer(x, *graph, x0, edge_mask=self._mask())
 
     def _mask(self) -> Tensor | None:
         """An explainer's mask, which scales each edge's message as in PyG's own layers."""
@@ -117,6 +130,27 @@ class EquilibriumConv(MessagePassing):
         if self._edge_mask is None:
             raise ValueError("the layer is set to explain, but has no edge mask; set one with set_masks")
         return self._edge_mask.sigmoid() if self._apply_sigmoid else self._edge_mask
+
+    def register_message_forward_hook(self, hook: Callable[..., Any]) -> RemovableHandle:
+        """Refused, as is every hook on the steps of message passing, since it would never run."""
+        # That explainer's hook only collects attention, and ignores a layer that has none.
+        if getattr(hook, "__module__", None) != AttentionExplainer.__module__:
+            self._refuse_hook(hook)
+        return super().register_message_forward_hook(hook)
+
+    def _refuse_hook(self, hook: Callable[..., Any]) -> NoReturn:
+        raise ValueError(_NO_HOOKS)
+
+    register_message_forward_pre_hook = _refuse_hook
+    register_propagate_forward_pre_hook = register_propagate_forward_hook = _refuse_hook
+    register_aggregate_forward_pre_hook = register_aggregate_forward_hook = _refuse_hook
+    register_message_and_aggregate_forward_pre_hook = _refuse_hook
+    register_message_and_aggregate_forward_hook = _refuse_hook
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "explain_message":
+            raise ValueError(_NO_OWN_MESSAGES)
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.layer.extra_repr()})"
@@ -180,7 +214,8 @@ class _LazyLayer(LazyModuleMixin, _Layer):
     def __init__(self, in_channels: int, *arguments: Any, **options: Any) -> None:
         super().__init__(1, *arguments, **options)
         like_B: Any = {"device": self.B.device, "dtype": self.B.dtype}
-        self.in_channels, self.B = in_channels, cast(Parameter, UninitializedParameter(**like_B))
+        self.in_channels = in_channels
+        self.B = cast(Parameter, UninitializedParameter(**like_B))
 
     def reset_parameters(self) -> None:
         if not is_lazy(self.B):
@@ -220,7 +255,56 @@ def _as_edge_list(graph: GraphInput, x: Tensor) -> GraphInput:
                 "the zeros of a block-sparse adjacency would count as edges; pass it in CSR form"
             )
         edges, own_weight, own_attr, _ = from_adjacency(GraphInput(edges, None, None, None), x.shape[0])
-        weight, attr = own_weight if weight is None else weight, own_attr if attr is None else attr
+        weight = own_weight if weight is None else weight
+        attr = own_attr if attr is None else attr
     if isinstance(weight, Tensor) and weight.dim() == 2 and weight.shape[1] == 1:
         weight = weight[:, 0]
     return GraphInput(edges, weight, attr, batch)
+
+
+# PyG's explainers count one hop for each layer, and a layer has no way to tell them otherwise. So two of
+# their methods are wrapped. For a model with no EquilibriumConv, both do just what they did.
+
+_masks_within_hops = ExplainerAlgorithm._get_hard_masks
+_explain = Explainer.__call__
+
+
+def _has_equilibrium(model: nn.Module) -> bool:
+    return any(isinstance(module, EquilibriumConv) for module in model.modules())
+
+
+def _masks_within_reach(model: nn.Module, node_index: Any, edge_index: Tensor, num_nodes: int) -> Any:
+    """Which nodes and edges can affect the nodes ``node_index``. An explainer sets all others to zero."""
+    if node_index is None or not _has_equilibrium(model):
+        return _masks_within_hops(model, node_index, edge_index, num_nodes)
+    reached = edge_index.new_zeros(num_nodes, dtype=torch.bool)
+    if any(isinstance(module, nn.ModuleDict) and _has_equilibrium(module) for module in model.modules()):
+        # A heterogeneous model is asked about one type of edge at a time, but a path may mix the types.
+        return ~reached, edge_index.new_ones(edge_index.shape[1], dtype=torch.bool)
+    flows = {module.flow for module in model.modules() if isinstance(module, MessagePassing)}
+    directions = [edge_index if flow == "source_to_target" else edge_index.flip(0) for flow in flows]
+    sources, targets = torch.cat(directions, 1)
+    reached[node_index] = True
+    while (leads_in := reached[targets] & ~reached[sources]).any():
+        reached[sources[leads_in]] = True
+    return reached, reached[targets].view(len(flows), -1).any(0)
+
+
+@functools.wraps(_explain)
+def _explain_or_refuse(explainer: Explainer, *arguments: Any, **options: Any) -> Any:
+    """Refuse an algorithm before it has frozen the model's parameters or changed its other layers."""
+    if _has_equilibrium(explainer.model):
+        if isinstance(explainer.algorithm, GraphMaskExplainer):
+            raise ValueError(_NO_OWN_MESSAGES)
+        # This class is known by its name, since importing it gives a warning.
+        is_pgm = any(kind.__name__ == "PGMExplainer" for kind in type(explainer.algorithm).__mro__)
+        if is_pgm and explainer.model_config.task_level.value == "node":
+            raise ValueError(
+                "PGMExplainer looks one hop far for each layer, but an EquilibriumConv reaches any number of "
+                f"hops. {_OTHER_EXPLAINERS}"
+            )
+    return _explain(explainer, *arguments, **options)
+
+
+ExplainerAlgorithm._get_hard_masks = staticmethod(_masks_within_reach)
+Explainer.__call__ = _explain_or_refuse

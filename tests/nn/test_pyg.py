@@ -8,9 +8,25 @@ from reference import assert_near, gradients
 from torch import nn
 from torch_geometric import EdgeIndex
 from torch_geometric.data import HeteroData
-from torch_geometric.explain import Explainer, GNNExplainer
+from torch_geometric.explain import (
+    AttentionExplainer,
+    Explainer,
+    GNNExplainer,
+    GraphMaskExplainer,
+    PGExplainer,
+)
 from torch_geometric.explain.algorithm.utils import clear_masks, set_masks
-from torch_geometric.nn import HeteroConv, SAGEConv, Sequential, SimpleConv, to_hetero
+from torch_geometric.nn import (
+    GATConv,
+    GCNConv,
+    HeteroConv,
+    MessagePassing,
+    SAGEConv,
+    Sequential,
+    SimpleConv,
+    to_hetero,
+    to_hetero_with_bases,
+)
 from torch_geometric.utils import coalesce, to_torch_csr_tensor
 
 import torch_nemo as nemo
@@ -18,6 +34,13 @@ from torch_nemo.pyg import EquilibriumConv
 
 EDGES = coalesce(torch.randint(9, (2, 30), generator=torch.Generator().manual_seed(0)), sort_by_row=False)
 COUNT = EDGES.shape[1]
+#: A path from node 0 to node 6. Node 5 hears of the first five edges, and not of the last.
+PATH = torch.stack([torch.arange(6), torch.arange(1, 7)])
+NODE_TASK = {"mode": "regression", "task_level": "node", "return_type": "raw"}
+
+
+def in_a_row(*layers):
+    return Sequential("x, edge_index", [(layer, "x, edge_index -> x") for layer in layers])
 
 
 class Net(nn.Module):
@@ -80,11 +103,87 @@ def test_a_mask_and_weights_have_their_gradients():
 def test_gnn_explainer_finds_the_path_that_carries_the_signal():
     conv, edges = EquilibriumConv(1, 1, gamma=0.9, bias=False), torch.tensor([[0, 1, 3, 4], [1, 2, 4, 2]])
     conv.layer.B.data.abs_().mul_(20)
-    model = Sequential("x, edge_index", [(conv, "x, edge_index -> x")])
-    task = {"mode": "regression", "task_level": "node", "return_type": "raw"}
-    explainer = Explainer(model, GNNExplainer(epochs=40, lr=0.1), "model", task, edge_mask_type="object")
+    explainer = Explainer(
+        in_a_row(conv), GNNExplainer(epochs=40, lr=0.1), "model", NODE_TASK, edge_mask_type="object"
+    )
     mask = explainer(torch.eye(5, 1), edges, index=2).edge_mask
     assert mask[:2].min() > 0.7 and mask[2:].max() < 0.3
+
+
+def pg_mask(model, x, edges, target):
+    explainer = Explainer(model, PGExplainer(epochs=1), "phenomenon", NODE_TASK, edge_mask_type="object")
+    explainer.algorithm.train(0, model, x, edges, target=target, index=5)
+    return explainer(x, edges, target=target, index=5)
+
+
+@pytest.mark.filterwarnings("ignore:Converting a tensor with requires_grad")
+@pytest.mark.parametrize("flow", ["source_to_target", "target_to_source"])
+def test_pg_explainer_weighs_every_edge_that_has_a_gradient(flow):
+    conv = EquilibriumConv(2, 4, activation="tanh", flow=flow)
+    edges = PATH if flow == "source_to_target" else PATH.flip(0)
+    x = torch.randn(7, 2)
+    scales = torch.ones(6, requires_grad=True)
+    set_masks(conv, scales, edges, apply_sigmoid=False)
+    matters = torch.autograd.grad(conv(x, edges)[5].sum(), scales)[0] != 0
+    clear_masks(conv)
+    assert matters.tolist() == [True] * 5 + [False]
+    assert torch.equal(pg_mask(in_a_row(conv), x, edges, torch.zeros(7, 4)).edge_mask > 0, matters)
+    ordinary = in_a_row(SAGEConv(2, 4, flow=flow))
+    assert pg_mask(ordinary, x, edges, torch.zeros(7, 4)).edge_mask.nonzero().tolist() == [[4]]
+
+
+@pytest.mark.filterwarnings("ignore:Converting a tensor with requires_grad")
+def test_pg_explainer_keeps_a_path_that_mixes_types_of_edges():
+    edges = {("a", "even", "a"): PATH[:, ::2], ("a", "odd", "a"): PATH[:, 1::2]}
+
+    class Mixed(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.convs = nn.ModuleList(
+                HeteroConv({kind: EquilibriumConv(2, 2) for kind in edges}) for _ in range(2)
+            )
+
+        def forward(self, x, edge_index):
+            return self.convs[1](self.convs[0](x, edge_index), edge_index)["a"]
+
+    explanation = pg_mask(Mixed(), {"a": torch.randn(7, 2)}, edges, torch.zeros(7, 2))
+    assert explanation["a", "odd", "a"].edge_mask[1] > 0
+
+
+def test_attention_explainer_sees_attention_from_any_number_of_hops():
+    model = in_a_row(GATConv(2, 4), EquilibriumConv(4, 4))
+    explainer = Explainer(model, AttentionExplainer(), "model", NODE_TASK, edge_mask_type="object")
+    assert (explainer(torch.randn(7, 2), PATH, index=5).edge_mask > 0).tolist() == [True] * 5 + [False]
+
+
+@pytest.mark.filterwarnings("ignore:.*torch_geometric.contrib")
+@pytest.mark.parametrize("name", ["GraphMaskExplainer", "PGMExplainer"])
+def test_an_explainer_that_cannot_work_is_refused_and_leaves_the_model_as_it_was(name):
+    from torch_geometric.contrib.explain import PGMExplainer
+
+    model = in_a_row(GCNConv(2, 4), EquilibriumConv(4, 3))
+    x = torch.randn(7, 2)
+    before = model(x, PATH)
+    algorithm = PGMExplainer() if name == "PGMExplainer" else GraphMaskExplainer(2, epochs=1, log=False)
+    task = NODE_TASK | {"mode": "multiclass_classification"}
+    with pytest.raises(ValueError, match=f"{name}.* Use GNNExplainer"):
+        Explainer(model, algorithm, "model", task, node_mask_type="attributes")(x, PATH, index=5)
+    assert model.training and all(weight.requires_grad for weight in model.parameters())
+    assert torch.equal(model(x, PATH), before)
+
+
+def test_what_needs_the_messages_is_refused():
+    conv = EquilibriumConv(3, 4)
+    for name in vars(MessagePassing):
+        if name.startswith("register_") and "edge_update" not in name:
+            with pytest.raises(ValueError, match="would never run"):
+                getattr(conv, name)(print)
+    with pytest.raises(ValueError, match="cannot read or replace"):
+        conv.explain_message = print
+    model = Net()
+    with pytest.raises(ValueError, match="to_hetero_with_bases"):
+        to_hetero_with_bases(model, (["a"], [("a", "r", "a"), ("a", "s", "a")]), num_bases=2)
+    assert model(torch.randn(9, 3), EDGES).shape == (9, 2)
 
 
 def test_to_hetero_runs_on_edges_within_a_type_and_says_why_not_on_others():
