@@ -149,3 +149,11 @@ def test_float64_loads_or_says_why_not(tmp_path):
     assert_near(torch.from_numpy(output), layer_output(layer, u), 1e-5)
     with pytest.warns(UserWarning, match="onnxruntime cannot load .* float64"):
         export_onnx(nemo.EquilibriumConv1d(1, 2).double(), torch.zeros(1, 1, 4).double(), tmp_path / "c.onnx")
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_a_frozen_layer_solves_in_float32_whenever_it_was_narrowed(dtype):
+    layer = nemo.Equilibrium(3, 6, eta="learn", dtype=dtype)
+    u = torch.randn(5, 3).to(dtype)
+    for frozen in (freeze(layer), freeze(layer).to(dtype)):
+        assert_near(frozen(u), layer_output(layer, u), torch.finfo(dtype).eps)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_nemo.deploy.buffers import WideBuffers
 from torch_nemo.errors import check_floating
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.maps.dense import Dense
@@ -31,7 +32,7 @@ class _State(NamedTuple):
     busy: Tensor
 
 
-class FrozenLayer(nn.Module):
+class FrozenLayer(WideBuffers):
     """It takes per-unit steps: forward-backward ones, or forward steps where the prox has no closed form."""
 
     A: Tensor
@@ -45,11 +46,14 @@ class FrozenLayer(nn.Module):
 
     def __init__(self, layer: ConstrainedLayer, tol: float, name: str) -> None:
         super().__init__()
-        dtype, bound = working_dtype(layer.B), layer.bind()
+        dtype = working_dtype(layer.B)
+        bound = layer.bind()
         if not isinstance(bound, WeightMap):
             raise TypeError(f"cannot freeze {name}: it binds a map of its own, {type(bound).__name__}")
         A = bound.converted(lambda weight: weight.detach().to(dtype, copy=True))
-        self._skeleton, self._phi, self._dims = A.skeleton(), layer.activation, layer.sample_dims
+        self._skeleton = A.skeleton()
+        self._phi = layer.activation
+        self._dims = layer.sample_dims
         if type(layer).inject.__module__.startswith("torch_nemo."):
             self._inject = layer.inject(layer.B).function
         else:
@@ -57,11 +61,11 @@ class FrozenLayer(nn.Module):
         self._splits = self._phi.piecewise_linear and type(self._phi).__module__.startswith("torch_nemo.")
         low, high = (1.0, 1.0) if self._splits else self._phi.slope_range
         d = A.diagonal()
-        self.register_buffer("A", A.weight)
-        self.register_buffer("B", layer.B.detach().to(dtype, copy=True))
-        self.register_buffer("b", None if layer.b is None else layer.b.detach().to(dtype, copy=True))
-        self.register_buffer("step_size", 1 / (1 - torch.minimum(low * d, high * d)))
-        self.register_buffer("eta", layer.eta.detach().to(dtype, copy=True).view(-1, *[1] * (self._dims - 1)))
+        self._keep("A", A.weight)
+        self._keep("B", layer.B)
+        self._keep("b", layer.b)
+        self._keep("step_size", 1 / (1 - torch.minimum(low * d, high * d)))
+        self._keep("eta", layer.eta.view(-1, *[1] * (self._dims - 1)))
 
         margin = 1 - max(layer.gamma, 0)
         loop_dtype = _loop_dtype(A, tol, margin, name)
