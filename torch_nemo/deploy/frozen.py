@@ -1,17 +1,18 @@
 """A whole model with frozen equilibrium layers."""
 
 import copy
-import inspect
 import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_nemo.deploy import calling
 from torch_nemo.deploy.layer import STATUSES, FrozenLayer
-from torch_nemo.deploy.rnn import STREAM, FrozenRNN, Stream
+from torch_nemo.deploy.rnn import FrozenRNN
+from torch_nemo.deploy.stream import Stream
 from torch_nemo.errors import ConvergenceWarning, check_number
-from torch_nemo.modes import has_hooks, replaced_method
+from torch_nemo.modes import has_hooks, has_values, replaced_method
 from torch_nemo.nn import ContractingRNN, DeepEquilibrium, EquilibriumLayer, sequences
 from torch_nemo.nn.constrained import ConstrainedLayer
 from torch_nemo.nn.sequences import Sequences, TimeSteps
@@ -72,33 +73,66 @@ class FrozenRecurrent(nn.Module):
     (torch.Size([7, 2, 4]), torch.Size([1, 2, 4]))
     """
 
+    #: What trial calls have found out about the model. Each is None until a call has needed it.
+    _step_argument: str | None = None
+    _looks_ahead: bool | None = None
+
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
         self.model = model
         self.batch_first = next(m.batch_first for m in model.modules() if isinstance(m, FrozenRNN))
-        # A forward that must be given its states gets None, which the stream then overrules.
-        arguments = inspect.signature(model.forward).parameters.values()
-        required = sum(a.default is a.empty and a.kind is a.POSITIONAL_OR_KEYWORD for a in arguments)
-        self._fillers = (None,) * (required - 1)
 
     def forward(self, u: Sequences, state: Tensor | None = None, dt: TimeSteps = None) -> tuple[Any, Tensor]:
-        """The model's output and its last state. With no ``state``, the model starts as it does itself."""
-        stream, statuses = Stream(state, dt), list[Tensor]()
-        tokens = STREAM.set(stream), STATUSES.set(statuses)
-        try:
-            output = self.model(u, *self._fillers)
-        finally:
-            STREAM.reset(tokens[0])
-            STATUSES.reset(tokens[1])
-        output, end = output[0] if type(output) in (tuple, list) else output, torch.cat(stream.ends, -1)
-        if state is not None:
-            sequences.check_state(state, tuple(end.shape))
-        for status in statuses:  # An equilibrium layer that has failed spoils the whole call.
-            output, end = output.where(status.all(), torch.nan), end.where(status.all(), torch.nan)
+        """The model's output and its last state. With no ``state``, the model starts as it does itself.
+
+        ``dt`` goes to the model's ``forward`` if that takes time steps, and else to every recurrent layer.
+        """
+        stream = Stream(state)
+        output, end = self._run(u, stream, dt)
+        if state is not None and stream.own_starts and self._start_looks_ahead(u, dt):
+            raise ValueError(
+                "this model cannot go on from a state: it starts a recurrent layer from something that "
+                "depends on later inputs, such as another layer's last state. Pass whole sequences and no "
+                "state, or freeze the encoder and the decoder apart."
+            )
         if not torch.compiler.is_compiling() and not end.isfinite().all():
             message = "The state is not finite: an input holds NaN or inf, or a solve did not converge."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return output, end
+
+    def _run(self, u: Sequences, stream: Stream, dt: TimeSteps) -> tuple[Any, Tensor]:
+        given = self._arguments(u, dt)
+        stream.dt = None if given else dt
+        statuses: list[Tensor] = []
+        token = STATUSES.set(statuses)
+        try:
+            output = calling.call(self.model, u, stream, given)
+        finally:
+            STATUSES.reset(token)
+        end = torch.cat(stream.ends, -1)
+        if stream.state is not None:
+            sequences.check_state(stream.state, tuple(end.shape))
+        if dt is not None and not torch.compiler.is_compiling():
+            # A trial also fails on bad input, so its finding is kept only now that the call has worked.
+            self._step_argument = next(iter(given), "")
+        for status in statuses:  # An equilibrium layer that has failed spoils the whole call.
+            output = output.where(status.all(), torch.nan)
+            end = end.where(status.all(), torch.nan)
+        return output, end
+
+    def _arguments(self, u: Sequences, dt: TimeSteps) -> dict[str, TimeSteps]:
+        """The keyword that hands ``dt`` to the model, if it takes one."""
+        if dt is None:
+            return {}
+        name = self._step_argument
+        if name is None:
+            name = calling.step_argument(self.model, u, dt)
+        return {name: dt} if name else {}
+
+    def _start_looks_ahead(self, u: Sequences, dt: TimeSteps) -> bool:
+        if self._looks_ahead is None and isinstance(u, Tensor) and has_values(u) and u.numel():
+            self._looks_ahead = calling.start_looks_ahead(self.model, u, self._arguments(u, dt))
+        return bool(self._looks_ahead)
 
 
 def freeze(model: nn.Module, tol: float = 1e-5) -> Any:
@@ -132,7 +166,8 @@ def freeze(model: nn.Module, tol: float = 1e-5) -> Any:
 
 
 def _frozen_layer(module: Any, tol: float, name: str) -> nn.Module:
-    kind, base = type(module), ContractingRNN if isinstance(module, ContractingRNN) else EquilibriumLayer
+    kind = type(module)
+    base = ContractingRNN if isinstance(module, ContractingRNN) else EquilibriumLayer
     overrides = any(getattr(kind, key, None) is not getattr(base, key, None) for key in _CALL)
     if overrides or not (
         base is ContractingRNN or (isinstance(module, ConstrainedLayer) and module._freezable)

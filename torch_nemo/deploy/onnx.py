@@ -1,5 +1,6 @@
 """Write a frozen model as an ONNX file."""
 
+import copy
 import importlib
 import importlib.util
 import os
@@ -11,63 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_nemo.deploy.calling import same_draws
+from torch_nemo.deploy.checking import check_file
 from torch_nemo.deploy.frozen import Frozen, FrozenRecurrent, freeze
+from torch_nemo.deploy.interfaces import BatchInterface, Interface, SequenceInterface
 from torch_nemo.errors import check_floating
-
-
-class _WithStatus(nn.Module):
-    def __init__(self, frozen: Frozen) -> None:
-        super().__init__()
-        self.frozen = frozen
-
-    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        return self.frozen.with_status(inputs)
-
-
-class _WithState(nn.Module):
-    def __init__(self, frozen: FrozenRecurrent) -> None:
-        super().__init__()
-        self.frozen = frozen
-
-    def forward(self, inputs: Tensor, state: Tensor, dt: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        # A file cannot raise an error, so a bad time step gives NaN.
-        return self.frozen(
-            inputs, state, dt if dt is None else dt.where((dt >= 0) & (dt < torch.inf), torch.nan)
-        )
-
-
-def _for_batches(frozen: Frozen, example: Tensor) -> dict[str, Any]:
-    """The exporter's arguments. A size of one would be fixed at one."""
-    if example.dim() < 2:
-        raise ValueError(f"example needs a batch dimension; got the shape {tuple(example.shape)}")
-    return {
-        "model": _WithStatus(frozen).eval(),
-        "args": (example.new_zeros(2, *example.shape[1:]),),
-        "input_names": ["input"],
-        "output_names": ["output", "converged"],
-        "dynamic_shapes": ({0: torch.export.Dim("batch")},),
-    }
-
-
-def _for_sequences(frozen: FrozenRecurrent, example: Tensor, takes_dt: bool) -> dict[str, Any]:
-    """The exporter's arguments for a recurrent model."""
-    if example.dim() != 3:
-        raise ValueError(
-            f"example needs a time, a batch and a feature dimension; got the shape {tuple(example.shape)}"
-        )
-    inputs, batch, length = (
-        example.new_zeros(3, 5, example.shape[2]),
-        *map(torch.export.Dim, ("batch", "length")),
-    )
-    sizes = dict(enumerate((batch, length) if frozen.batch_first else (length, batch)))
-    count = 3 if takes_dt else 2
-    return {
-        "model": _WithState(frozen).eval(),
-        "args": (inputs, frozen(inputs)[1], inputs.new_ones(3, 5))[:count],
-        "input_names": ["input", "state", "dt"][:count],
-        "output_names": ["output", "next_state"],
-        "dynamic_shapes": (sizes, {1: batch}, sizes)[:count],
-    }
 
 
 def export_onnx(
@@ -86,7 +35,10 @@ def export_onnx(
     convolutions.
 
     The file of a model with recurrent layers takes ``input``, at any length and batch size, and ``state``. It
-    gives ``output`` and ``next_state``.
+    gives ``output`` and ``next_state``. A state of zeros starts the model as it starts itself.
+
+    The file is run on random inputs first. If it differs from the model, a ``ValueError`` is raised and
+    ``path`` is left as it was.
 
     Args:
         model: A model that :func:`freeze` takes, or its result.
@@ -106,47 +58,47 @@ def export_onnx(
     if torch.__version__ < "2.11":
         raise ValueError(f"ONNX export needs torch 2.11 or later to write loops; this is {torch.__version__}")
     check_floating("example", example)
-    translations = importlib.import_module("torch_nemo.deploy.onnx_functions").TRANSLATIONS
     frozen = model if isinstance(model, Frozen | FrozenRecurrent) else freeze(model)
-    if isinstance(frozen, FrozenRecurrent):
-        arguments = _for_sequences(frozen, example, takes_dt)
-    elif takes_dt:
+    if takes_dt and not isinstance(frozen, FrozenRecurrent):
         raise ValueError("takes_dt is for a model with recurrent layers, and this one has none")
-    else:
-        arguments = _for_batches(frozen, example)
-    with torch.no_grad(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # PyTorch's notices to itself
-        warnings.simplefilter("ignore", DeprecationWarning)
-        warnings.filterwarnings("ignore", "# The axis name")  # It notes that several inputs share an axis.
-        program = torch.onnx.export(
-            **arguments, custom_translation_table=translations, dynamo=True, verbose=False
-        )
-    assert program is not None
-    for node in program.model.graph.all_nodes():
-        node.metadata_props.clear()  # stack traces, with the paths of this computer
-    program.model.metadata_props.update(metadata or {})
     partial = Path(f"{os.fspath(path)}.partial")
     try:
-        program.save(partial, external_data=False)
+        with torch.no_grad(), same_draws(example):
+            interface: Interface
+            if isinstance(frozen, FrozenRecurrent):
+                interface = SequenceInterface(frozen, example, takes_dt)
+            else:
+                interface = BatchInterface(frozen, example)
+            program = _trace(interface)
+            program.model.metadata_props.update(metadata or {})
+            program.save(partial, external_data=False)
+            notice = check_file(partial, interface, model)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
-    _warn_unless_it_loads(path)
+    if notice:
+        warnings.warn(notice.replace("{path}", os.fspath(path)), stacklevel=2)
 
 
-def _warn_unless_it_loads(path: str | os.PathLike[str]) -> None:
-    """The file is valid ONNX, and so it is kept. But onnxruntime lacks many operators in float64."""
-    if importlib.util.find_spec("onnxruntime") is None:
-        return
-    runtime = importlib.import_module("onnxruntime")
-    options = runtime.SessionOptions()
-    options.log_severity_level = 4  # its reason goes into the warning
-    try:
-        runtime.InferenceSession(os.fspath(path), options, providers=["CPUExecutionProvider"])
-    except Exception as error:  # its errors have no narrower base class
-        warnings.warn(
-            f"onnxruntime cannot load {os.fspath(path)}. It has no float64 form of convolutions and of some "
-            "other operators, so export the model in float32. A float32 layer also runs in float64 if its "
-            f"gamma is about 0.9999 or more, unless it is frozen with a tol above 1e-4. ({error})",
-            stacklevel=3,
+def _trace(interface: Interface) -> Any:
+    """The exporter's program, which holds the graph."""
+    translations = importlib.import_module("torch_nemo.deploy.onnx_functions").TRANSLATIONS
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # These are PyTorch's notices to itself.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        warnings.filterwarnings("ignore", "# The axis name")  # It notes that several inputs share an axis.
+        warnings.filterwarnings("ignore", "overflow encountered in cast")  # float64's limit becomes inf.
+        program = torch.onnx.export(
+            copy.deepcopy(interface).eval(),
+            interface.tracing_inputs(),
+            input_names=interface.input_names,
+            output_names=interface.output_names,
+            dynamic_shapes=interface.dynamic_shapes(),
+            custom_translation_table=translations,
+            dynamo=True,
+            verbose=False,
         )
+    assert program is not None
+    for node in program.model.graph.all_nodes():
+        node.metadata_props.clear()  # They hold stack traces, with the paths of this computer.
+    return program

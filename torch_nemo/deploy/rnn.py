@@ -1,78 +1,78 @@
 """A recurrent layer with fixed weights, as a loop of plain operations."""
 
+import copy
 import importlib
-from contextvars import ContextVar
-from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torch_nemo.deploy.buffers import WideBuffers
+from torch_nemo.deploy.stream import STREAM, Stream
 from torch_nemo.nn import ContractingRNN, sequences
 from torch_nemo.nn.sequences import Sequences, TimeSteps
 from torch_nemo.operators.steps import input_term, oscillating_coefficients, plain_coefficients, step
 from torch_nemo.precision import working_dtype
 
 
-@dataclass
-class Stream:
-    """The state and the time steps of one call of a whole model, which a user's ``forward`` need not pass on.
-
-    Each recurrent layer that is called takes the next part of ``state``, and adds its last one to ``ends``.
-    """
-
-    state: Tensor | None
-    dt: TimeSteps
-    ends: list[Tensor] = field(default_factory=list)
-
-    @property
-    def used(self) -> int:
-        """The width of the state so far."""
-        return sum(end.shape[-1] for end in self.ends)
-
-
-STREAM: ContextVar[Stream] = ContextVar("torch_nemo_stream")
-
-
-class FrozenRNN(nn.Module):
-    """It is called as the layer was. The stream's state and time steps take the place of its arguments."""
+class FrozenRNN(WideBuffers):
+    """It is called as the layer was. The running stream decides its start and its time steps."""
 
     A: Tensor
     B: Tensor
     b: Tensor | None
     tau: Tensor
     omega: Tensor | None
-    num_layers, bidirectional = 1, False
+    num_layers = 1
+    bidirectional = False
 
     def __init__(self, rnn: ContractingRNN) -> None:
         super().__init__()
-        self.input_size, self.hidden_size, self.state_size = rnn.input_size, rnn.hidden_size, rnn.state_size
-        self.batch_first, self._phi = rnn.batch_first, rnn.activation
-        for name in ("A", "B", "b", "tau", "omega"):
-            value = getattr(rnn, name)
-            self.register_buffer(
-                name, value if value is None else value.detach().to(working_dtype(value), copy=True)
-            )
+        self.input_size = rnn.input_size
+        self.hidden_size = rnn.hidden_size
+        self.state_size = rnn.state_size
+        self.batch_first = rnn.batch_first
+        self._phi = rnn.activation
+        self._keep("A", rnn.A)
+        self._keep("B", rnn.B)
+        self._keep("b", rnn.b)
+        # The layer widens the logarithms of τ and ω first. In 16 bits, their exponentials round or overflow.
+        wide = copy.deepcopy(rnn).to(working_dtype(rnn.B))
+        self._keep("tau", wide.tau)
+        self._keep("omega", wide.omega)
 
     def forward(
         self, u: Sequences, state: Tensor | None = None, dt: TimeSteps = None, *, hx: Tensor | None = None
     ) -> tuple[Any, Tensor]:
-        stream, values = STREAM.get(Stream(None, None)), sequences.values_of(u, self.input_size)
-        shape, state = (
-            sequences.state_shape(u, self.state_size, self.batch_first),
-            state if hx is None else hx,
-        )
-        if stream.state is not None:
-            state = stream.state[..., stream.used : stream.used + self.state_size]
-        state = values.new_zeros(shape) if state is None else state
-        sequences.check_state(state, shape)
-        dt = dt if stream.dt is None else stream.dt
-        output, end = sequences.run_in_layout(self._run, u, state.to(self.A.dtype), dt, self.batch_first)
+        stream = STREAM.get(Stream())
+        values = sequences.values_of(u, self.input_size)
+        shape = sequences.state_shape(u, self.state_size, self.batch_first)
+        start = stream.start(state if hx is None else hx, shape)
+        if start is None:
+            start = values.new_zeros(shape)
+        sequences.check_state(start, shape)
+        start = start.to(self.A.dtype)
+        dt = stream.steps(dt)
+        if stream.is_file and torch.compiler.is_compiling():
+            output, end = sequences.run_in_layout(self._start_and_states, u, start, dt, self.batch_first)
+            output = _without_first_step(output, self.batch_first)
+        else:
+            output, end = sequences.run_in_layout(self._run, u, start, dt, self.batch_first)
         stream.ends.append(end.to(values.dtype))
         return output.to(values.dtype), stream.ends[-1]
 
     def flatten_parameters(self) -> None:
         """Does nothing, as in the layer."""
+
+    def _start_and_states(self, u: Tensor, start: Tensor, dt: Any) -> Tensor:
+        """The start and then the states, so that the last entry is the last state even at length 0.
+
+        onnxruntime refuses a scan of no steps, so the scan takes a spare one, whose result is dropped.
+        """
+        if sequences.is_uneven(dt):
+            dt = _with_spare_step(dt)
+        states = self._run(_with_spare_step(u.to(start.dtype)), start, dt)
+        return torch.cat([start[None], states])[:-1]
 
     def _run(self, u: Tensor, state: Tensor, dt: Any) -> Tensor:
         inputs = input_term(u.to(self.A.dtype), self.B, self.b)
@@ -93,3 +93,11 @@ class FrozenRNN(nn.Module):
         for time in range(len(u)):
             state, states[time] = advance(state, tuple(part[time] for part in along_time))
         return states
+
+
+def _with_spare_step(values: Tensor) -> Tensor:
+    return torch.cat([values, values.new_zeros(1, *values.shape[1:])])
+
+
+def _without_first_step(output: Any, batch_first: bool) -> Tensor:
+    return output[:, 1:] if batch_first and output.dim() == 3 else output[1:]
