@@ -80,6 +80,12 @@ def layer_output(layer, u):
     if isinstance(layer, nemo.EquilibriumGraphConv):  # the pitfalls' wrapper, on (batch, channels, nodes)
         outputs = [graph_output(layer, one.T, *layer.graph(u)).T for one in u]
         return torch.stack(outputs)
+    if hasattr(layer, "G"):  # the gated example, sample by sample
+        bound, c = layer.bind(u.to(layer.G)), nn.functional.linear(u.double(), layer.B.double(), b)
+        matrices = bound.gates.double()[:, :, None] * bound.W.double()
+        return torch.stack(
+            [equilibrium(*each, layer.activation.module()) for each in zip(matrices, c, strict=True)]
+        )
     if layer.sample_dims == 1:
         A = layer.A if hasattr(layer, "A") else layer.bind().U.double() @ layer.V.double().T
         c = nn.functional.linear(u.double(), layer.B.double(), b)

@@ -73,10 +73,11 @@ def check_alike(name: str, value: Tensor, other_name: str, other: Tensor) -> Non
         )
 
 
-def check_square(name: str, value: Tensor) -> None:
+def check_square(name: str, value: Tensor, batched: bool = False) -> None:
     check_floating(name, value)
-    if value.dim() != 2 or value.shape[0] != value.shape[1] or value.shape[0] == 0:
-        raise ValueError(f"{name} must be a square matrix, (n, n) with n ≥ 1; got shape {tuple(value.shape)}")
+    if value.dim() < 2 or (value.dim() > 2 and not batched) or not value.shape[-1] == value.shape[-2] > 0:
+        allowed = "a square matrix, (n, n) with n ≥ 1" + (", or a batch of them" if batched else "")
+        raise ValueError(f"{name} must be {allowed}; got shape {tuple(value.shape)}")
 
 
 def check_width(name: str, value: Tensor, width: int) -> None:

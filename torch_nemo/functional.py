@@ -15,7 +15,7 @@ from torch_nemo.backends import HALF_NAMES, Backend, Equation, Plan
 from torch_nemo.batch import Batch
 from torch_nemo.cells.solve import Request, solve_cell
 from torch_nemo.errors import check_alike, check_square, check_width
-from torch_nemo.maps.dense import Dense
+from torch_nemo.maps.dense import Dense, Matrices
 from torch_nemo.memo import Memo
 from torch_nemo.modes import has_values, transformed
 from torch_nemo.operators import Operator
@@ -42,8 +42,9 @@ def solve(
 
     Args:
         A: ``(n, n)``, with ``μ∞(A) < 1`` under some weights. Any other is refused.
+            A batch ``(*, n, n)`` gives each sample its own matrix, check, stopping rule and bounds.
         c: ``(*, n)``.
-        eta: Those weights. By default they are found.
+        eta: Those weights, ``(n,)``, or ``(*, n)`` with a batch of matrices. By default they are found.
         x0: Where to start, by default zero. It must broadcast to ``c``.
         trace: Whether to record the residual after each step.
         backward_solver: The solver for the gradient, by default ``solver``.
@@ -51,16 +52,22 @@ def solve(
     >>> solve(torch.tensor([[0.0, 0.5], [-1.0, -1.0]]), torch.tensor([1.0, 6.0])).x.round(decimals=2)
     tensor([2., 2.])
     """
-    check_square("A", A)
-    check_width("c", c, A.shape[0])
+    check_square("A", A, batched=True)
+    check_width("c", c, A.shape[-1])
     if autocasting(c):
         A, c = A.to(working_dtype(A)), c.to(working_dtype(A))
     check_alike("c", c, "A", A)
     dtype = c.dtype
     if dtype != working_dtype(A):
         A, c = A.float(), c.float()
-    eta = None if eta is None else norms.as_eta(eta, A.shape[0]).detach().to(A.device, copy=True)
-    unchecked = not has_values(A) or transformed()  # Then the solve itself checks A.
+    eta = None if eta is None else norms.as_eta(eta, *A.shape[:-1]).detach().to(A.device, copy=True)
+    is_shared = A.dim() == 2
+    batch = Batch(c.shape[:-1]) if is_shared else _common_batch(A, c)
+    if not is_shared:
+        A = batch.flatten(A.expand(*batch.shape, -1, -1))
+        c = c.expand(*batch.shape, -1)
+        eta = None if eta is None else batch.flatten(eta.expand_as(c))
+    unchecked = not (is_shared and has_values(A)) or transformed()  # Then the solve itself checks A.
     mu = 0.0
     if not unchecked:
         eta, mu = _contraction(A.detach(), eta)
@@ -70,17 +77,29 @@ def solve(
         unchecked,
         HALF_NAMES.get(dtype),
         margin=1 - mu,
-        joinable=True,
+        joinable=is_shared,
         tracing=trace,
         memo=Memo(),
     )
-    batch = Batch(c.shape[:-1])
     c = batch.flatten(c)
     record = Record()
-    x, report = equilibrium(Equation(Dense(A), c, x0=batch.start(x0, c), eta=eta), plan, record)
+    x, report = equilibrium(Equation(_as_map(A), c, x0=batch.start(x0, c), eta=eta), plan, record)
     # The bound is worked out on demand, from copies, since the caller may change the originals by then.
     bound = partial(_error_bound, plan.activation, A.detach().clone(), c.detach().clone(), x.detach(), eta)
     return batch.solution(batch.output(x, dtype), report, bound, record)
+
+
+def _common_batch(A: Tensor, c: Tensor) -> Batch:
+    try:
+        return Batch(torch.broadcast_shapes(A.shape[:-2], c.shape[:-1]))
+    except RuntimeError:
+        raise ValueError(
+            f"c must have a row for each matrix in A, {tuple(A.shape[:-1])}; got {tuple(c.shape)}"
+        ) from None
+
+
+def _as_map(A: Tensor) -> Dense | Matrices:
+    return Dense(A) if A.dim() == 2 else Matrices(A)
 
 
 def _contraction(A: Tensor, eta: Tensor | None) -> norms.Contraction:
@@ -92,9 +111,9 @@ def _contraction(A: Tensor, eta: Tensor | None) -> norms.Contraction:
 def _error_bound(
     activation: activations.Activation, A: Tensor, c: Tensor, x: Tensor, eta: Tensor | None
 ) -> Tensor:
-    eta = norms.contraction(A).eta if eta is None else eta
     with full_precision(x):
-        return network_error(Dense(A), Offset(c.to(widest_dtype(x))), activation, x, eta)
+        eta = _as_map(A).contraction(None, x).eta if eta is None else eta
+        return network_error(_as_map(A), Offset(c.to(widest_dtype(x))), activation, x, eta)
 
 
 def find_zero(

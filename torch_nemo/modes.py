@@ -35,9 +35,14 @@ def is_torch_error(error: RuntimeError, case: str) -> bool:
     return any(words in str(error) for words in _ERROR_WORDS[case])
 
 
-def refuse_jit_tracing() -> None:
+def refuse_other_exporters() -> None:
+    """Neither ``torch.jit.trace`` nor PyTorch's ONNX exporter can follow a loop that depends on its data."""
+    if torch.compiler.is_dynamo_compiling():
+        return
+    if (onnx := sys.modules.get("torch.onnx")) is not None and onnx.is_in_onnx_export():
+        raise RuntimeError("torch.onnx.export cannot write this layer's loop; use nemo.deploy.export_onnx")
     if is_jit_tracing():
-        raise RuntimeError("torch.jit.trace would fix the number of steps of a solve; use torch.export")
+        raise RuntimeError("torch.jit.trace would fix the number of steps of this layer; use torch.export")
 
 
 def transformed() -> bool:

@@ -5,6 +5,7 @@ output channel, and its diagonal entry is the centre tap from that channel to it
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -38,35 +39,43 @@ def log_norm(A: Tensor, p: float = math.inf, eta: Tensor | None = None) -> Tenso
 
     It is summed in float64, since a row's large entries nearly cancel, and returned in the dtype of ``A``.
 
-    Shape: ``(n, n) -> ()``.
+    Shape: ``(*, n, n) -> (*)``, with ``eta`` of shape ``(n,)`` or ``(*, n)``.
 
     >>> log_norm(torch.tensor([[-2.0, 2.5], [-1.0, -1.0]]))
     tensor(0.5000)
     """
-    check_square("A", A)
+    check_square("A", A, batched=True)
     check_choice("p", p, (1, 2, math.inf))
     if p == 2:
         if eta is not None:
             raise ValueError("eta must be None for p=2: only the ℓ1 and ℓ∞ norms are weighted")
         finite = A.isfinite()
         wide = in_float64(A.where(finite, 0))  # the eigensolver would overlook a NaN, or fail on it
-        largest = torch.linalg.eigvalsh(wide / 2 + wide.T / 2)[-1]
-        return largest.to(A.dtype).to(A.device).where(finite.all(), torch.nan)
-    eta = None if eta is None else as_eta(eta, len(A)).to(A.device)
-    return row_measures(A.T if p == 1 else A, eta).max().to(A.dtype)
+        largest = torch.linalg.eigvalsh(wide / 2 + wide.mT / 2)[..., -1]
+        return largest.to(A.dtype).to(A.device).where(finite.flatten(-2).all(-1), torch.nan)
+    return for_each_matrix(row_measures, A.mT if p == 1 else A, eta).amax(-1).to(A.dtype)
 
 
-def as_eta(eta: object, n: int | None = None) -> Tensor:
-    """Check that ``eta`` is a vector of positive weights, ``n`` long if that is given."""
+def for_each_matrix(function: Callable[..., Tensor], A: Tensor, eta: Tensor | None) -> Tensor:
+    """``function(A, eta)`` for each matrix of a user's ``(*, n, n)``, with its weights."""
+    eta = None if eta is None else as_eta(eta, *A.shape[:-1]).to(A.device).expand(A.shape[:-1])
+    for _ in A.shape[:-2]:
+        function = torch.vmap(function, (0, None if eta is None else 0))
+    return function(A, eta)
+
+
+def as_eta(eta: object, *shape: int) -> Tensor:
+    """Check that ``eta`` is a vector of positive weights, or has the ``shape`` of a batch of such vectors."""
     if not isinstance(eta, Tensor):
         raise TypeError(f"eta must be a tensor of positive weights; got {eta!r}")
-    if eta.dim() != 1 or (n is not None and len(eta) != n):
-        raise ValueError(f"eta must have shape ({n or 'n'},), one weight a unit; got {tuple(eta.shape)}")
+    if eta.shape not in (shape, shape[-1:]) if shape else eta.dim() != 1:
+        allowed = f"({shape[-1] if shape else 'n'},)" + (f" or {shape}" if len(shape) > 1 else "")
+        raise ValueError(f"eta must have shape {allowed}, one weight a unit; got {tuple(eta.shape)}")
     if has_values(eta):
         bad = ~((eta > 0) & eta.isfinite())
         if bad.any():
-            index = int(bad.nonzero()[0])
-            raise ValueError(f"eta must be positive and finite; got eta[{index}] = {eta[index].item()}")
+            index = bad.nonzero()[0].tolist()
+            raise ValueError(f"eta must be positive and finite; got eta{index} = {eta[tuple(index)].item()}")
     return eta
 
 

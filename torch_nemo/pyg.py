@@ -177,7 +177,7 @@ class _Layer(EquilibriumGraphConv):
         leaks = super()._initial_leaks()
         # With no activation, the channels are usually a model's outputs. A long one would average a class's
         # score over a whole component of the graph, so these all start short.
-        return torch.full_like(leaks, self._short_leak()) if isinstance(self._activation, Identity) else leaks
+        return torch.full_like(leaks, self._short_leak) if isinstance(self._activation, Identity) else leaks
 
     def inject(self, u: Tensor) -> Injection:
         bias = None if self.b is None else self.b * self.input_scale

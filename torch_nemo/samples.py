@@ -3,11 +3,17 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_nemo.precision import widest_dtype
+
+
+def clamp(value: Any, least: float, most: float) -> Any:
+    """``Tensor.clamp``, for what may also be one number for all samples."""
+    return value.clamp(least, most) if isinstance(value, Tensor) else min(max(value, least), most)
 
 
 class Samples:
@@ -31,7 +37,7 @@ class Samples:
         """One value for each sample, shaped to broadcast over the state."""
         return per_sample[(..., *[None] * self.dims)]
 
-    def spread(self, value: Tensor | float) -> Tensor | float:
+    def spread(self, value: Any) -> Any:
         """:meth:`expand`, for what may also be one number for all samples."""
         return self.expand(value) if isinstance(value, Tensor) else value
 

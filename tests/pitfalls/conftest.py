@@ -1,12 +1,16 @@
 """Each test here rules out one kind of fault, for every kind of layer."""
 
+from functools import partial
+
 import pytest
 import torch
 from pairs import leave_out
 from small_graphs import OnSmallGraphs
+from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts
 
 import torch_nemo as nemo
 from examples.custom_layer import LowRankEquilibrium
+from examples.gated_layer import GatedEquilibrium
 from torch_nemo.backends.native import library
 
 
@@ -23,6 +27,10 @@ class Dense:
 
     def input(self, *batch, dtype=torch.float64):
         return torch.randn(*batch, 3, *self.space, dtype=dtype)
+
+    def bound_input(self, u):
+        """The inputs that `A` depends on."""
+        return ()
 
     def raw(self, layer):
         """A parameter behind `A`."""
@@ -59,6 +67,22 @@ class LowRank(Dense):
         layer.U.data.fill_(value), layer.V.data.abs_()
 
 
+class Gated(LowRank):
+    """The other example's layer, whose A differs by sample."""
+
+    def layer(self, n=4, dtype=torch.float64, eta=None, constraint=None, **options):
+        return GatedEquilibrium(3, n, dtype=dtype, **options)
+
+    def bound_input(self, u):
+        return (u,)
+
+    def raw(self, layer):
+        return layer.raw_W
+
+    def set_diagonal(self, layer, value):
+        layer.raw_W.data.zero_().diagonal().fill_(value)
+
+
 class Graph(Dense):
     space = (3,)
     certifiable = False
@@ -83,14 +107,24 @@ KINDS = {
     "graph_mean": Graph("mean", every_solver=False),
     "graph_max": Graph(["mean", "max"], every_solver=False),
     "low_rank": LowRank(),
+    "gated": Gated(),
 }
 #: One kind of each family. The others differ from these only in their map's products.
-FAMILIES = ("dense", "circular", "graph_max", "low_rank")
+FAMILIES = ("dense", "circular", "graph_max", "low_rank", "gated")
 
 
 @pytest.fixture(params=KINDS)
 def kind(request):
     return KINDS[request.param]
+
+
+@pytest.fixture
+def keeping_products():
+    """Calls a function under a selective checkpoint that keeps the results of products and convolutions."""
+    aten = torch.ops.aten
+    kept = [aten.mm.default, aten.addmm.default, aten.bmm.default, aten.convolution.default]
+    contexts = partial(create_selective_checkpoint_contexts, kept)
+    return partial(checkpoint, use_reentrant=False, context_fn=contexts)
 
 
 @pytest.fixture

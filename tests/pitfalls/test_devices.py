@@ -18,9 +18,9 @@ class TF32(TorchDispatchMode):
     """Rounds the operands of a product to 10 mantissa bits, whenever PyTorch's flags would let CUDA."""
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        if (func.overloadpacket is aten.convolution and torch.backends.cudnn.allow_tf32) or (
-            func.overloadpacket in (aten.mm, aten.addmm) and torch.backends.cuda.matmul.allow_tf32
-        ):
+        if (
+            func.overloadpacket is aten.convolution and torch.backends.cudnn.conv.fp32_precision == "tf32"
+        ) or (func.overloadpacket in (aten.mm, aten.addmm) and torch.backends.cuda.matmul.allow_tf32):
             args = [self.rounded(a) if getattr(a, "dtype", None) == torch.float32 else a for a in args]
         return func(*args, **(kwargs or {}))
 
@@ -81,7 +81,7 @@ def test_a_layer_needs_no_float64(kind, scale):
     with NoFloat64():
         solution = layer.solve(u)
         found, bound = gradients(solution.x, inputs), solution.error_bound
-        assert layer.log_norm() <= layer.gamma + 1e-5 * scale
+        assert layer.log_norm(*kind.bound_input(u)).max() <= layer.gamma + 1e-5 * scale
     expected = layer_output(layer, u)
     assert_near([solution.x, *found], [expected, *gradients(expected, inputs)], 1e-2)
     assert ((solution.x - expected).abs().flatten(1).amax(1) <= bound).all()

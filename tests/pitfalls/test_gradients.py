@@ -46,7 +46,8 @@ def test_a_solve_that_ends_at_max_iter_has_a_gradient(kind):
     u = kind.input(2).requires_grad_()
     with pytest.warns(nemo.ConvergenceWarning, match="forward"):
         output = layer(u)
-    if "max" in getattr(layer, "aggr", ()):  # the gradient is at the returned x, where other edges may win
+    # The gradient is at the returned x, where other edges may win, and on which that in a gate depends.
+    if "max" in getattr(layer, "aggr", ()) or kind.bound_input(u):
         assert torch.autograd.grad(output.sum(), u)[0].isfinite().all()
         return
     assert_near(
@@ -107,6 +108,23 @@ def test_the_output_can_be_changed_in_place(kind):
     matches_reference(layer, u, nn.ReLU(inplace=True)(layer(u)), expected=layer_output(layer, u).relu())
 
 
+@pytest.mark.parametrize("solver", ["auto", "peaceman_rachford"])
+def test_a_checkpoint_that_keeps_matrix_products(kind, solver, keeping_products):
+    layer, u = kind.layer(activation="tanh", solver=solver, eta="learn"), kind.input(2).requires_grad_()
+    matches_reference(layer, u, keeping_products(layer, u))
+
+
+@pytest.mark.constrained
+@pytest.mark.parametrize("gamma", [-50, -1, -0.2, 0, 0.5, 0.999])
+@pytest.mark.parametrize("n", [1, 4, 40])
+def test_a_new_layer_learns_every_weight_at_any_gamma(kind, gamma, n):
+    layer, u = kind.layer(n, gamma=gamma, activation="tanh"), kind.input(8)
+    x = layer(u)
+    assert 0.05 < x.std() < 2 or (hasattr(layer, "aggr") and gamma > 0.9)  # Long channels start small.
+    assert all(gradient.any() for gradient in gradients(x, list(layer.parameters())))
+    assert layer.A.count_nonzero() >= n * min(n, 8) / 2
+
+
 def test_saved_bytes_do_not_depend_on_the_iterations(kind):
     def saved_bytes(steps):
         layer, sizes = kind.layer(solver=nemo.Auto(tol=0, max_iter=steps, on_failure="ignore")), []
@@ -136,7 +154,7 @@ def test_training_leaves_no_tensors_behind_and_keeps_the_constraint(kind):
         assert live_tensors_after(5) >= live_tensors_after(500 if type(layer) is nemo.Equilibrium else 20)
     finally:
         gc.enable()
-    assert layer.log_norm() <= layer.gamma
+    assert layer.log_norm(*kind.bound_input(u)).max() <= layer.gamma
     assert not kind.constrained or not torch.allclose(layer.eta, torch.ones(4))
 
 

@@ -3,6 +3,8 @@ import io
 import itertools
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -138,7 +140,7 @@ def test_autocast_solves_in_float32(kind, solver):
 def test_half_precision_weights(kind, dtype):
     layer, u = kind.layer(dtype=dtype, eta="learn"), kind.input(2, dtype=dtype)
     solution, expected = layer.solve(u), layer_output(layer, u)
-    assert solution.x.dtype == dtype and layer.log_norm() <= layer.gamma
+    assert solution.x.dtype == dtype and layer.log_norm(*kind.bound_input(u)).max() <= layer.gamma
     assert ((solution.x - expected).abs().flatten(1).amax(1) <= solution.error_bound).all()
     assert_near(gradients(solution.x, layer.B), gradients(expected, layer.B), 0.05)
 
@@ -298,3 +300,20 @@ def test_no_tensor_is_made_on_the_default_device(kind, solver):
         solution.x.sum().backward()
         assert solution.error_bound.max() < 1e-6
         assert not kind.certifiable or nemo.certify.output_bounds(layer, u, u + 0.1, "linear")[0].is_cpu
+
+
+@pytest.mark.once_a_family
+def test_threads_on_a_layer_with_hooks_each_get_their_own_answer(kind):
+    layer, inputs, barrier = kind.layer(), kind.input(4, 2), threading.Barrier(4, timeout=30)
+
+    def meet(*unused):
+        barrier.wait()
+
+    layer.register_forward_pre_hook(meet)
+    layer.register_forward_hook(meet)
+    calls = [layer, lambda u: layer.solve(u).x] * 2
+    with ThreadPoolExecutor(4) as pool:
+        for _ in range(5):
+            for x, u in zip(pool.map(lambda call, u: call(u), calls, inputs), inputs, strict=True):
+                assert_near(x, layer_output(layer, u), 1e-8)
+    assert "forward" not in vars(layer)

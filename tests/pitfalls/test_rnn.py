@@ -69,13 +69,24 @@ def test_a_penalty_on_the_input_gradient(rnn, u):
     assert_near(penalised(rnn(u)[0]), penalised(run_by_formula(rnn, u)), 1e-9)
 
 
-def test_changing_the_output_in_place_is_never_wrong(rnn, u):
-    output, state = rnn(u)
-    kept = state.clone()
-    output.relu_()
+@pytest.mark.parametrize("change", [nn.ReLU(inplace=True), lambda output: output[2:].mul_(3)])
+def test_the_output_can_be_changed_in_place(rnn, u, change):
+    inputs, (output, state) = [u, *rnn.parameters()], rnn(u)
+    kept, expected = state.clone(), change(rnn(u)[0].clone())
+    assert_near(gradients(change(output), inputs), gradients(expected, inputs), 1e-12)
     assert torch.equal(state, kept)
-    with pytest.raises(RuntimeError, match="inplace"):
-        output.sum().backward()
+
+
+def test_a_checkpoint_that_keeps_matrix_products(rnn, u, keeping_products):
+    inputs, found = [u, *rnn.parameters()], keeping_products(lambda u: rnn(u)[0].sin(), u)
+    assert_near(gradients(found, inputs), gradients(rnn(u)[0].sin(), inputs), 1e-12)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.enable_grad])
+def test_jit_trace_is_refused(rnn, u, mode):
+    with mode(), pytest.raises(RuntimeError, match=r"torch\.export"):
+        torch.jit.trace(rnn, u, check_trace=False)
 
 
 def test_training_leaves_no_tensors_behind(rnn, u):

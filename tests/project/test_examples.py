@@ -24,6 +24,11 @@ def test_custom_layer(run):
     assert run("custom_layer.py")[0] < 0.01
 
 
+def test_gated_layer(run):
+    figures = run("gated_layer.py")
+    assert len(set(figures[::2])) == 3 and max(figures[::2]) < 0.95 and max(figures[1::2]) < 0.01
+
+
 @pytest.mark.parametrize(("name", "steps"), [("multiscale_mnist.py", 12), ("transformer_cell.py", 30)])
 def test_a_classifier_gets_well_above_chance(run, name, steps):
     assert run(name, f"--steps={steps}")[0] > 40

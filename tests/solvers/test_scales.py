@@ -172,3 +172,41 @@ def test_a_small_margin_tightens_the_default_tolerance():
         assert_near(x, torch.ones(1), 0.02)
     F = Function(lambda x: torch.tensor([1.0, 1e-5]) * (x - 1), 1e-5, 1.0)
     assert_near(nemo.find_zero(F, x0=torch.zeros(2)).x, torch.ones(2), 0.02)
+
+
+class OwnTanh(nemo.Activation):
+    def __call__(self, v):
+        return v.tanh()
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("size", [0.0, 0.9])
+@pytest.mark.parametrize("phi", ["tanh", "sigmoid", "softplus", "elu", OwnTanh()], ids=str)
+def test_the_gradients_bound_covers_the_rounding_of_small_slopes(phi, size, backend):
+    A = size * nemo.project(torch.randn(3, 3), 1.0)
+    c = (torch.tensor([-30.0, -15, -8, -3, 3, 8, 15, 30])[:, None] + torch.rand(8, 3)).requires_grad_()
+    with nemo.backend(backend):
+        solution = nemo.solve(A, c, phi, nemo.Auto(tol=1e-7))
+    solution.x.sum().backward()
+    v = solution.x.detach().double() @ A.double().T + c.detach().double()
+    exact_slopes = {
+        "sigmoid": (2 * (v / 2).cosh()) ** -2,
+        "softplus": v.sigmoid(),
+        "elu": v.clamp_max(0).exp(),
+    }
+    slopes = exact_slopes.get(phi, v.cosh() ** -2)
+    exact = torch.linalg.solve(torch.eye(3) - slopes[..., None] * A.double().T, slopes)
+    bound = solution.backward.error_bound
+    assert ((c.grad - exact).abs().sum(1) <= bound).all()
+    assert isinstance(phi, OwnTanh) or (bound < 0.01 * exact.abs().sum(1)).all()
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("tol", [1e-4, 1.1e-4, 1e-2])
+@pytest.mark.parametrize("gamma", [0.9994, 0.9995, 0.9996, 0.9999])
+def test_a_loose_tolerance_limits_the_error_at_every_gamma(gamma, tol, backend):
+    layer = nemo.Equilibrium(2, 2, gamma, "identity", nemo.Auto(tol=tol), bias=False)
+    layer.raw_A.data, layer.B.data = torch.eye(2).flip(0), torch.eye(2)
+    c = torch.tensor([1, -0.995])
+    with nemo.backend(backend):
+        assert_near(layer(c), torch.linalg.solve(torch.eye(2) - layer.A.double(), c.double()), 0.01)

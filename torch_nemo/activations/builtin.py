@@ -14,6 +14,11 @@ def _linear_prox(slope: Step, alpha: Step) -> Step:
     return slope / (alpha + (1 - alpha) * slope)
 
 
+def _sigmoid_slope(v: Tensor) -> Tensor:
+    """Unlike ``y(1 − y)``, this keeps its digits where the sigmoid ``y`` is near 1."""
+    return v.sigmoid() * (-v).sigmoid()
+
+
 def _check_slope(name: str, value: float) -> None:
     check_number(name, value, "in [0, 1], so that the activation's slopes are", lambda a: 0 <= a <= 1)
 
@@ -147,7 +152,7 @@ class Tanh(Activation):
         return v.tanh()
 
     def derivative(self, v: Tensor) -> Tensor:
-        return 1 - v.tanh().square()
+        return 4 * _sigmoid_slope(2 * v)
 
     def inverse(self, x: Tensor) -> Tensor:
         return x.atanh()
@@ -170,8 +175,7 @@ class Sigmoid(Activation):
         return v.sigmoid()
 
     def derivative(self, v: Tensor) -> Tensor:
-        x = v.sigmoid()
-        return x * (1 - x)
+        return _sigmoid_slope(v)
 
     def inverse(self, x: Tensor) -> Tensor:
         return x.logit()

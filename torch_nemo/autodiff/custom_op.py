@@ -29,7 +29,7 @@ def solve_in_graph(equation: Equation, plan: Plan) -> tuple[Any, ...]:
     """The results are those of :func:`as_tensors`."""
     if plan.tracing:
         raise RuntimeError("trace=True cannot be compiled or exported: its length depends on the data")
-    A, c, slopes, x0, eta = equation
+    A, c, slopes, x0, eta = equation[:5]
     return _operator(A.tensors(), c, slopes, x0, eta, to_text([plan, A]))
 
 

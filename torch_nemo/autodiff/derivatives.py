@@ -13,7 +13,8 @@ from torch_nemo import backends
 from torch_nemo.activations import Activation
 from torch_nemo.backends import Backend, Equation, Plan
 from torch_nemo.maps import RecurrentMap
-from torch_nemo.modes import transformed
+from torch_nemo.modes import has_values, transformed
+from torch_nemo.operators.error_bounds import slope_error
 
 #: A differentiable solve of a linear equation.
 Solve = Callable[[Equation], Tensor]
@@ -57,7 +58,11 @@ class Saved(NamedTuple):
 
     def adjoint(self, activation: Activation, g: Tensor) -> Equation:
         """The equation ``w = J(Aᵀw + g)``, whose solution is the gradient in ``c``."""
-        return Equation(self.A.linearised(self.x).transposed(), g, self.jacobian(activation), None, self.eta)
+        slopes = self.jacobian(activation)
+        error = None
+        if self.slopes is None and not activation.piecewise_linear and has_values(g) and not transformed():
+            error = slope_error(self.A, activation, self.x, self.solved_preactivation, slopes, self.eta)
+        return Equation(self.A.linearised(self.x).transposed(), g, slopes, eta=self.eta, slope_error=error)
 
 
 def gradients(

@@ -18,7 +18,7 @@ from torch_nemo.autodiff.derivatives import Saved, to_save
 from torch_nemo.autodiff.vectorised import for_each_gradient, mapped_first
 from torch_nemo.backends import Equation, Plan
 from torch_nemo.maps import RecurrentMap
-from torch_nemo.modes import has_values, outer_tangents, refuse_jit_tracing, transformed, vectorised
+from torch_nemo.modes import has_values, outer_tangents, refuse_other_exporters, transformed, vectorised
 from torch_nemo.precision import full_precision
 from torch_nemo.solution import Record, Report
 
@@ -28,15 +28,15 @@ def equilibrium(equation: Equation, plan: Plan, record: Record) -> tuple[Tensor,
 
     In a traced graph or under ``torch.func``, the report counts its iterations in a tensor.
     """
-    A, c, slopes, x0, eta = equation
+    A, c, slopes, x0, eta = equation[:5]
     if x0 is not None or eta is not None:
         x0 = None if x0 is None else x0.detach()
         eta = None if eta is None else eta.detach()
-        equation = Equation(A, c, slopes, x0, eta)
+        equation = equation._replace(x0=x0, eta=eta)
+    refuse_other_exporters()
     if not has_values(c):
         x, _, converged, residual, iterations = solve_in_graph(equation, plan)
         return x, Report(iterations, converged, residual)
-    refuse_jit_tracing()
     if transformed():
         inputs = x0, eta, c, slopes, *A.tensors()
         x, _, converged, residual, iterations = _FuncHook.apply(A.skeleton(), plan, record, *inputs)

@@ -18,6 +18,7 @@ from torch_nemo.modes import (
     has_values,
     is_last_derivative,
     outside_selective_checkpoint,
+    refuse_other_exporters,
     transformed,
 )
 from torch_nemo.precision import full_precision
@@ -26,6 +27,7 @@ from torch_nemo.registry import from_text, to_text
 
 def states_of(scan: Scan, phi: Activation) -> Tensor:
     """The state after each step, ``(length, batch, size)``."""
+    refuse_other_exporters()
     if not has_values(scan.u):
         return torch.ops.torch_nemo.scan.default(*scan, to_text(phi))[0]
     if transformed():
@@ -35,9 +37,9 @@ def states_of(scan: Scan, phi: Activation) -> Tensor:
     return _run(scan, phi).states
 
 
-def _run(scan: Scan, phi: Activation) -> Trajectory:
+def _run(scan: Scan, phi: Activation, choice: str | None = None) -> Trajectory:
     with outside_selective_checkpoint():
-        return backends.run(Backend.scan, scan, phi)
+        return backends.run(Backend.scan, scan, phi, choice=choice)
 
 
 class _Run(torch.autograd.Function):
@@ -47,7 +49,12 @@ class _Run(torch.autograd.Function):
         scan = Scan(*tensors)
         ctx.choice = chosen()
         trajectory = _run(scan, ctx.phi)
-        ctx.save_for_backward(*scan, *trajectory)
+        # The caller may change the states in place, as with nn.GRU. A copy would slow every run, so the
+        # backward pass runs the layer again if this alias, which holds no memory, has seen a change.
+        ctx.alias = trajectory.states.detach()
+        ctx.alias.data = scan.start.new_empty(0)
+        ctx.version = ctx.alias._version
+        ctx.save_for_backward(*scan, trajectory.states.data, trajectory.activations)
         return trajectory.states
 
     @staticmethod
@@ -58,11 +65,12 @@ class _Run(torch.autograd.Function):
         with full_precision(g, convolutions=False):
             if not is_last_derivative(g):
                 return *_differentiable_gradients(scan, ctx.phi, g, needed), None
-            trajectory = Trajectory(states, activations)
+            is_intact = ctx.alias._version == ctx.version
+            trajectory = Trajectory(states, activations) if is_intact else _run(scan, ctx.phi, ctx.choice)
             in_c, *others = backends.run(
                 Backend.scan_gradients, scan, ctx.phi, trajectory, g, choice=ctx.choice
             )
-            return *weight_gradients(scan, states, in_c, needed), *others, None
+            return *weight_gradients(scan, trajectory.states, in_c, needed), *others, None
 
 
 def _differentiable_gradients(scan: Scan, phi: Activation, g: Tensor, needed: tuple) -> list[Tensor | None]:

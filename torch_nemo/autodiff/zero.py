@@ -15,7 +15,7 @@ from torch_nemo.autodiff.jacobian import JacobianFacts, linear_system
 from torch_nemo.autodiff.tracking import SavedTensors, track
 from torch_nemo.autodiff.vectorised import for_each_gradient
 from torch_nemo.backends.dispatch import require_fallback
-from torch_nemo.modes import faked, refuse_jit_tracing, without_donated_buffers
+from torch_nemo.modes import faked, refuse_other_exporters, without_donated_buffers
 from torch_nemo.operators import Problem
 from torch_nemo.precision import full_precision
 from torch_nemo.solution import Outcome, Record
@@ -50,7 +50,7 @@ def find_and_report(
     tracing: bool = False,
 ) -> Outcome:
     """Run the loop, keep its report and announce a failure. A backward solve has an ``incoming`` gradient."""
-    refuse_jit_tracing()
+    refuse_other_exporters()
     backward = incoming is not None
     outcome = run(solver, problem, start, tracing, kept_steps)
     if backward:

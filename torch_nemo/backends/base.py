@@ -34,6 +34,8 @@ class Equation(NamedTuple):
     x0: Tensor | None = None
     #: The weights under which ``μ(A) < 1``; None for ones.
     eta: Tensor | None = None
+    #: For an adjoint, how far rounding may have moved the slopes. Its error bound then covers that.
+    slope_error: Tensor | None = None
 
 
 @dataclass

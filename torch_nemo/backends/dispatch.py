@@ -11,7 +11,7 @@ from torch_nemo.backends.native.graphs import NativeGraphSweeps
 from torch_nemo.backends.native.scan import NativeScan
 from torch_nemo.backends.native.sweeps import NativeSweeps
 from torch_nemo.backends.native.weights import NativeWeights
-from torch_nemo.backends.rounding import rounded_outcome
+from torch_nemo.backends.rounding import rounded_outcome, with_slope_error
 from torch_nemo.backends.torch_loop import TorchLoop
 from torch_nemo.backends.torch_scan import TorchScan
 from torch_nemo.modes import outside_selective_checkpoint
@@ -53,6 +53,7 @@ def solve(equation: Equation, plan: Plan, record: Record, keeps_image: bool = Tr
 
     The outcome's ``image`` is ``Ax + c``, which only a derivative needs.
     """
+    keeps_image |= equation.slope_error is not None
     with outside_selective_checkpoint():
         if plan.unchecked or plan.margin is None:
             equation, plan = _with_margin(equation, plan)
@@ -60,6 +61,8 @@ def solve(equation: Equation, plan: Plan, record: Record, keeps_image: bool = Tr
             outcome = run(Backend.solve, equation, plan, keeps_image, choice=plan.backend)
         except TooCoarse:
             outcome = _solve_in_float64(equation, plan, keeps_image)
+        if equation.slope_error is not None:
+            outcome = with_slope_error(equation, plan, outcome)
         if plan.rounded_to is not None:  # The report speaks of x as the caller will have it.
             dtype = getattr(torch, plan.rounded_to)
             outcome = rounded_outcome(equation, plan.activation, outcome, dtype, equation.c)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,9 +15,9 @@ from torch_nemo.constraints import Bound, Constraint
 from torch_nemo.maps.base import Products, RecurrentMap, Transposed
 from torch_nemo.memo import Memo, same_values
 from torch_nemo.operators import Problem, Subdifferential
-from torch_nemo.operators.error_bounds import adjoint_error
+from torch_nemo.operators.error_bounds import ADJOINT_ROUNDINGS, adjoint_error
 from torch_nemo.operators.network import Recurrence
-from torch_nemo.operators.problem import Evaluation, Policy
+from torch_nemo.operators.problem import Policy
 from torch_nemo.precision import full_precision
 from torch_nemo.solution import Outcome
 from torch_nemo.solvers.limits import limits
@@ -50,13 +51,12 @@ def run_loop(
     equation: Equation, plan: Plan, products: Products | None = None, backend: str = "torch"
 ) -> Outcome:
     """Pose the equation as a problem, and run the loop on it. ``products`` replaces the map's own."""
-    A, c, slopes, x0, eta = equation
+    A, c, _, x0 = equation[:4]
     with full_precision(c):
         if c.dtype != torch.float64 and _is_too_coarse(equation, plan):
             raise TooCoarse
-        F = Recurrence(A, c, eta, plan.memo or Memo(), products)
-        activation = plan.activation if slopes is None else Linearised(plan.activation, F.arrange(slopes))
-        problem = Problem(F, Subdifferential.of(activation), policy=Policy(margin=plan.margin))
+        problem = pose(equation, plan, products)
+        F: Any = problem.F
         if x0 is None:
             start = Start(torch.zeros_like(F.c), warm=False, image=F.c if A.linear else None)
         else:
@@ -64,9 +64,18 @@ def run_loop(
         outcome = run(plan.solver, problem, start, plan.tracing, backend=backend)
         if not isinstance(A, Transposed):
             return outcome
-        assert outcome.image is not None
-        bound = adjoint_error(problem, A, Evaluation(outcome.x, outcome.image))
+        residual = problem.residual(outcome.x, outcome.image).abs_()
+        bound = adjoint_error(problem, outcome.x, residual, ADJOINT_ROUNDINGS * (A.terms(c) + 4))
         return outcome._replace(report=replace(outcome.report, error_bound=bound))
+
+
+def pose(equation: Equation, plan: Plan, products: Products | None = None) -> Problem:
+    """The equation as solvers see it."""
+    A, c, slopes, _, eta = equation[:5]
+    F = Recurrence(A, c, eta, plan.memo or Memo(), products)
+    activation = plan.activation if slopes is None else Linearised(plan.activation, F.arrange(slopes))
+    margin = plan.margin.to(c) if isinstance(plan.margin, Tensor) else plan.margin
+    return Problem(F, Subdifferential.of(activation), policy=Policy(margin=margin))
 
 
 def _is_too_coarse(equation: Equation, plan: Plan) -> bool:

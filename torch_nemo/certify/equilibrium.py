@@ -77,7 +77,7 @@ class Recurrent(Stage):
         return (x + self._error(A, c, Linearised(self._phi, slopes), x)).reshape(change.shape)
 
     def published_spread(self, change: Tensor) -> Tensor:
-        mu = self._A.measures(self._eta).max()
+        mu = self._A.measures(self._eta, change).max()
         return change * (self._eta.max() / self._eta.min() / (1 - mu))
 
     def enclose(self, box: Box) -> tuple[Box, Pullback]:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_nemo.constraints.base import Bound, Constraint, Rows, off_diagonal_sums
 from torch_nemo.errors import check_number, check_square
 from torch_nemo.modes import SYNCING_TAGS
-from torch_nemo.norms import as_eta
+from torch_nemo.norms import for_each_matrix
 
 
 def project(A: Tensor, gamma: float, eta: Tensor | None = None) -> Tensor:
@@ -16,16 +16,15 @@ def project(A: Tensor, gamma: float, eta: Tensor | None = None) -> Tensor:
 
     It is differentiable in ``A`` and ``eta``, and the rounded result is feasible when checked in float64.
 
-    Shape: ``(n, n) -> (n, n)``, with ``eta`` of shape ``(n,)``.
+    Shape: ``(*, n, n) -> (*, n, n)``, with ``eta`` of shape ``(n,)`` or ``(*, n)``.
 
     >>> project(torch.tensor([[1.0, 2.0], [0.0, 0.25]]), 0.5)
     tensor([[-0.2500,  0.7500],
             [ 0.0000,  0.2500]])
     """
-    check_square("A", A)
+    check_square("A", A, batched=True)
     gamma = check_number("gamma", gamma)
-    eta = None if eta is None else as_eta(eta, len(A)).to(A.device)
-    return Projection().apply(A, Bound(gamma, eta))
+    return for_each_matrix(lambda A, eta: Projection().apply(A, Bound(gamma, eta)), A, eta)
 
 
 class Projection(Constraint):
@@ -33,7 +32,8 @@ class Projection(Constraint):
 
     def constrain_rows(self, rows: Rows, gamma: float, weights: Tensor | None) -> Rows:
         """Find each row's active entries without a graph, then write ``λ`` in closed form on them."""
-        excess, fixed = rows.diagonal - gamma, rows.others.detach()
+        excess = rows.diagonal - gamma
+        fixed = rows.others.detach()
         active = _active(fixed.abs(), excess.detach(), None if weights is None else weights.detach())
         normal = fixed.sign() * active if weights is None else fixed.sign() * active * weights
         violation = (normal * rows.others).sum(1, keepdim=True) + excess

@@ -18,7 +18,7 @@ from torch_nemo.nn.constrained import ConstrainedLayer
 from torch_nemo.nn.sequences import Sequences, TimeSteps
 
 #: The methods that a frozen layer stands in for, so that it could not honour an override of one.
-_CALL = ("__call__", "forward", "_call", "_parts", "_run", "_coefficients")
+_CALL = ("__call__", "forward", "_call", "_evaluate", "_run", "_coefficients")
 
 
 class Frozen(nn.Module):

@@ -32,6 +32,7 @@ class RecurrentMap(Registered):
     A subclass is a dataclass whose fields are those tensors and any plain settings. It defines
     :meth:`apply`, :meth:`apply_transposed` and :meth:`diagonal` in differentiable torch operations. If
     ``A`` is not a sum of products of its tensors' entries, it defines :meth:`absolute` too.
+    ``A`` may differ from sample to sample.
 
     >>> @dataclass
     ... class Scaling(RecurrentMap):
@@ -59,7 +60,7 @@ class RecurrentMap(Registered):
         raise NotImplementedError(f"{type(self).__name__} must define apply_transposed")
 
     def diagonal(self) -> Tensor:
-        """The diagonal of ``A``, with as many dimensions as a sample, to which it broadcasts."""
+        """The diagonal of ``A``, with the dimensions of a sample or of the batch, to which it broadcasts."""
         raise NotImplementedError(f"{type(self).__name__} must define diagonal")
 
     def absolute(self) -> "RecurrentMap":
@@ -129,34 +130,43 @@ class RecurrentMap(Registered):
         """The weights of the norm in which the map contracts, shaped to broadcast over ``like``."""
         return eta
 
-    def measures(self, eta: Tensor | None, like: Tensor | None = None) -> Tensor:
-        """Upper bounds on ``d_i + r_i``, in the widest dtype, for states like ``like``. See ``norms``."""
-        dtype = widest_dtype(self.diagonal())
+    def measures(self, eta: Tensor | None, like: Tensor) -> Tensor:
+        """Upper bounds on ``d_i + r_i``, in the widest dtype, that broadcast to ``like``. See ``norms``."""
+        dtype = widest_dtype(like)
         wide = self.to(dtype)
         d = wide.diagonal()
-        ones = d.new_ones(1, *(d.shape if like is None else like.shape[1:]))
+        ones = like.new_ones(like.shape, dtype=dtype)
         weights = wide.norm_weights(None if eta is None else eta.to(dtype), ones)
         weights = ones if weights is None else ones * weights
-        return (wide.absolute().apply(weights) / weights)[0] - d.abs() + d
+        return wide.absolute().apply(weights) / weights - d.abs() + d
 
     def magnitude(self, like: Tensor, transposed: bool = False) -> Tensor:
         """The row sums of ``|A|``, or of ``|Aᵀ|``. They set the rounding error of a product."""
-        size, ones = self.absolute(), like.new_ones(1, *like.shape[1:])
-        return size.apply_transposed(ones) if transposed else size.apply(ones)
+        apply = self.absolute().apply_transposed if transposed else self.absolute().apply
+        return apply(like.new_ones(like.shape))
 
-    def terms(self) -> int:
-        """An upper bound on the roundings in one entry of a product."""
-        return sum(tensor.numel() for tensor in self.tensors())
+    def terms(self, like: Tensor) -> int:
+        """An upper bound on the roundings in one entry of a product.
+
+        A sum runs over one sample's part of a tensor, or over a dimension that only looks like the batch.
+        """
+        batch = max(len(like), 1)
+        return sum(
+            max(tensor.numel() // batch, batch) if tensor.shape[:1] == (batch,) else tensor.numel()
+            for tensor in self.tensors()
+        )
 
     def contraction(self, eta: Tensor | None, like: Tensor) -> Contraction:
         """Weights under which ``μ(A) < 1``, for a map that no constraint vouches for. Raises without any."""
-        mu = self.measures(eta, like).max().item()
-        if mu >= 1:
+        mu = self.samples(like).largest(self.measures(eta, like).expand_as(like))
+        if (mu >= 1).any():
+            first, *others = (mu >= 1).nonzero()[:, 0].tolist()
             raise ValueError(
-                f"{type(self).__name__} is not well posed: μ(A) must be below 1, and its absolute() bounds "
-                f"it only by {mu:.6g}. Constrain the tensors that the layer binds."
+                f"{type(self).__name__} is not well posed for sample {first}"
+                f"{f' and {len(others)} more' if others else ''}: μ(A) must be below 1, and its absolute() "
+                f"bounds it only by {mu[first].item():.6g}. Constrain the tensors that the layer binds."
             )
-        return Contraction(eta, mu if mu < 1 else 0.0)
+        return Contraction(eta, mu.nan_to_num(0))  # A sample that holds NaN fails in any case.
 
     # For derivatives. All of this is differentiable.
 
@@ -226,11 +236,14 @@ class Transposed(RecurrentMap):
         weights = self.original.norm_weights(eta, like)
         return None if weights is None else weights.reciprocal()
 
-    def measures(self, eta: Tensor | None, like: Tensor | None = None) -> Tensor:
+    def measures(self, eta: Tensor | None, like: Tensor) -> Tensor:
         return self.original.measures(eta, like)
 
     def magnitude(self, like: Tensor, transposed: bool = False) -> Tensor:
         return self.original.magnitude(like, not transposed)
+
+    def terms(self, like: Tensor) -> int:
+        return self.original.terms(like)
 
     def contraction(self, eta: Tensor | None, like: Tensor) -> Contraction:
         return self.original.contraction(eta, like)

@@ -62,14 +62,14 @@ class Doubled(RecurrentMap):
     def norm_weights(self, eta: Tensor | None, like: Tensor) -> Tensor | None:
         return self.on_sum.norm_weights(eta, like)
 
-    def measures(self, eta: Tensor | None, like: Tensor | None = None) -> Tensor:
-        return 2 * self.on_sum.measures(eta)
+    def measures(self, eta: Tensor | None, like: Tensor) -> Tensor:
+        return 2 * self.on_sum.measures(eta, like)
 
     def magnitude(self, like: Tensor, transposed: bool = False) -> Tensor:
         return 4 * self.on_sum.magnitude(like, transposed)
 
-    def terms(self) -> int:
-        return self.on_sum.terms() + 2
+    def terms(self, like: Tensor) -> int:
+        return self.on_sum.terms(like) + 2
 
     def gradients(self, w: Tensor, x: Tensor, needed: Sequence[bool]) -> list[Tensor | None]:
         (w_high, w_low), (high, low) = w.unbind(1), x.unbind(1)

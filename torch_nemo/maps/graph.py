@@ -94,13 +94,13 @@ class Graph(RecurrentMap):
         roots = self.edges(like.shape[0]).degrees().sqrt()[:, None]
         return roots if eta is None else roots * eta
 
-    def measures(self, eta: Tensor | None, like: Tensor | None = None) -> Tensor:
+    def measures(self, eta: Tensor | None, like: Tensor) -> Tensor:
         return norms.row_measures(join(self.A, self.W), eta)
 
     def magnitude(self, like: Tensor, transposed: bool = False) -> Tensor:
         return join(self.A, self.W).abs().sum((0 if transposed else 1, 2))
 
-    def terms(self) -> int:
+    def terms(self, like: Tensor) -> int:
         attributes = 0 if self.C is None else self.C.shape[1]
         return self.A.shape[1] + self.W.shape[1] + attributes + 3 * self.edges(0).largest_degree() + 8
 

@@ -26,13 +26,13 @@ class WeightMap(RecurrentMap):
     def norm_weights(self, eta: Tensor | None, like: Tensor) -> Tensor | None:
         return None if eta is None else self.per_unit(eta)
 
-    def measures(self, eta: Tensor | None, like: Tensor | None = None) -> Tensor:
+    def measures(self, eta: Tensor | None, like: Tensor) -> Tensor:
         return self.per_unit(norms.row_measures(self.weight, eta))
 
     def magnitude(self, like: Tensor, transposed: bool = False) -> Tensor:
         return self.per_unit(self.weight.abs().sum((0 if transposed else 1, *range(2, self.weight.dim()))))
 
-    def terms(self) -> int:
+    def terms(self, like: Tensor) -> int:
         return math.prod(self.weight.shape[1:])
 
     def contraction(self, eta: Tensor | None, like: Tensor) -> norms.Contraction:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_nemo.maps import RecurrentMap
+from torch_nemo.maps.graph import Graph
 from torch_nemo.nn.layer import EquilibriumLayer
 from torch_nemo.precision import in_float64
 
@@ -34,25 +35,35 @@ def check_layer(layer: EquilibriumLayer, u: Tensor, **further: Any) -> None:
     if not isinstance(layer, EquilibriumLayer):
         raise TypeError(f"layer must be an EquilibriumLayer; got {type(layer).__name__}")
     with torch.no_grad():
-        layer._map_and_state(u, further)  # A wrong input gets its usual error.
+        like = layer._map_and_state(u, further)[1]  # A wrong input gets its usual error.
+        if len(like) == 1 and not further:  # It takes two samples to see that they are kept apart.
+            u = layer._batch(u)[1].repeat_interleave(2, 0)
         layer = copy.deepcopy(layer).to("cpu", torch.float64)
-        A, c = layer._map_and_state(in_float64(u).cpu(), further)
-    if not c.numel():
+        u = _in_float64(u)
+        further = {name: _in_float64(value) for name, value in further.items()}
+        A, like = layer._map_and_state(u, further)
+    if not like.numel():
         raise ValueError(f"u must hold at least one sample; got the shape {tuple(u.shape)}")
     generator = torch.Generator().manual_seed(0)
-    x, w = torch.randn(2, 2, *c.shape[1:], generator=generator, dtype=torch.float64)
-    _check_products(A, x, w)
+    x, w = torch.randn(2, *like.shape, generator=generator, dtype=torch.float64)
+    # The nodes of a graph are one sample, in which a node with a loop is its own neighbour.
+    is_graph = isinstance(A, Graph)
+    _check_products(A.linearised(x), x, w, independent=not is_graph)
     _check_gradients(A, x, w)
-    picked = torch.randperm(x[0].numel(), generator=generator)[:_MOST_ROWS]
-    measure = _check_rows(A, layer._eta(), x[:1], picked)
-    name, stated = type(layer).__name__, layer.log_norm().item()
+    units = torch.randperm(x.numel() if is_graph else x[0].numel(), generator=generator)[:_MOST_ROWS]
+    measure = _check_rows(A.linearised(x), layer._eta(), x, units, is_graph)
+    name = type(layer).__name__
     if measure > layer.gamma + _SLACK:
         raise ValueError(f"{name}.bind must keep μ(A) at most gamma, {layer.gamma}; it is {measure:.6g}")
-    if measure > stated + _SLACK:
+    if not (further or layer._binds_input) and measure > (stated := layer.log_norm().max().item()) + _SLACK:
         raise ValueError(
             f"{name}.log_norm() gives {stated:.6g}, but μ(A) is {measure:.6g}. With no input to go by, it "
             f"takes a sample to have the shape of diagonal(). Define {type(A).__name__}.measures."
         )
+
+
+def _in_float64(value: Any) -> Any:
+    return in_float64(value).cpu() if isinstance(value, Tensor) else value
 
 
 def _require(holds: bool | Tensor, A: RecurrentMap, method: str, rule: str) -> None:
@@ -70,18 +81,28 @@ def _transposed_product(A: RecurrentMap, w: Tensor) -> Tensor:
     return torch.func.vjp(A.apply, torch.zeros_like(w))[1](w)[0]
 
 
-def _check_products(A: RecurrentMap, x: Tensor, w: Tensor) -> None:
+def _check_products(A: RecurrentMap, x: Tensor, w: Tensor, independent: bool) -> None:
     image = A.apply(x)
     _require(image.shape == x.shape, A, "apply", f"keep the shape {tuple(x.shape)}; got {tuple(image.shape)}")
     _require(
         _agree(A.apply(x - 2 * w), image - 2 * A.apply(w)), A, "apply", "be linear, with no constant term"
     )
-    _require(_agree(A.apply(x[:1]), image[:1]), A, "apply", "treat each sample by itself")
+    if independent:
+        _check_independence(A, x, w)
     pulled = _transposed_product(A, w)
     _require(_agree(A.apply_transposed(w), pulled), A, "apply_transposed", "be the transpose of apply")
     for transposed, expected in ((False, image + w), (True, _transposed_product(A, x) + w)):
         affine, arrange = A.products(x, transposed)
         _require(_agree(affine(arrange(x), arrange(w)), expected), A, "products", "agree with apply")
+
+
+def _check_independence(A: RecurrentMap, x: Tensor, w: Tensor) -> None:
+    for kept in (0, -1):
+        others_changed = w.clone()
+        others_changed[kept] = x[kept]
+        _require(
+            _agree(A.apply(others_changed)[kept], A.apply(x)[kept]), A, "apply", "treat each sample by itself"
+        )
 
 
 def _check_gradients(A: RecurrentMap, x: Tensor, w: Tensor) -> None:
@@ -92,28 +113,35 @@ def _check_gradients(A: RecurrentMap, x: Tensor, w: Tensor) -> None:
         _require(agree, A, "gradients", "be those of ⟨w, Ax⟩")
 
 
-def _check_rows(A: RecurrentMap, eta: Tensor | None, like: Tensor, picked: Tensor) -> float:
-    """Compare what the map states with its true rows. Returns their largest measure."""
+def _check_rows(A: RecurrentMap, eta: Tensor | None, like: Tensor, units: Tensor, is_graph: bool) -> float:
+    """Compare what the map states with these true rows of each sample. Returns their largest measure."""
     diagonal = A.diagonal()
-    fits = diagonal.dim() == like.dim() - 1 and all(
-        size in (1, full) for size, full in zip(diagonal.shape, like.shape[1:], strict=False)
-    )
-    _require(fits, A, "diagonal", f"have a sample's dimensions, and broadcast to {tuple(like.shape[1:])}")
+    sizes = zip(reversed(diagonal.shape), reversed(like.shape), strict=False)
+    fits = like.dim() - diagonal.dim() in (0, 1) and all(size in (1, full) for size, full in sizes)
+    rule = f"have the dimensions of a sample or of the batch, and broadcast to {tuple(like.shape)}"
+    _require(fits, A, "diagonal", rule)
 
     def flat(values: Tensor | None) -> Tensor:
-        return (like.new_ones(()) if values is None else values).expand_as(like).flatten()
+        values = like.new_ones(()) if values is None else values
+        return values.expand_as(like).reshape(1 if is_graph else len(like), -1)
 
-    weights, largest = flat(A.norm_weights(eta, like)), -math.inf
-    stated_diagonal, stated_measures = flat(diagonal), flat(A.measures(eta, like))
-    for units in picked.split(max(1, 2**20 // like.numel())):
-        ones = torch.nn.functional.one_hot(units, like.numel()).to(like).view(-1, *like.shape[1:])
-        rows, bounds = (_transposed_product(each, ones).flatten(1) for each in (A, A.absolute()))
-        own, slack = rows.gather(1, units[:, None])[:, 0], _SLACK * rows.abs().sum(1)
-        _require(((stated_diagonal[units] - own).abs() <= slack).all(), A, "diagonal", "be that of apply")
-        covered = (bounds >= rows.abs() - slack[:, None]).all()
-        _require(covered, A, "absolute", "be at least |A| in each entry. Define it if apply subtracts")
-        measures = rows.abs() @ weights / weights[units] - own.abs() + own
+    weights = flat(A.norm_weights(eta, like))
+    stated_diagonal = flat(diagonal)
+    stated_measures = flat(A.measures(eta, like))
+    pull_back, pull_back_bound = (torch.func.vjp(each.apply, like)[1] for each in (A, A.absolute()))
+    largest = -math.inf
+    for unit in units.tolist():
+        one_hot = torch.zeros_like(weights).index_fill(1, torch.tensor(unit), 1).reshape(like.shape)
+        row = flat(pull_back(one_hot)[0])
+        d = stated_diagonal[:, unit]
+        slack = _SLACK * row.abs().sum(1)
+        if not is_graph:
+            _require(((d - row[:, unit]).abs() <= slack).all(), A, "diagonal", "be that of apply")
+            covered = (flat(pull_back_bound(one_hot)[0]) >= row.abs() - slack[:, None]).all()
+            _require(covered, A, "absolute", "be at least |A| in each entry. Define it if apply subtracts")
+        others = row - d[:, None] * flat(one_hot)
+        measures = d + (others.abs() * weights).sum(1) / weights[:, unit]
         rule = "be at least each row's diagonal entry plus the absolute values of its others"
-        _require((stated_measures[units] >= measures - slack).all(), A, "measures", rule)
+        _require((stated_measures[:, unit] >= measures - slack).all(), A, "measures", rule)
         largest = max(largest, measures.max().item())
     return largest

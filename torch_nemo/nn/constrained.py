@@ -19,8 +19,12 @@ class ConstrainedLayer(EquilibriumLayer):
     A, eta, constraint = weights.A, weights.eta, weights.constraint
 
     def reset_parameters(self) -> None:
-        """Draw the weights as ``torch.nn`` does, uniformly within ``1 / √fan_in``."""
+        """Draw the weights as ``torch.nn`` does, uniformly within ``1 / √fan_in``.
+
+        Below a ``gamma`` of 0.9, the diagonal of ``raw_A`` starts that much lower, so that ``A`` can learn.
+        """
         self._weights.reset(self)
+        self._weights.fit_start_to_gamma(self)
 
     def _eta(self) -> Tensor | None:
         return self._weights.eta(self)

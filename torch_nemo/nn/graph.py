@@ -46,6 +46,8 @@ class EquilibriumGraphConv(ConstrainedLayer):
     C: nn.Parameter | None
     #: The raw weights are stored this many times as large as they count.
     _raw_scale = 1.0
+    #: The part of itself that most new channels lose at each hop.
+    _short_leak = 0.25
 
     def __init__(
         self,
@@ -84,8 +86,10 @@ class EquilibriumGraphConv(ConstrainedLayer):
         With a random ``W``, a signal dies within a few hops, and so does the gradient that could revive it.
         A channel adds its input up over its whole range, so its input's weights are smaller by that much.
         """
-        super().reset_parameters()
-        n, blocks, leaks = self.out_channels, len(self._aggregations), self._initial_leaks()
+        self._weights.reset(self)
+        n = self.out_channels
+        blocks = len(self._aggregations)
+        leaks = self._initial_leaks()
         # The random entries take a small part of what each row's own channel leaves.
         for raw in (self.raw_A, self.raw_W):
             raw.uniform_(-1, 1).mul_(leaks / (n * (1 + blocks)))
@@ -98,16 +102,15 @@ class EquilibriumGraphConv(ConstrainedLayer):
             self.b.zero_()
         if self.C is not None:
             self.C.uniform_(-1, 1).mul_(leaks / math.sqrt(self.C.shape[1]))
+        # The row of a short channel adds up to about this, with its random entries.
+        self._weights.fit_start_to_gamma(self, 1 - self._short_leak / 2, self._raw_scale)
 
     def _initial_leaks(self) -> Tensor:
         """``(n, 1)``: the part of itself that each channel of a new layer loses at each hop."""
-        n, slowest = self.out_channels, min(max(1 - self.gamma, 0.0), self._short_leak())
+        n = self.out_channels
+        slowest = min(1 - self.gamma, self._short_leak)
         shares = (torch.arange(n, device=self.B.device) / max(n // 4, len(self._aggregations))).clamp_max(1)
-        return (slowest ** (1 - shares) * self._short_leak() ** shares)[:, None]
-
-    def _short_leak(self) -> float:
-        """The leak of most new channels. A low ``gamma`` raises it, lest the constraint empty ``W``."""
-        return min(max(1 - self.gamma, 0.25), 0.5)
+        return (slowest ** (1 - shares) * self._short_leak**shares)[:, None]
 
     @property
     def aggr(self) -> str | list[str]:

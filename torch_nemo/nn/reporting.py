@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from torch_nemo.modes import has_pre_hooks
+from torch_nemo.nn.stand_in import StandIn, can_replace_forward, forward_replaced
 from torch_nemo.solution import Record, Report, Solution
 from torch_nemo.solvers import Solver, resolve
 from torch_nemo.solvers.lookup import SolverLike
@@ -57,7 +58,7 @@ class SolvingModule(torch.nn.Module):
 
     def _as_a_call(self, solve: Callable[..., Solution], *args: Any, **kwargs: Any) -> Solution:
         """Run ``solve`` in the place of ``forward``, if hooks must prepare the weights, as FSDP's do."""
-        if not has_pre_hooks(self) or "forward" in vars(self) or torch.compiler.is_compiling():
+        if not has_pre_hooks(self) or torch.compiler.is_compiling() or not can_replace_forward(self):
             return solve(*args, **kwargs)
         solutions = []
 
@@ -65,11 +66,8 @@ class SolvingModule(torch.nn.Module):
             solutions.append(solve(*args, **kwargs))
             return solutions[0].x
 
-        vars(self)["forward"] = forward
-        try:
+        with forward_replaced(self, forward):
             output = self(*args, **kwargs)
-        finally:
-            del vars(self)["forward"]
         solutions[0].x = output
         return solutions[0]
 
@@ -80,4 +78,5 @@ class SolvingModule(torch.nn.Module):
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_record": Record()}
+        state = {name: value for name, value in super().__getstate__().items() if type(value) is not StandIn}
+        return {**state, "_record": Record()}

@@ -108,6 +108,7 @@ class ContractingRNN(SettingsModule):
     def reset_parameters(self) -> None:
         """Draw the weights as ``nn.Linear`` does, and spread ``τ`` and ``ω`` over their ranges."""
         self._weights.reset(self)
+        self._weights.fit_start_to_gamma(self)
         n = self.hidden_size
         low, high = map(math.log, self._time_constants)
         spread = [(low + high) / 2] if n == 1 else [low + (high - low) * k / (n - 1) for k in range(n)]

@@ -17,6 +17,8 @@ from torch_nemo.modes import has_values, own_tensor, transformed
 
 ConstraintName = Literal["projection", "diagonal"]
 Eta = Tensor | Literal["learn"] | None
+#: A lone unit's weight is drawn up to 1. It starts below this, so that the constraint leaves it a gradient.
+_HIGHEST_DIAGONAL = 0.8
 _equal = partial(backends.run, Backend.equal)
 
 
@@ -112,6 +114,21 @@ class ConstrainedWeights:
             layer.log_eta.zero_()
         if layer.fixed_eta is not None:
             layer.fixed_eta.copy_(layer.fixed_eta.new_tensor(self.initial_eta))
+
+    @torch.no_grad()
+    def fit_start_to_gamma(self, layer: Any, drawn_for: float = 0.9, raw_scale: float = 1.0) -> None:
+        """Move a start that suits a ``gamma`` of ``drawn_for`` or more to the layer's own.
+
+        Under a low ``gamma``, the projection would take every link out of it, and A would get no gradient.
+        Lowering the diagonal along with ``gamma`` keeps the links. The input is raised to make up for that.
+        """
+        if self.ball:
+            return
+        drop = max(drawn_for - layer._gamma, 0.0)
+        norms.diagonal(layer.raw_A).clamp_max_(_HIGHEST_DIAGONAL * raw_scale).sub_(drop * raw_scale)
+        for weight in (layer.B, layer.b):
+            if weight is not None:
+                weight.mul_(1 + drop)
 
     def settings(self, layer: Any) -> dict[str, Any]:
         """The helper's part of the settings in a state dict."""

@@ -53,6 +53,10 @@ class Operator:
             return None
         return self.eta.reciprocal() if self.p == 1 else self.eta
 
+    def largest_in_sample(self, values: Step) -> Step:
+        """The largest of the units' ``values``: one number, or each sample's own if they differ."""
+        return largest(values)
+
     @property
     def monotonicity(self) -> float:
         """The ``c`` of ``−μ(−DF) ≥ c``: positive if strongly monotone, zero if weakly, else negative."""

@@ -10,8 +10,9 @@ from torch_nemo import norms
 from torch_nemo.activations.base import Activation
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.operators.base import Operator, Sum
-from torch_nemo.operators.problem import Evaluation, Problem
+from torch_nemo.operators.problem import Problem
 from torch_nemo.precision import round_up
+from torch_nemo.samples import clamp
 
 #: How often an adjoint's residual can hold the rounding of one product, in its ℓ1 norm.
 ADJOINT_ROUNDINGS = 3
@@ -43,7 +44,7 @@ def network_radius(
     Pass all in the widest dtype, so that the residual of a float32 ``x`` is not lost in that rounding.
     """
     eps = torch.finfo(x.dtype).eps
-    rounding = (A.terms() + 4) * eps
+    rounding = (A.terms(x) + 4) * eps
     v = A.apply(x) + c.value
     spread = rounding * (A.absolute().apply(x.abs()) + c.value.abs()) + c.error
     # φ is monotone, so the exact residual lies between those at the two ends of v's rounding interval.
@@ -59,16 +60,39 @@ def network_radius(
     return A.samples(x).expand(distance.nan_to_num(math.inf, math.inf)) * weights
 
 
-def adjoint_error(problem: Problem, A: RecurrentMap, at: Evaluation) -> Tensor:
-    """Each sample's bound on ``‖w − w*‖₁``, for the adjoint ``problem`` of a layer. ``A`` is its map."""
-    F, factors, eps = problem.F, problem.residual_factors(), torch.finfo(at.x.dtype).eps
-    assert problem.margin is not None
-    residual = problem.residual(at.x, at.image).abs_()
-    rounding = ADJOINT_ROUNDINGS * (A.terms() + 4) * eps * max(1.0, F.diag_lipschitz)
-    entries = (residual if factors is None else residual * factors).add_(at.x.abs(), alpha=rounding)
-    if F.stopping_weights is not None and at.x.numel():
-        entries = entries * (F.stopping_weights.max() / F.stopping_weights)
-    return round_up(F.samples.total(entries) * (SUM_ALLOWANCE / min(problem.margin, 1)), at.x.dtype)
+def adjoint_error(problem: Problem, w: Tensor, residual: Tensor, roundings: int) -> Tensor:
+    """Each sample's bound on ``‖w − w*‖₁``, for the adjoint ``problem`` of a layer.
+
+    ``residual`` holds absolute values, which may be off by so many ``roundings`` of ``w``.
+    """
+    F = problem.F
+    if (factors := problem.residual_factors()) is not None:
+        residual = residual * factors
+    stiffness = clamp(F.largest_in_sample(F.diagonal), 1, math.inf)
+    entries = residual + roundings * torch.finfo(w.dtype).eps * stiffness * w.abs()
+    if F.stopping_weights is not None and w.numel():
+        entries = entries * (F.largest_in_sample(F.stopping_weights) / F.stopping_weights)
+    return round_up(F.samples.total(entries) * (SUM_ALLOWANCE / clamp(problem.margin, 0, 1)), w.dtype)
+
+
+@torch.no_grad()
+def slope_error(
+    A: RecurrentMap, phi: Activation, x: Tensor, v: Tensor, slopes: Tensor, eta: Tensor | None
+) -> Tensor:
+    """How far rounding may have moved the ``slopes`` of a smooth ``φ`` at ``v = Ax + c``, entry by entry."""
+    info = torch.finfo(x.dtype)
+    samples = A.samples(x)
+    weights = A.norm_weights(eta, x)
+    size = (
+        samples.expand(samples.size(x))
+        if weights is None
+        else weights * samples.expand(samples.size(x / weights))
+    )
+    terms = torch.addcmul(v.abs() / 2, 1 + 2 * A.diagonal().abs(), size)  # Half of |A||x| + |c|, at most.
+    moved = phi.derivative(v.add(terms, alpha=(A.terms(x) + 4) * info.eps))
+    # Automatic differentiation may get a small slope as the difference of two numbers near 1.
+    floor = 4 * info.eps if type(phi).derivative is Activation.derivative else info.tiny
+    return (moved - slopes).abs_().mul_(1.25).add_(slopes, alpha=8 * info.eps).add_(floor)
 
 
 def zero_error(problem: Problem, x: Tensor) -> Tensor:

@@ -34,10 +34,17 @@ class Recurrence(Operator):
         self.samples = A.samples(c)
         self.stopping_weights = A.norm_weights(eta, c)
         self.diagonal = 1 - A.diagonal()
+        if self.diagonal.dim() == c.dim():  # A sample that holds NaN must not spoil the others' constants.
+            self.diagonal = self.diagonal.nan_to_num(1)
 
     @cached_property
     def margins(self) -> Tensor:  # type: ignore[override]
         return (1 - self.A.measures(self.eta, self.c)).nan_to_num(0, 0, 0)
+
+    def largest_in_sample(self, values: Step) -> Step:
+        if isinstance(values, Tensor) and values.dim() == self.c.dim():
+            return self.samples.expand(self.samples.largest(values))
+        return super().largest_in_sample(values)
 
     @property
     def magnitude(self) -> Tensor:
@@ -79,7 +86,7 @@ class Recurrence(Operator):
         inverse = self.A.shifted_inverse(shift, self.c, self._memo)
         if inverse is not None:
             return inverse.apply
-        scale = 1 / (shift - self.A.diagonal())
+        scale = torch.reciprocal(torch.add(self.diagonal, shift - 1))
         factor = 1 - smallest((shift - 1) * scale)
 
         def solve(y: Tensor) -> Tensor:

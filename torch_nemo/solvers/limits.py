@@ -6,10 +6,12 @@ the promise that these numbers keep.
 """
 
 import math
-from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
+
+from torch_nemo.samples import clamp
 
 #: The relative error that a converged solve stays within, unless ``tol`` is larger still.
 PROMISED_ERROR = 0.01
@@ -17,8 +19,8 @@ PROMISED_ERROR = 0.01
 _MEASURED_SHARE = 0.8
 #: The default ``tol`` in float32. A larger one is loose: the caller gives up accuracy to save steps.
 _USUAL_TOL = 1e-4
-#: Below this margin, a small error can take tens of thousands of steps, so a loose ``tol`` limits the
-#: residual alone.
+#: Near γ = 1, a small error can take tens of thousands of steps. So under a loose ``tol``, the margin counts
+#: as at least a twentieth of what ``tol`` has above the default, up to this much.
 _NARROWEST_LOOSE_MARGIN = 5e-4
 #: The largest relative residual that rounding can excuse, however wide the margin is.
 _MOST_EXCUSABLE = 2e-4
@@ -47,18 +49,21 @@ ACCELERATION = Acceleration()
 
 
 class Limits(NamedTuple):
-    """What one solve must meet. Residuals are relative to the size of their sample."""
+    """What one solve must meet. Residuals are relative to the size of their sample.
+
+    Where the samples' margins differ, the limits that depend on them have an entry for each sample.
+    """
 
     #: The residual at which a sample has converged.
-    residual: float
+    residual: Any
     #: The residual at which a sample passes if rounding has stopped its progress.
-    excusable: float
+    excusable: Any
     #: The rounding of a residual whose terms add up to 1.
     rounding: float
     #: Sizes below this count as this, since smaller numbers lose digits.
     least_size: float
     #: The largest row sum of ``|A|`` whose rounding is excusable. Above it, the solve needs a wider dtype.
-    largest_magnitude: float
+    largest_magnitude: Any
 
 
 def tolerance(tol: float | None, dtype: torch.dtype) -> float:
@@ -68,16 +73,17 @@ def tolerance(tol: float | None, dtype: torch.dtype) -> float:
     return max(tol, torch.finfo(dtype).eps / 8)
 
 
-@lru_cache(maxsize=256)
-def limits(tol: float | None, margin: float | None, dtype: torch.dtype) -> Limits:
+def limits(tol: float | None, margin: Tensor | float | None, dtype: torch.dtype) -> Limits:
     """The limits for a solver's ``tol``. The ``margin`` is None where no rate is proved."""
-    info, asked = torch.finfo(dtype), tolerance(tol, dtype)
-    if margin is not None and margin < _NARROWEST_LOOSE_MARGIN and asked > _USUAL_TOL:
-        margin = None
-    safe = math.inf if margin is None else _MEASURED_SHARE * max(asked, PROMISED_ERROR) * min(margin, 1)
-    excusable, rounding = min(max(asked, _MOST_EXCUSABLE), safe), ROUNDINGS * info.eps
+    info = torch.finfo(dtype)
+    asked = tolerance(tol, dtype)
+    narrowest = clamp((asked - _USUAL_TOL) / 20, 0, _NARROWEST_LOOSE_MARGIN)
+    counted = math.inf if margin is None else clamp(margin, narrowest, 1)
+    safe = _MEASURED_SHARE * max(asked, PROMISED_ERROR) * counted
+    excusable = clamp(safe, 0, max(asked, _MOST_EXCUSABLE))
+    rounding = ROUNDINGS * info.eps
     return Limits(
-        residual=tolerance(min(asked, safe), dtype),
+        residual=clamp(safe, tolerance(0, dtype), asked),
         excusable=excusable,
         rounding=rounding,
         least_size=info.tiny / info.eps,

@@ -60,8 +60,10 @@ class SteppedSolver(Solver):
             return self.step
         diagonal = self._diagonal(problem)
         per_unit = problem.F.strong and (problem.G is None or problem.activation is not None)
-        if self.step == "uniform" or not per_unit or not isinstance(diagonal, Tensor):
-            return self._default_step / (largest(diagonal) or 1.0)
+        if self.step == "uniform" or not per_unit:
+            diagonal = problem.F.largest_in_sample(diagonal)
+        if not isinstance(diagonal, Tensor):
+            return self._default_step / (diagonal or 1.0)
         return diagonal.reciprocal() if self._default_step == 1 else self._default_step / diagonal
 
     def _limit(self, problem: Problem) -> float:

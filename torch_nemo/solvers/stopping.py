@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_nemo.operators.problem import Evaluation, Problem
+from torch_nemo.samples import clamp
 from torch_nemo.solvers.base import Solver
 from torch_nemo.solvers.best import BestIterates
 from torch_nemo.solvers.check import Check, Summary
@@ -28,7 +29,8 @@ class Progress:
     """Each sample's best residual so far, and the step that reached it."""
 
     def __init__(self, residual: Tensor, steps: int) -> None:
-        self._best, self._reached = residual, torch.full_like(residual, steps)
+        self._best = residual
+        self._reached = torch.full_like(residual, steps)
 
     def stalled(self, residual: Tensor, steps: int) -> Tensor:
         """Note a residual, and say which samples have stalled."""
@@ -41,7 +43,8 @@ class StoppingRule:
     """Judges the iterates of one solve. It watches for stalls only once the solve has slowed down."""
 
     def __init__(self, problem: Problem, start: Evaluation, warm: bool, solver: Solver) -> None:
-        self._problem, self._samples = problem, problem.F.samples
+        self._problem = problem
+        self._samples = problem.F.samples
         self._limits = limits(solver.tol, problem.margin, start.x.dtype)
         self._limit = self._limits.residual * problem.scale
         self._eps = torch.finfo(start.x.dtype).eps
@@ -51,7 +54,7 @@ class StoppingRule:
         self._allows_for_stalls = False
         self._gives_up = solver.tol != 0
         #: The worst excess at the last check. A start at zero has a residual as large as the solution.
-        self.worst = math.inf if warm else 1 / self._limit
+        self.worst = math.inf if warm or isinstance(self._limit, Tensor) else 1 / self._limit
         #: The best iterates, for a problem with no guarantee.
         self.best: BestIterates | None = None
         self._meter: ResidualMeter | CellMeter
@@ -67,7 +70,8 @@ class StoppingRule:
         check = Check(found.largest, found.relative, found.total, found.relative / self._limit)
         if last and self._progress is None:
             self._progress = self._start_watching(found, steps)
-        idle, best = self._idle(found, check, steps, last), self.best.residual if self.best else None
+        idle = self._idle(found, check, steps, last)
+        best = self.best.residual if self.best else None
         stuck = self.best.stuck(check, steps) if self.best and self._gives_up else None
         if not self._allows_for_stalls:
             summary = check.summarise(best, _either(idle, stuck))
@@ -97,7 +101,8 @@ class StoppingRule:
         """Let the idle samples pass that only rounding holds back, and mark those that are given up."""
         given_up = ~check.residual.isfinite()
         if idle is not None:
-            rounded, close = idle & self._is_rounding(found), self._is_close(at, found)
+            rounded = idle & self._is_rounding(found)
+            close = self._is_close(at, found)
             check = check._replace(excess=check.excess.masked_fill(rounded & close, 0))
             # With no guarantee, a residual may rise and fall, so `best.py` waits longer before it gives up.
             stuck = stuck if self.best else rounded
@@ -108,13 +113,16 @@ class StoppingRule:
         explained = self._samples.largest(found.entries / self._allowance) <= found.size
         if found.in_other_norms is None:
             return explained
-        return explained & (found.in_other_norms() <= self._allowance.max().clamp_min(self._limits.excusable))
+        most = self._samples.largest(self._allowance.expand_as(found.entries))
+        return explained & (found.in_other_norms() <= most.clamp_min(self._limits.excusable))
 
     def _is_close(self, at: Evaluation, found: Residuals) -> Tensor:
         """Whether the residual is small enough to be excused."""
-        distance, size = self._samples.largest(self._problem.distance(at)), found.size
+        distance = self._samples.largest(self._problem.distance(at))
+        size = found.size
         if self._meter.most_size is not None:
-            distance, size = distance.maximum(self._eps * size), size.minimum(self._meter.most_size)
+            distance = distance.maximum(self._eps * size)
+            size = size.minimum(self._meter.most_size)
         close = distance <= self._limits.excusable * size
         if found.in_other_norms is None:
             return close
@@ -124,11 +132,11 @@ class StoppingRule:
     def _start_watching(self, found: Residuals, steps: int) -> Progress:
         magnitude = torch.as_tensor(self._problem.magnitude, device=found.entries.device).to(found.entries)
         #: For each unit, the relative residual that is no cause for concern.
-        self._allowance = (self._limits.rounding * magnitude).clamp_min(self._limit)
+        self._allowance = (self._limits.rounding * magnitude).clamp_min(self._samples.spread(self._limit))
         if self._warm_start is not None:
             # A solution at zero has no size of its own, so it is measured against the start's rounding.
             at_zero = self._samples.size(self._problem.residual(torch.zeros_like(self._warm_start))) == 0
-            share = min(1.0, self._eps * self._problem.scale / self._limit)
+            share = clamp(self._eps * self._problem.scale / self._limit, 0, 1)
             least = self._samples.size(self._warm_start) * at_zero * share
             self._meter.least_size = least.clamp_min(self._limits.least_size)
         return Progress(found.relative, steps)

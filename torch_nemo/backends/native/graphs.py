@@ -50,7 +50,7 @@ class NativeGraphSweeps(Backend):
 
 
 def _obstacle(equation: Equation, plan: Plan) -> str | None:
-    _, c, slopes, x0, _ = equation
+    _, c, slopes, x0, _ = equation[:5]
     graph = graph_of(equation.A)
     if max(len(c), graph.edge_index.shape[1]) > _MOST:
         return f"it takes up to {_MOST:,} nodes and edges"

@@ -31,7 +31,7 @@ class NativeSweeps(Backend):
     name = "native"
 
     def solve(self, equation: Equation, plan: Plan, keeps_image: bool) -> Outcome | Declined:
-        A, c, slopes, x0, eta = equation
+        A, c, slopes, x0, eta = equation[:5]
         transposed = isinstance(A, Transposed)
         core: Any = A.original if isinstance(A, Transposed) else A
         doubled = isinstance(core, Doubled)
@@ -76,7 +76,7 @@ class NativeSweeps(Backend):
 
 
 def _obstacle(core: Any, equation: Equation, plan: Plan) -> str | None:
-    _, c, slopes, x0, _ = equation
+    _, c, slopes, x0, _ = equation[:5]
     if type(core) is Convolution:
         if math.prod(c.shape[1:]) * math.prod(core.weight.shape[2:]) > _MOST_UNITS:
             return f"a sample of shape {tuple(c.shape[1:])} is too large for it"
@@ -161,7 +161,7 @@ def _layout(
 
 
 def _fit_with_c(equation: Equation, channels: int) -> bool:
-    _, c, slopes, x0, eta = equation
+    _, c, slopes, x0, eta = equation[:5]
     return (
         (slopes is None or slopes.shape == c.shape)
         and (x0 is None or x0.shape == c.shape)

@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import time
+import warnings
 import zlib
 from pathlib import Path
 from typing import Any, Protocol
@@ -15,6 +16,7 @@ from lightning.pytorch.callbacks import Checkpoint
 from torch_nemo.training.learner import Learner
 from torch_nemo.training.networks.building import count_parameters
 from torch_nemo.training.runs.curves import plot_curves
+from torch_nemo.training.runs.feedback import dead_feedback
 from torch_nemo.training.runs.folders import CHECKPOINT, CONFIG, CURVES, METRICS, SUMMARY
 
 #: The options outside ``model`` and ``data`` that a checkpoint remembers, and the key that holds them.
@@ -72,6 +74,7 @@ class Recorder(Checkpoint):
         self._started = 0.0
         self._validation: dict[str, float] = {}
         self._saved_weights: int | None = None
+        self._dead_layers: set[str] = set()
 
     def read_history(self) -> None:
         """Catch up with the copy of this recorder that trained in a spawned process."""
@@ -122,6 +125,10 @@ class Recorder(Checkpoint):
             self._save(trainer, pl_module)
         if self.print_epochs and trainer.is_global_zero:
             print(_epoch_line(self.history[-1]), flush=True)
+        for name, message in dead_feedback(pl_module).items():
+            if name not in self._dead_layers and trainer.is_global_zero:
+                warnings.warn(message, stacklevel=1)
+            self._dead_layers.add(name)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Save again if a callback has just replaced the weights, as those that average them do."""
