@@ -1,5 +1,6 @@
 """The precision that solves and bounds run in, whatever the device and the user's settings."""
 
+import itertools
 import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -90,40 +91,58 @@ class _FullPrecision:
             _FullPrecision.solves += 1
         self._autocast.__enter__()
 
-    def __exit__(self, *unused: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._autocast.__exit__(None, None, None)
         with self._lock:
             _FullPrecision.solves -= 1
             if _FullPrecision.solves == 0:
                 for undo in self._undo:
                     undo()
+        if isinstance(error, RuntimeError) and "allow_tf32 is enabled for cuDNN" in str(error):
+            raise RuntimeError(
+                "torch.backends.cudnn.allow_tf32 and cudnn.flags() work inside a solve only once that flag "
+                "has been set. Set torch.backends.cudnn.allow_tf32 = True, or False, before the call."
+            ) from error
 
 
-#: Since 2.9, PyTorch has a flag for each of these beside its two older ones.
+#: Since 2.9, PyTorch has these flags beside its two older ones. Each parent stands before its children.
 _FLAGS = (
-    [(library, product) for library in ("cuda", "mkldnn") for product in ("conv", "matmul", "rnn")]
+    [("generic", "all"), *itertools.product(("cuda", "mkldnn"), ("all", "conv", "matmul", "rnn"))]
     if hasattr(torch._C, "_get_fp32_precision_getter")
     else []
 )
 
 
 def _forbid_coarse_products() -> list[Callable[[], object]]:
-    """Ask for true float32 products, and return the calls that undo this."""
+    """Ask for true float32 products, and return the calls that undo this.
+
+    A flag reads as its parent does until it is written, and cuDNN's can never be unwritten. So the parents
+    are set first, and a child is written only if it is still coarse, which shows that its value is its own.
+    """
+    cudnn_allows_tf32 = False
+    with suppress(RuntimeError):  # PyTorch refuses to read an older flag that disagrees with the newer ones.
+        cudnn_allows_tf32 = torch._C._get_cudnn_allow_tf32()
+    written = {}
+    for flag in _FLAGS:
+        value = torch._C._get_fp32_precision_getter(*flag)
+        # Only cuDNN is coarse under a parent that says "none".
+        if value != "ieee" and (value != "none" or flag == ("cuda", "all")):
+            torch._C._set_fp32_precision_setter(*flag, "ieee")
+            written[flag] = value
+
+    def can_restore(*flags: tuple[str, str]) -> bool:
+        return not _FLAGS or all(flag in written for flag in flags)
+
+    # The older flags follow, so that they stay readable. But to set one is to write some of the newer ones.
     undo: list[Callable[[], object]] = []
-    before = [torch._C._get_fp32_precision_getter(*flag) for flag in _FLAGS]
-    # PyTorch refuses to read an older flag that disagrees with the newer ones. Then the newer ones rule.
-    with suppress(RuntimeError):
-        if torch._C._get_cudnn_allow_tf32():
-            torch._C._set_cudnn_allow_tf32(False)
-            undo.append(partial(torch._C._set_cudnn_allow_tf32, True))
-    with suppress(RuntimeError):
-        if (matmul := torch.get_float32_matmul_precision()) != "highest":
-            torch.set_float32_matmul_precision("highest")
-            undo.append(partial(torch.set_float32_matmul_precision, matmul))
-    for flag, value in zip(_FLAGS, before, strict=True):
-        now = torch._C._get_fp32_precision_getter(*flag)
-        if now not in ("none", "ieee"):
-            torch._C._set_fp32_precision_setter(*flag, now := "ieee")
-        if now != value:
-            undo.append(partial(torch._C._set_fp32_precision_setter, *flag, value))
-    return undo
+    if cudnn_allows_tf32 and can_restore(("cuda", "conv"), ("cuda", "rnn")):
+        torch._C._set_cudnn_allow_tf32(False)
+        undo.append(partial(torch._C._set_cudnn_allow_tf32, True))
+    matmul = torch.get_float32_matmul_precision()
+    if matmul == "high" and can_restore(("cuda", "matmul")):
+        torch._C._set_cublas_allow_tf32(False)
+        undo.append(partial(torch._C._set_cublas_allow_tf32, True))
+    if matmul == "medium" and can_restore(("cuda", "matmul"), ("mkldnn", "matmul")):
+        torch._C._set_cublas_allow_tf32(False)
+        undo.append(partial(torch.set_float32_matmul_precision, "medium"))
+    return undo + [partial(torch._C._set_fp32_precision_setter, *flag, old) for flag, old in written.items()]
