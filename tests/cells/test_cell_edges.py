@@ -99,3 +99,24 @@ def test_buffers_that_cannot_be_written_are_left_alone(tmp_path):
     cell.register_buffer("expanded", torch.ones(1).expand(3))
     found = nemo.fixed_point(lambda z: z / 2 + cell.mapped + cell.expanded, torch.zeros(3)).x
     assert torch.allclose(found, torch.full((3,), 4.0), atol=1e-3)
+
+
+@pytest.mark.parametrize("solver", ["auto", "anderson", "broyden"])
+@pytest.mark.parametrize("gain", [3, 5])
+def test_a_chaotic_batch_is_given_up_early(solver, gain):
+    W, u = torch.randn(64, 64) * gain / 8, torch.randn(128, 64)
+    with pytest.warns(nemo.ConvergenceWarning, match="128 of 128 samples stopped making progress"):
+        solution = nemo.fixed_point(lambda z: torch.sin(z @ W + u), torch.zeros_like(u), solver)
+    assert solution.iterations < 400
+
+
+def test_a_slow_sample_among_chaotic_ones_is_not_given_up():
+    W, u = torch.randn(64, 64) * 5 / 8, torch.randn(32, 64)
+
+    def cell(z):
+        return torch.cat([torch.sin(z[:-1] @ W + u[:-1]), 0.99 * z[-1:] + u[-1:]])
+
+    with pytest.warns(nemo.ConvergenceWarning, match="31 of 32 samples stopped making progress"):
+        solution = nemo.fixed_point(cell, torch.zeros_like(u), "forward_step")
+    assert solution.converged[-1] and 400 < solution.iterations < 1500
+    assert torch.allclose(solution.x[-1], 100 * u[-1], rtol=0.02)
