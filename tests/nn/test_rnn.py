@@ -1,6 +1,7 @@
 """The recurrent layer, against its formulas written out in complex float64."""
 
 import math
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -133,6 +134,62 @@ def test_a_million_steps_stay_finite_and_take_no_memory_but_the_output(oscillate
         output = rnn(u, dt=dt)[0]
     sizes = sorted(event.self_cpu_memory_usage for event in profile.events())
     assert output.isfinite().all() and sizes[-1] == 4 * output.numel() and sizes[-2] <= 4 * 10**6
+
+
+@pytest.mark.filterwarnings("ignore:ContractingRNN cannot follow")
+@pytest.mark.parametrize(("backend", "length"), [("native", 100_000), ("torch", 2000)])
+@pytest.mark.parametrize(("tau", "dt"), [(1e6, 1), (1e12, 1), (1e3, 1e-5)])
+def test_rounding_never_makes_an_oscillator_grow(backend, length, tau, dt):
+    angles = torch.cat([torch.logspace(-12, 2, 20), torch.linspace(0.1, 2, 20) * math.pi])
+    rnn = nemo.ContractingRNN(1, 40, 0, oscillate=True, bias=False)
+    rnn.tau = tau
+    rnn.omega = angles / dt
+    start = torch.cat([torch.ones(1, 40), torch.zeros(1, 40)], 1)
+    with nemo.backend(backend), torch.no_grad():
+        moduli = rnn(torch.zeros(length, 1), start, dt)[1].double().view(2, 40).norm(dim=0)
+    assert moduli.max() <= 1 + 1e-9
+    assert_near(moduli, torch.full_like(moduli, math.exp(-length * dt / tau)), 1e-6 * length)
+
+
+def test_the_state_at_rest_has_no_added_damping():
+    rnn, u = busy(3, 4, oscillate=True), randn(2, 3)
+    expected = rnn.equilibrium(u, 1e-8)
+    assert_near(rnn.float().equilibrium(u.float(), 1e-8), expected, 1e-5)
+
+
+def long_steps(*parts):
+    return torch.cat([torch.full((count,), float(dt)) for count, dt in parts])
+
+
+@both_units
+@pytest.mark.parametrize(
+    ("tau", "length", "dt", "warns"),
+    [
+        (1e8, 300_000, 1, True),
+        (100, 300_000, torch.tensor(1e-5), True),
+        (100, 301_000, long_steps((300_000, 1e-6), (1000, 1e3)), True),
+        (1e8, 20_000, 1, False),
+        (1e4, 300_000, 1, False),
+        (1e8, 300_000, 0, False),
+        (100, 301_000, long_steps((300_000, 0), (1000, 1)), False),
+        (100, 300_000, long_steps((2, 1e-9), (1, 1)).repeat(100_000), False),
+    ],
+)
+def test_it_warns_where_float32_cannot_follow(oscillate, tau, length, dt, warns):
+    rnn = nemo.ContractingRNN(1, 1, 0, oscillate=oscillate, time_constants=(tau, tau))
+    u, start = torch.ones(length, 1), torch.full((1, rnn.state_size), 0.7)
+    with pytest.warns(nemo.ConvergenceWarning, match="float32.*Use float64") if warns else nullcontext():
+        found = rnn(u, start, dt)[0]
+    expected = rnn.double()(u.double(), start.double(), dt)[0]
+    assert warns or (found - expected).abs().max() < 0.01
+
+
+@both_units
+def test_a_long_run_names_a_broken_time_constant(oscillate):
+    rnn = nemo.ContractingRNN(1, 2, oscillate=oscillate)
+    rnn.log_tau.data[0] = math.nan
+    with pytest.warns(nemo.ConvergenceWarning, match="log_tau hold"):
+        rnn(torch.ones(20_000, 2, 1), dt=torch.rand(20_000, 2))
 
 
 @both_units
