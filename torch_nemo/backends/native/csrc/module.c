@@ -1,7 +1,7 @@
 // The Python module. It reads only the addresses of tensors, through the limited API, so one build serves
 // every version of Python and of torch. Each function takes `Machine.settings` of library.py, and then the
 // fields of its job as keywords.
-#define PY_SSIZE_T_CLEAN
+// Newer headers break `#` formats and the Py_RETURN macros for older Pythons, so neither is used.
 #include <Python.h>
 #include <stdlib.h>
 #include <string.h>
@@ -185,9 +185,9 @@ static PyObject *solve(PyObject *self, PyObject *args, PyObject *keywords) {
     }
     PyObject *result = NULL;
     if (end(&call))
-        result = Py_BuildValue("LiNy#ONn", steps, too_coarse, PyBool_FromLong(passed), (char *)job.residual,
-                               (Py_ssize_t)status_bytes, capsule, PyBool_FromLong(pulled_back),
-                               (Py_ssize_t)team->peak_bytes);
+        result = Py_BuildValue("LiNNONn", steps, too_coarse, PyBool_FromLong(passed),
+                               PyBytes_FromStringAndSize(job.residual, (Py_ssize_t)status_bytes), capsule,
+                               PyBool_FromLong(pulled_back), (Py_ssize_t)team->peak_bytes);
     team_free(team, job.steps);
     Py_DECREF(capsule);
     return result;
