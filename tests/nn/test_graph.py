@@ -1,5 +1,6 @@
 """The graph layer against the dense equation on all nodes, and against PyTorch Geometric."""
 
+import gc
 import math
 import warnings
 
@@ -291,3 +292,19 @@ def test_weights_whose_sum_overflows_are_refused():
         nemo.EquilibriumGraphConv(2, 3)(
             torch.rand(3, 2), torch.tensor([[0, 1], [2, 2]]), torch.full((2,), 3e38)
         )
+
+
+@every_aggregation
+def test_a_training_step_leaves_no_tensor_to_the_garbage_collector(aggr):
+    layer = nemo.EquilibriumGraphConv(2, 8, aggr)
+    u, edge_index = torch.randn(100, 2), torch.randint(100, (2, 500))
+    layer(u, edge_index).sum().backward()
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        layer(u, edge_index).sum().backward()
+        gc.collect()
+        assert not sum(isinstance(found, torch.Tensor) for found in gc.garbage)
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()

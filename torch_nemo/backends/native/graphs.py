@@ -16,6 +16,7 @@ from torch_nemo.backends.native.sweeps import solver_obstacle
 from torch_nemo.backends.torch_loop import run_loop, without_infinity
 from torch_nemo.maps.base import Products
 from torch_nemo.operators import Problem
+from torch_nemo.operators.problem import Evaluation
 from torch_nemo.solution import Outcome, Record
 from torch_nemo.solvers import Auto, Iteration
 from torch_nemo.solvers.anderson import Cycles
@@ -125,12 +126,19 @@ class _PolicyIteration(Iteration):
     """A Newton step before each sweep. That has no guarantee, so it is undone if it stops making progress."""
 
     def __init__(self, plain: Iteration, step: _Step) -> None:
-        super().__init__(plain.state, self._update, taken=plain.taken)
-        self._step, self._fallback = step, plain.state
+        super().__init__(plain.state, step, taken=plain.taken)
+        self._step = step
+        self._fallback = plain.state
         self._first_move = self._least_move = math.inf
-        self._last_progress, self._has_failed = plain.taken, False
+        self._last_progress = plain.taken
+        self._has_failed = False
 
-    def _update(self, before: Tensor) -> Tensor:
+    def step(self, known: Evaluation | None = None) -> None:
+        # As `update`, a bound method would make a reference cycle, in which the states outlive the solve.
+        self.taken += 1
+        self.state = self._next_state(self.state)
+
+    def _next_state(self, before: Tensor) -> Tensor:
         if self._has_failed:
             return self._step(before)
         x = self._step(self._step.passes.corrected(before))
@@ -138,7 +146,8 @@ class _PolicyIteration(Iteration):
         if self._first_move == math.inf:
             self._first_move = move
         if move < self._least_move / 2:
-            self._least_move, self._last_progress = move, self.taken
+            self._least_move = move
+            self._last_progress = self.taken
         self._has_failed = (
             not move < _MOST_GROWTH * self._first_move or self.taken - self._last_progress >= _PATIENCE
         )
