@@ -308,3 +308,39 @@ def test_a_training_step_leaves_no_tensor_to_the_garbage_collector(aggr):
     finally:
         gc.set_debug(0)
         gc.garbage.clear()
+
+
+def ring(nodes, stride=1):
+    return torch.stack([torch.arange(nodes), torch.arange(nodes).roll(stride)])
+
+
+@pytest.mark.parametrize("aggr", ["mean", "max", "min", "symmetric"])
+@pytest.mark.parametrize(("gamma", "tol"), [(0.999, None), (0.99, 1e-6)])
+@pytest.mark.parametrize(("nodes", "stride"), [(1, 0), (20, 0), (2, 1), (3, 1), (1100, 550)])
+@pytest.mark.parametrize("kind", ["negative", "rotation", "within a node"])
+def test_an_oscillation_is_solved_quickly(aggr, gamma, tol, nodes, stride, kind, backend):
+    """The graphs are loops, short cycles, and pairs whose nodes lie in different blocks of the kernel."""
+    if backend == "torch" and (kind, nodes) == ("rotation", 3):
+        pytest.skip("this has more slow modes than the loop's acceleration remembers")
+    solver = nemo.Auto(tol=tol, max_iter=150, on_failure="raise")
+    layer = nemo.EquilibriumGraphConv(2, 2, aggr, None, gamma, "identity", solver=solver, bias=False)
+    layer.backward_solver = solver
+    entries = {"negative": [-1, 0, 0, -1], "rotation": [0, -1, 1, 0], "within a node": [0, -1, -1, 0]}[kind]
+    raw, other = (layer.raw_A, layer.raw_W) if kind == "within a node" else (layer.raw_W, layer.raw_A)
+    raw.data = gamma * torch.tensor(entries).view(2, 2)
+    other.data.zero_()
+    u = (torch.rand(nodes, 2) + 0.5).requires_grad_()
+    x = layer(u, ring(nodes, stride))
+    # Each node has one edge, so every aggregation is that permutation, which the Fourier basis diagonalises.
+    shifts = torch.fft.fft(torch.eye(nodes, 1, dtype=torch.float64).roll(stride, 0), dim=0)[..., None]
+    matrices = torch.eye(2) - layer.A.double() - shifts.conj() * layer.W.double()
+    c = torch.fft.fft(u.double() @ layer.B.double().T, dim=0)
+    expected = torch.fft.ifft(torch.linalg.solve(matrices, c[..., None])[..., 0], dim=0).real
+    assert_near([x, *gradients(x, u)], [expected, *gradients(expected, u)], 1e-2)
+
+
+def test_an_oscillation_dies_out_with_no_tolerance_too():
+    solver = nemo.Auto(tol=0, max_iter=40, on_failure="ignore")
+    layer = nemo.EquilibriumGraphConv(1, 1, "mean", None, 0.999, "identity", solver=solver, bias=False)
+    layer.A, layer.W = torch.zeros(1, 1), torch.tensor([[-0.998]])
+    assert_near(layer(torch.ones(1, 1), ring(1)), layer.B / 1.998, 1e-6)

@@ -4,6 +4,7 @@ A pass over a graph is long beside a call from Python, so nothing is gained by m
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -23,12 +24,17 @@ from torch_nemo.solvers.anderson import Cycles
 from torch_nemo.solvers.auto import AcceleratedWhenSlow
 from torch_nemo.solvers.iteration import Forecast
 from torch_nemo.solvers.limits import limits
+from torch_nemo.solvers.wrapper import plain_solver
 
 #: The kernel numbers nodes and edges in 32 bits.
 _MOST = 2**31 - 1
 #: Most solves end within a few sweeps, so only later ones repeat their updates.
 _PLAIN_SWEEPS = 3
 _CYCLES = Cycles(memory=6, every=2)
+#: The first look for an oscillation comes after this many steps, and each further one after twice as many.
+_FIRST_LOOK = 6
+#: The share of its way that a damped step goes.
+_DAMPED_SHARE = 0.75
 #: Policy iteration is given up if its moves do not halve within so many steps, or grow by this factor.
 _PATIENCE, _MOST_GROWTH = 12, 10.0
 
@@ -56,7 +62,8 @@ class _Sweeping(Auto):
 
     def start(self, problem: Problem, x0: Tensor, warm: bool) -> Iteration:
         if self.tol == 0:  # Every step is to be taken, so there is no level below which a node may rest.
-            return AcceleratedWhenSlow(Iteration(x0, self.passes.sweep), problem, _CYCLES)
+            sweeps = _DampedIfOscillating(self.passes.sweep, problem)
+            return AcceleratedWhenSlow(Iteration(x0, sweeps), problem, _CYCLES)
         limit = limits(self.tol, problem.margin, x0.dtype).residual
         return _SweepsUntilSlow(x0, _Step(self.passes, problem, limit))
 
@@ -65,7 +72,8 @@ class _Step:
     """A sweep over the nodes and one back. If few nodes have moved, the active set then settles those."""
 
     def __init__(self, passes: Passes, problem: Problem, limit: float) -> None:
-        self.passes, self.problem = passes, problem
+        self.passes = passes
+        self.problem = problem
         #: The move that wakes a node's readers, over its graph's size. Two such moves can go unheard.
         self._share = limit / 3
         #: The steps so far, and the next one in which the active set is tried.
@@ -75,7 +83,8 @@ class _Step:
 
     def __call__(self, before: Tensor) -> Tensor:
         repeats = self.passes.useful_repeats if self._count >= _PLAIN_SWEEPS else 0
-        x, self._count = self.passes.sweep(before, repeats), self._count + 1
+        x = self.passes.sweep(before, repeats)
+        self._count += 1
         if self._count < self._next_try:
             return x
         thresholds = (self._share * self._sizes(x)).expand(len(x)).contiguous()
@@ -91,7 +100,8 @@ class _Step:
 
     def _sizes(self, x: Tensor) -> Tensor:
         """What each node's residual is held against: its graph's largest entry, or in ℓ1 its mean one."""
-        F, magnitudes = self.problem.F, x.abs()
+        F = self.problem.F
+        magnitudes = x.abs()
         if F.p == 1:
             return (
                 F.samples.to_rows(F.samples.total(magnitudes) / F.samples.total(x.new_ones(len(x), 1)))
@@ -104,11 +114,52 @@ class _Step:
         return sizes.minimum(weighted * weights.to(x).amin(-1))
 
 
+class _DampedIfOscillating:
+    """A step, which is damped from the time that it is seen to hide an oscillation.
+
+    A sweep updates each node twice, and a cycle of the acceleration has two sweeps. So an error that changes
+    its sign with each update, as around a loop with a negative weight, seems to stand still. Half a plain
+    step cancels what changes its sign within a sweep, and a short sweep damps what does so between two.
+    """
+
+    def __init__(self, step: Callable[[Tensor], Tensor], problem: Problem) -> None:
+        self._step = step
+        self._problem = problem
+        self._is_damped = False
+        self._count = 0
+        self._next_look = _FIRST_LOOK
+        #: Where the last step began and ended, while a look waits for a second step that goes on from there.
+        self._last_step: tuple[Tensor, Tensor] | None = None
+
+    def __call__(self, before: Tensor) -> Tensor:
+        if self._is_damped:
+            before = self._half_plain_step(before)
+            return before.lerp(self._step(before), _DAMPED_SHARE)
+        x = self._step(before)
+        self._count += 1
+        if self._last_step is not None and self._last_step[1] is before:
+            self._is_damped = self._stands_still(self._last_step[0], x)
+            self._last_step = None
+            self._next_look = 2 * self._count
+        elif self._count >= self._next_look:
+            self._last_step = before, x
+        return x
+
+    def _half_plain_step(self, x: Tensor) -> Tensor:
+        return plain_solver(self._problem).start_averaged(self._problem, x, warm=True, theta=0.5).advance(1)
+
+    def _stands_still(self, start: Tensor, end: Tensor) -> bool:
+        """Whether some graph has moved less from ``start`` to ``end`` than in half a plain step."""
+        size = self._problem.F.samples.size
+        rounding = torch.finfo(start.dtype).eps * size(start)
+        return bool((size(end - start) + rounding < size(self._half_plain_step(start) - start)).any())
+
+
 class _SweepsUntilSlow(AcceleratedWhenSlow):
     """Once they are slow, maxima get policy iteration, and all else gets Anderson acceleration."""
 
     def __init__(self, x0: Tensor, step: _Step) -> None:
-        super().__init__(Iteration(x0, step), step.problem, _CYCLES)
+        super().__init__(Iteration(x0, _DampedIfOscillating(step, step.problem)), step.problem, _CYCLES)
         self._step = step
 
     def adapted(self, forecast: Forecast) -> Iteration:
@@ -126,7 +177,7 @@ class _PolicyIteration(Iteration):
     """A Newton step before each sweep. That has no guarantee, so it is undone if it stops making progress."""
 
     def __init__(self, plain: Iteration, step: _Step) -> None:
-        super().__init__(plain.state, step, taken=plain.taken)
+        super().__init__(plain.state, plain.update, taken=plain.taken)
         self._step = step
         self._fallback = plain.state
         self._first_move = self._least_move = math.inf
@@ -156,9 +207,7 @@ class _PolicyIteration(Iteration):
     def adapted(self, forecast: Forecast) -> Iteration:
         if not self._has_failed:
             return self
-        return AcceleratedWhenSlow(
-            Iteration(self.state, self._step, taken=self.taken), self._step.problem, _CYCLES
-        )
+        return AcceleratedWhenSlow(self, self._step.problem, _CYCLES)
 
     def pace(self, rate: float, remaining: float) -> int:
         return math.ceil(min(remaining, 3))
