@@ -56,7 +56,9 @@ class Passes:
         A, c, slopes = equation[:3]
         graph: Graph = graph_of(A)
         _check_shapes(graph, c, slopes)
-        self._graph, self._transposed, self._edges = graph, graph is not A, graph.edges(len(c))
+        self._graph = graph
+        self._transposed = graph is not A
+        self._edges = graph.edges(len(c))
         self._sorted = {} if graph.sorted_edges is None else graph.sorted_edges
         off_diagonal = graph.A.clone().fill_diagonal_(0)
         tensors = {
@@ -95,7 +97,8 @@ class Passes:
 
         This is the number of repeats that does so. On any other graph, they would cost more than they gain.
         """
-        A, diagonal = self._graph.A, self._graph.A.diagonal()
+        A = self._graph.A
+        diagonal = A.diagonal()
         rate = ((A.abs().sum(1) - diagonal.abs()) / (1 - diagonal)).max().item()
         if not (rate > _NODE_ERROR and _runs_one_way(self._edges)):
             return 0
@@ -110,7 +113,9 @@ class Passes:
 
         A node counts as moved if it has gone further than its threshold.
         """
-        (before,), few, most = readable(before), int(_FEW_MOVERS * len(x)), int(_MOST_AWAKE * len(x))
+        (before,) = readable(before)
+        few = int(_FEW_MOVERS * len(x))
+        most = int(_MOST_AWAKE * len(x))
         active = {"result": x, "thresholds": thresholds, "drift": torch.empty_like(thresholds)}
         movers = self._run(_Pass.MOVERS, before, most_awake=few, **active)
         if movers == 0 or movers > few:
@@ -125,7 +130,8 @@ class Passes:
     @cached_property
     def long_channels(self) -> Tensor:
         """``(2, count)``: the channels that pass themselves on through an extreme, and its index."""
-        graph, n = self._graph, len(self._graph.A)
+        graph = self._graph
+        n = len(graph.A)
         is_extreme = graph.W.new_tensor([name in EXTREMES for name in graph.aggregations])
         own = graph.W.unflatten(1, (-1, n)).diagonal(dim1=0, dim2=2).abs() * is_extreme[:, None]
         shares, aggregations = (own / (1 - graph.A.diagonal())).max(0)
@@ -146,7 +152,8 @@ class Passes:
         return self._parents_at(self._fields["at"])
 
     def _parents_at(self, x: Tensor) -> dict[str, Any]:
-        (channels, aggregations), count = self.long_channels, self.long_channels.shape[1]
+        channels, aggregations = self.long_channels
+        count = len(channels)
         found = {
             "long_count": count,
             "long_channels": channels,
@@ -175,7 +182,8 @@ class Passes:
 
     def _adjacency(self, incoming: bool) -> dict[str, Any]:
         """Each node's edges side by side, with their values."""
-        graph, (starts, neighbours, order) = self._graph, self._sorted_edges(incoming)
+        graph = self._graph
+        starts, neighbours, order = self._sorted_edges(incoming)
         linear = [self._edges.coefficients(name) for name in graph.aggregations if name not in EXTREMES]
         values = {"coefficients": linear[0] if linear else None}
         if graph.has_extremes:
@@ -230,7 +238,9 @@ def _constant_term(graph: Graph, edges: Edges) -> Tensor | None:
 
 def _check_shapes(graph: Graph, c: Tensor, slopes: Tensor | None) -> None:
     """The kernel trusts its sizes, and a replaced parameter or an operator's caller can give any."""
-    n, k, edges = c.shape[-1], len(graph.aggregations), graph.edge_index.shape[-1]
+    n = c.shape[-1]
+    k = len(graph.aggregations)
+    edges = graph.edge_index.shape[-1]
     edge_dim = 0 if graph.C is None else graph.C.shape[-1]
     expected = {
         "A": (n, n),
