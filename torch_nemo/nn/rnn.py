@@ -20,7 +20,7 @@ from torch_nemo.modes import has_values, transformed, unwrapped
 from torch_nemo.nn import sequences
 from torch_nemo.nn.constrained import ConstrainedWeights, ConstraintName, Eta, Options
 from torch_nemo.nn.sequences import Sequences, TimeSteps
-from torch_nemo.operators.steps import oscillating_coefficients, plain_coefficients
+from torch_nemo.operators.steps import oscillating_coefficients, plain_coefficients, warn_of_drift
 from torch_nemo.precision import autocasting, full_precision, widest_dtype, working_dtype
 from torch_nemo.solution import Record
 from torch_nemo.solvers import Auto
@@ -183,7 +183,7 @@ class ContractingRNN(ConstrainedWeights):
             A, (B, b) = self._current_A().to(working), self._input_weights(working)
             c = nn.functional.linear(u.reshape(-1, self.input_size).to(working), B, b)
             if self._oscillate:  # At rest, z = κ φ, where κ = (1 − |λ|) / (1 − λ) has a modulus of at most 1.
-                gain, shrink, turn = self._coefficients(A, dt)
+                gain, shrink, turn = self._coefficients(A.to(widest_dtype(A)), dt).to(working)
                 distance = torch.hypot(shrink, turn)
                 kappa = gain / distance * torch.stack([-shrink, turn]) / distance
                 A = A * kappa[0]
@@ -211,6 +211,7 @@ class ContractingRNN(ConstrainedWeights):
     def _run(self, A: Tensor, u: Tensor, start: Tensor, dt: Any) -> Tensor:
         """The states ``(length, batch, size)``, for a ``dt`` that is a number or ``(length, batch, 1)``."""
         B, b = self._input_weights(A.dtype)
+        warn_of_drift(u, dt, A, self.log_tau, self.log_omega)
 
         def run(u: Tensor, start: Tensor, dt: Any) -> Tensor:
             return states_of(Scan(u.to(A.dtype), B, b, A, start, self._coefficients(A, dt)), self._activation)
