@@ -60,7 +60,7 @@ def _run(scan: Scan, phi: Activation, trajectory: Trajectory, **gradients: Tenso
         A=A,
         coefficients=coefficients,
         start=start,
-        drive=activations,
+        activations=activations,
         states=states,
         **gradients,
     )

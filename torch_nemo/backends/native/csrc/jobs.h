@@ -141,7 +141,7 @@ static const Field SCAN_FIELDS[] = {
     FIELD(Recurrence, A, INPUT),
     FIELD(Recurrence, coefficients, INPUT),
     FIELD(Recurrence, start, INPUT),
-    FIELD(Recurrence, drive, INPUT),
+    FIELD(Recurrence, activations, INPUT),
     FIELD(Recurrence, states, INPUT),
     FIELD(Recurrence, states_gradient, INPUT),
     FIELD(Recurrence, c_gradient, TENSOR),

@@ -158,7 +158,7 @@ typedef struct {
     const void *A;            // [n][n]
     const void *coefficients; // [1 or 3][n]; with `uneven`, [length][batch] of those
     const void *start;        // [batch][half][n]
-    void *drive;              // [length][batch][n]: c, which a run replaces with phi(Ax + c)
+    void *activations;        // [length][batch][n]: c, which a run replaces with phi(Ax + c)
     void *states;             // [length][batch][half][n]
     // With a `states_gradient`, the job works out the other three. They are shaped like their subjects,
     // except that even steps give [batch] gradients in the coefficients, which Python adds up.

@@ -1,7 +1,7 @@
 // The Python module. It reads only the addresses of tensors, through the limited API, so one build serves
 // every version of Python and of torch. Each function takes `Machine.settings` of library.py, and then the
 // fields of its job as keywords.
-#define PY_SSIZE_T_CLEAN
+// Newer headers break `#` formats and the Py_RETURN macros for older Pythons, so neither is used.
 #include <Python.h>
 #include <stdlib.h>
 #include <string.h>
@@ -180,8 +180,9 @@ static PyObject *solve(PyObject *self, PyObject *args, PyObject *keywords) {
     }
     PyObject *result = NULL;
     if (end(&call))
-        result = Py_BuildValue("LiNy#On", steps, too_coarse, PyBool_FromLong(passed), (char *)job.residual,
-                               (Py_ssize_t)status_bytes, capsule, (Py_ssize_t)team->peak_bytes);
+        result = Py_BuildValue("LiNNOn", steps, too_coarse, PyBool_FromLong(passed),
+                               PyBytes_FromStringAndSize(job.residual, (Py_ssize_t)status_bytes), capsule,
+                               (Py_ssize_t)team->peak_bytes);
     team_free(team, job.steps);
     Py_DECREF(capsule);
     return result;

@@ -91,12 +91,14 @@ INLINE void step_forward(Kind kind, const Packed *packed, const Group *group, in
     for (int64_t s = 0, k = 0; s < group->count; s++) {
         const int64_t row = time * job.batch + group->first + s;
         const real *coefficients = (const real *)job.coefficients + coefficients_at(&job, row);
-        real *drive = (real *)job.drive + row * n, *state = (real *)job.states + row * (n << job.oscillate);
+        real *activations = (real *)job.activations + row * n,
+             *state = (real *)job.states + row * (n << job.oscillate);
         for (int64_t i = 0; i < n; i += WIDTH, k++) {
-            vec c = load_up_to(drive + i, n - i), gain = load_up_to(coefficients + i, n - i), x = group->x[k];
+            vec c = load_up_to(activations + i, n - i), gain = load_up_to(coefficients + i, n - i),
+                x = group->x[k];
             // c - c is NaN for an infinite input, which a bounded activation would hide.
             vec value = activate(kind, first, second, group->mixed[k] + (c + (c - c)), c);
-            store_up_to(drive + i, value, n - i);
+            store_up_to(activations + i, value, n - i);
             if (job.oscillate) {
                 vec shrink = load_up_to(coefficients + n + i, n - i), y = group->y[k];
                 vec turn = load_up_to(coefficients + 2 * n + i, n - i);
@@ -123,7 +125,7 @@ INLINE void step_back(Kind kind, const Packed *packed, const Group *group, int64
         const real *before =
             time ? (const real *)job.states + (row - job.batch) * size : (const real *)job.start + row * size;
         for (int64_t i = 0; i < n; i += WIDTH, k++) {
-            vec value = load_up_to((const real *)job.drive + row * n + i, n - i);
+            vec value = load_up_to((const real *)job.activations + row * n + i, n - i);
             vec gain = load_up_to(coefficients + i, n - i), x = load_up_to(before + i, n - i), found[3] = {0};
             vec in_x = group->x[k] + load_up_to(incoming + i, n - i) + group->mixed[k];
             group->sent[k] = in_x * (gain * slope_at_value(kind, first, second, value));
