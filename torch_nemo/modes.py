@@ -37,8 +37,6 @@ def is_torch_error(error: RuntimeError, case: str) -> bool:
 
 def refuse_other_exporters() -> None:
     """Neither ``torch.jit.trace`` nor PyTorch's ONNX exporter can follow a loop that depends on its data."""
-    if torch.compiler.is_dynamo_compiling():
-        return
     if (onnx := sys.modules.get("torch.onnx")) is not None and onnx.is_in_onnx_export():
         raise RuntimeError("torch.onnx.export cannot write this layer's loop; use nemo.deploy.export_onnx")
     if is_jit_tracing():

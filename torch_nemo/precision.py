@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -91,18 +92,30 @@ class _FullPrecision:
             _FullPrecision.solves += 1
         self._autocast.__enter__()
 
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+    def __exit__(self, *unused: object) -> None:
         self._autocast.__exit__(None, None, None)
         with self._lock:
             _FullPrecision.solves -= 1
             if _FullPrecision.solves == 0:
                 for undo in self._undo:
                     undo()
-        if isinstance(error, RuntimeError) and "allow_tf32 is enabled for cuDNN" in str(error):
-            raise RuntimeError(
-                "torch.backends.cudnn.allow_tf32 and cudnn.flags() work inside a solve only once that flag "
-                "has been set. Set torch.backends.cudnn.allow_tf32 = True, or False, before the call."
-            ) from error
+
+
+def with_readable_flags(function: Callable[[], Any]) -> Any:
+    """Call a user's cell inside a solve. It may read ``cudnn.allow_tf32``, as ``cudnn.flags`` does.
+
+    PyTorch refuses that while the newer flags disagree. To set the older one stops cuDNN's flags from ever
+    following their parents again, so it is set only for a function that turns out to need it.
+    """
+    try:
+        return function()
+    except RuntimeError as error:
+        if not (_FullPrecision.solves and "allow_tf32 is enabled for cuDNN" in str(error)):
+            raise
+    with _FullPrecision._lock:
+        torch._C._set_cudnn_allow_tf32(False)
+        _FullPrecision._undo.insert(0, partial(torch._C._set_cudnn_allow_tf32, True))
+    return function()
 
 
 #: Since 2.9, PyTorch has these flags beside its two older ones. Each parent stands before its children.

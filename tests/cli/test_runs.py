@@ -214,3 +214,11 @@ def test_lightning_loads_the_checkpoint_too(run, tiny):
     inputs = torch.rand(2, 1, 6, 6)
     model = SampleModel.load_from_checkpoint(path, map_location="cpu", weights_only=True)
     assert torch.equal(model(inputs), load_model(path)(inputs))
+
+
+@pytest.mark.parametrize(("weight_decay", "warnings"), [(0, 0), (20, 1)])
+def test_a_run_says_once_that_its_feedback_has_died(tiny, capsys, weight_decay, warnings):
+    assert main(["fit", *tiny, "--model.layers.gamma=-0.5", f"--model.weight_decay={weight_decay}"]) == 0
+    assert capsys.readouterr().err.count("has died in 100% of its units") == warnings
+    layer = next(m for m in load_model("runs/last.ckpt").modules() if hasattr(m, "raw_A"))
+    assert warnings or layer.A.count_nonzero() > 4 * 8

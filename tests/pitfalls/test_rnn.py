@@ -230,3 +230,9 @@ def test_it_trains_inside_a_model():
         (loss := (model(u)[0] - target).square().mean()).backward()
         optimizer.step()
     assert loss < 0.02 * target.var()
+
+
+@pytest.mark.parametrize("gamma", [-5, -0.2, 0, 0.999])
+def test_a_new_layer_learns_its_feedback_at_any_gamma(gamma, u):
+    rnn = nemo.ContractingRNN(3, 40, gamma).double()
+    assert gradients(rnn(u)[0], rnn.raw_A)[0].count_nonzero() > 8 * 40

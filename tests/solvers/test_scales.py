@@ -10,6 +10,7 @@ from reference import ACTIVATIONS, SOLVERS, assert_near, equilibrium, gradients,
 
 import torch_nemo as nemo
 from torch_nemo.operators import Affine, Function, Subdifferential
+from torch_nemo.solvers.limits import limits
 
 # Their steps hold an inner solve, which crawls on a stiff problem.
 NESTED = ("proximal_point", "cayley")
@@ -210,3 +211,10 @@ def test_a_loose_tolerance_limits_the_error_at_every_gamma(gamma, tol, backend):
     c = torch.tensor([1, -0.995])
     with nemo.backend(backend):
         assert_near(layer(c), torch.linalg.solve(torch.eye(2) - layer.A.double(), c.double()), 0.01)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_limit_on_the_residual_has_no_cliff(dtype):
+    tols, margins = torch.logspace(-5, -1, 201).tolist(), torch.logspace(-6, 0, 601, dtype=torch.float64)
+    table = torch.stack([limits(tol, margins, dtype).residual for tol in tols]).log10()
+    assert table.diff(dim=1).abs().max() < 0.05 and table[:, 170:].diff(dim=0).abs().max() < 0.1

@@ -12,7 +12,7 @@ from torch_nemo import backends
 from torch_nemo.autodiff import derivatives
 from torch_nemo.autodiff.derivatives import Saved, to_save
 from torch_nemo.backends import Equation, Plan
-from torch_nemo.modes import SYNCING_TAGS
+from torch_nemo.modes import SYNCING_TAGS, refuse_other_exporters
 from torch_nemo.precision import full_precision
 from torch_nemo.registry import from_text, to_text
 from torch_nemo.solution import Outcome, Record
@@ -53,6 +53,7 @@ def _run(*inputs: Any) -> tuple[Tensor, ...]:
 
 
 def _shapes(*inputs: Any) -> tuple[Tensor, ...]:
+    refuse_other_exporters()
     A, c = _read(*inputs)[1][:2]
     shape = (A.samples(c).row_count(c),)
     states = A.arrange(torch.empty_like(c)), A.arrange(torch.empty_like(c))

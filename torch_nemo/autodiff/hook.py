@@ -33,10 +33,10 @@ def equilibrium(equation: Equation, plan: Plan, record: Record) -> tuple[Tensor,
         x0 = None if x0 is None else x0.detach()
         eta = None if eta is None else eta.detach()
         equation = equation._replace(x0=x0, eta=eta)
-    refuse_other_exporters()
     if not has_values(c):
         x, _, converged, residual, iterations = solve_in_graph(equation, plan)
         return x, Report(iterations, converged, residual)
+    refuse_other_exporters()
     if transformed():
         inputs = x0, eta, c, slopes, *A.tensors()
         x, _, converged, residual, iterations = _FuncHook.apply(A.skeleton(), plan, record, *inputs)

@@ -27,9 +27,9 @@ from torch_nemo.registry import from_text, to_text
 
 def states_of(scan: Scan, phi: Activation) -> Tensor:
     """The state after each step, ``(length, batch, size)``."""
-    refuse_other_exporters()
     if not has_values(scan.u):
         return torch.ops.torch_nemo.scan.default(*scan, to_text(phi))[0]
+    refuse_other_exporters()
     if transformed():
         return torch.stack(list(each_state(scan, phi)))
     if torch.is_grad_enabled():
@@ -88,6 +88,7 @@ def _operator(*inputs: Any) -> tuple[Tensor, ...]:
 
 
 def _shapes(*inputs: Any) -> tuple[Tensor, ...]:
+    refuse_other_exporters()
     u, B, _, _, start = inputs[:5]
     return u.new_empty(u.shape[0], *start.shape), u.new_empty(*u.shape[:2], B.shape[0])
 

@@ -7,6 +7,7 @@ of another such function, so one ``autograd.Function`` serves all orders.
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,7 +20,7 @@ from torch_nemo.cells.draws import Draws
 from torch_nemo.cells.problem import CellProblem, CellSolvers
 from torch_nemo.cells.state import Layout, leaves, map_tensors
 from torch_nemo.modes import is_torch_error, is_wrapped, module_tensors, outer_tangents, vmap_randomness
-from torch_nemo.precision import full_precision
+from torch_nemo.precision import full_precision, with_readable_flags
 from torch_nemo.solution import Record
 from torch_nemo.solvers.loop import Start
 
@@ -42,7 +43,8 @@ class Cell:
     layout: Layout
 
     def __call__(self, z: Tensor) -> Tensor:
-        return self.layout.flatten(self.function(self.layout.unflatten(z), *self.args, **self.kwargs))
+        function = partial(self.function, self.layout.unflatten(z), *self.args, **self.kwargs)
+        return self.layout.flatten(with_readable_flags(function))
 
 
 class _PureCell:

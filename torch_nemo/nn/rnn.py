@@ -16,7 +16,7 @@ from torch_nemo.backends.base import Equation, Plan, Scan
 from torch_nemo.errors import ConvergenceWarning, check_alike, check_count, check_number, check_width
 from torch_nemo.maps.dense import Dense
 from torch_nemo.memo import Memo
-from torch_nemo.modes import has_values, transformed, unwrapped
+from torch_nemo.modes import has_values, refuse_other_exporters, transformed, unwrapped
 from torch_nemo.nn import sequences, weights
 from torch_nemo.nn.sequences import Sequences, TimeSteps
 from torch_nemo.nn.settings import SettingsModule
@@ -216,6 +216,10 @@ class ContractingRNN(SettingsModule):
 
     def flatten_parameters(self) -> None:
         """Does nothing. Code that was written for ``nn.GRU`` may call it."""
+
+    def _slow_forward(self, *args: Any, **kwargs: Any) -> None:
+        """PyTorch calls this while it traces. Its older ONNX exporter would first trip over ``hx``."""
+        refuse_other_exporters()
 
     def _run(self, A: Tensor, u: Tensor, start: Tensor, dt: Any) -> Tensor:
         """The states ``(length, batch, size)``, for a ``dt`` that is a number or ``(length, batch, 1)``."""

@@ -19,9 +19,8 @@ PROMISED_ERROR = 0.01
 _MEASURED_SHARE = 0.8
 #: The default ``tol`` in float32. A larger one is loose: the caller gives up accuracy to save steps.
 _USUAL_TOL = 1e-4
-#: Near γ = 1, a small error can take tens of thousands of steps. So under a loose ``tol``, the margin counts
-#: as at least a twentieth of what ``tol`` has above the default, up to this much.
-_NARROWEST_LOOSE_MARGIN = 5e-4
+#: Down to this margin, every ``tol`` limits the error.
+_NARROWEST_PROMISED_MARGIN = 1e-4
 #: The largest relative residual that rounding can excuse, however wide the margin is.
 _MOST_EXCUSABLE = 2e-4
 #: How many roundings of its largest terms a residual is allowed.
@@ -77,8 +76,7 @@ def limits(tol: float | None, margin: Tensor | float | None, dtype: torch.dtype)
     """The limits for a solver's ``tol``. The ``margin`` is None where no rate is proved."""
     info = torch.finfo(dtype)
     asked = tolerance(tol, dtype)
-    narrowest = clamp((asked - _USUAL_TOL) / 20, 0, _NARROWEST_LOOSE_MARGIN)
-    counted = math.inf if margin is None else clamp(margin, narrowest, 1)
+    counted = math.inf if margin is None else _counted_margin(margin, asked)
     safe = _MEASURED_SHARE * max(asked, PROMISED_ERROR) * counted
     excusable = clamp(safe, 0, max(asked, _MOST_EXCUSABLE))
     rounding = ROUNDINGS * info.eps
@@ -89,3 +87,14 @@ def limits(tol: float | None, margin: Tensor | float | None, dtype: torch.dtype)
         least_size=info.tiny / info.eps,
         largest_magnitude=math.inf if dtype == torch.float64 else excusable / rounding - 1,
     )
+
+
+def _counted_margin(margin: Any, tol: float) -> Any:
+    """The margin by which the residual is limited. It changes continuously with both arguments.
+
+    Below the narrowest promised margin, a small error can take tens of thousands of steps. So under a loose
+    ``tol`` the promise fades there, until only the residual is limited.
+    """
+    looseness = clamp((tol - _USUAL_TOL) / PROMISED_ERROR, 0, 1)
+    shortfall = _NARROWEST_PROMISED_MARGIN / clamp(margin, 1e-9, _NARROWEST_PROMISED_MARGIN)
+    return clamp(margin * (1 + looseness * (shortfall**4 - 1)), 0, 1)
