@@ -18,7 +18,7 @@ class Batch(NamedTuple):
         return tensor if len(self.shape) == 1 else tensor.reshape(-1, *tensor.shape[len(self.shape) :])
 
     def unflatten(self, tensor: Tensor) -> Tensor:
-        return tensor if len(self.shape) == 1 else tensor.view((*self.shape, *tensor.shape[1:]))
+        return tensor if len(self.shape) == 1 else tensor.view(*self.shape, *tensor.shape[1:])
 
     def start(self, x0: Tensor | None, c: Tensor) -> Tensor | None:
         """The caller's ``x0``, shaped like the flat ``c``."""
@@ -48,5 +48,7 @@ class Batch(NamedTuple):
     def solution(
         self, output: Tensor, report: Report, bound: Callable[[], Tensor], record: Record
     ) -> Solution:
-        converged = self.unflatten(report.converged)
-        return Solution(output, converged, self.unflatten(report.residual), report.iterations, bound, record)
+        converged, residual = report.converged, report.residual
+        if len(self.shape) != 1:
+            converged, residual = converged.view(self.shape), residual.view(self.shape)
+        return Solution(output, converged, residual, report.iterations, bound, record)

@@ -62,7 +62,7 @@ def solve(
         A, c = A.float(), c.float()
     eta = None if eta is None else norms.as_eta(eta, *A.shape[:-1]).detach().to(A.device, copy=True)
     is_shared = A.dim() == 2
-    batch = Batch(c.shape[:-1]) if is_shared else _common_batch(A, c)
+    batch = Batch(tuple(c.shape)[:-1]) if is_shared else _common_batch(A, c)
     if not is_shared:
         A = batch.flatten(A.expand(*batch.shape, -1, -1))
         c = c.expand(*batch.shape, -1)

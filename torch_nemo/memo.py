@@ -36,12 +36,10 @@ class Memo:
             entry = self._entries[name] = _Entry(copies, compute(), {})
         return entry.result
 
-    def notes_on(self, result: Tensor) -> dict[str, Any]:
+    def notes_on(self, name: str, result: Tensor) -> dict[str, Any]:
         """A place for what is worked out from ``result``, which lasts for as long as that is remembered."""
-        for entry in list(self._entries.values()):  # Another thread may add one.
-            if entry.result is result:
-                return entry.notes
-        return {}
+        entry = self._entries.get(name)
+        return entry.notes if entry is not None and entry.result is result else {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Memo, ()

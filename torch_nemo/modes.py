@@ -23,6 +23,7 @@ vectorised = torch._C._functorch.is_legacy_batchedtensor
 is_wrapped = torch._C._functorch.is_functorch_wrapped_tensor
 #: Whether ``torch.jit.trace`` is at work.
 is_jit_tracing = torch._C._is_tracing
+_NOTHING = nullcontext()
 #: PyTorch raises a plain ``RuntimeError`` in each of these cases, which only these words tell apart.
 _ERROR_WORDS = {
     "torch.func under hooks": ("saved tensor hooks",),
@@ -37,6 +38,8 @@ def is_torch_error(error: RuntimeError, case: str) -> bool:
 
 def refuse_other_exporters() -> None:
     """Neither ``torch.jit.trace`` nor PyTorch's ONNX exporter can follow a loop that depends on its data."""
+    if not (is_jit_tracing() or torch._C._len_torch_dispatch_stack()):
+        return
     if (onnx := sys.modules.get("torch.onnx")) is not None and onnx.is_in_onnx_export():
         raise RuntimeError("torch.onnx.export cannot write this layer's loop; use nemo.deploy.export_onnx")
     if is_jit_tracing():
@@ -117,9 +120,9 @@ def outside_selective_checkpoint() -> AbstractContextManager[object]:
     The checkpoint would keep the product of each step, and hand it back after it has been overwritten.
     """
     if torch._C._len_torch_dispatch_stack() == 0:
-        return nullcontext()
+        return _NOTHING
     modules = [type(mode).__module__ for mode in _python_dispatch._get_current_dispatch_mode_stack()]
-    return _python_dispatch._disable_current_modes() if "torch.utils.checkpoint" in modules else nullcontext()
+    return _python_dispatch._disable_current_modes() if "torch.utils.checkpoint" in modules else _NOTHING
 
 
 def without_donated_buffers() -> AbstractContextManager[object]:

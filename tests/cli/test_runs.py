@@ -217,8 +217,8 @@ def test_lightning_loads_the_checkpoint_too(run, tiny):
 
 
 @pytest.mark.parametrize(("weight_decay", "warnings"), [(0, 0), (20, 1)])
-def test_a_run_says_once_that_its_feedback_has_died(tiny, capsys, weight_decay, warnings):
+def test_a_run_says_once_that_its_feedback_has_died(tiny, recwarn, weight_decay, warnings):
     assert main(["fit", *tiny, "--model.layers.gamma=-0.5", f"--model.weight_decay={weight_decay}"]) == 0
-    assert capsys.readouterr().err.count("has died in 100% of its units") == warnings
+    assert sum("has died in 100% of its units" in str(each.message) for each in recwarn) == warnings
     layer = next(m for m in load_model("runs/last.ckpt").modules() if hasattr(m, "raw_A"))
     assert warnings or layer.A.count_nonzero() > 4 * 8

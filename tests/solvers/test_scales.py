@@ -185,7 +185,7 @@ class OwnTanh(nemo.Activation):
 @pytest.mark.parametrize("phi", ["tanh", "sigmoid", "softplus", "elu", OwnTanh()], ids=str)
 def test_the_gradients_bound_covers_the_rounding_of_small_slopes(phi, size, backend):
     A = size * nemo.project(torch.randn(3, 3), 1.0)
-    c = (torch.tensor([-30.0, -15, -8, -3, 3, 8, 15, 30])[:, None] + torch.rand(8, 3)).requires_grad_()
+    c = (torch.tensor([-30.0, -15, -8, -3, 3, 8, 15, 30, 60])[:, None] + torch.rand(9, 3)).requires_grad_()
     with nemo.backend(backend):
         solution = nemo.solve(A, c, phi, nemo.Auto(tol=1e-7))
     solution.x.sum().backward()
@@ -199,7 +199,7 @@ def test_the_gradients_bound_covers_the_rounding_of_small_slopes(phi, size, back
     exact = torch.linalg.solve(torch.eye(3) - slopes[..., None] * A.double().T, slopes)
     bound = solution.backward.error_bound
     assert ((c.grad - exact).abs().sum(1) <= bound).all()
-    assert isinstance(phi, OwnTanh) or (bound < 0.01 * exact.abs().sum(1)).all()
+    assert isinstance(phi, OwnTanh) or (bound < 0.01 * exact.abs().sum(1) + 1e-35).all()
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])

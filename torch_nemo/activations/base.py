@@ -1,6 +1,7 @@
 """What an activation must provide, and the defaults for the rest."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -31,6 +32,8 @@ class Activation(Registered):
     slope_range: tuple[float, float] = (0.0, 1.0)
     #: Whether ``φ″`` is zero wherever it exists. Such activations have a cheap prox.
     piecewise_linear: bool = False
+    #: The most that ``|φ″| / φ′`` is taken to be, which for tanh is 2. It sets the rounding of a slope.
+    _bending: Any = 2.0
 
     def __call__(self, v: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define __call__")

@@ -193,6 +193,7 @@ class Softplus(Activation):
     """
 
     beta: float = 1.0
+    _bending = property(lambda self: self.beta)
 
     def __post_init__(self) -> None:
         check_number("beta", self.beta, "a positive number", lambda beta: beta > 0)

@@ -13,7 +13,7 @@ from torch_nemo import backends
 from torch_nemo.activations import Activation
 from torch_nemo.backends import Backend, Equation, Plan
 from torch_nemo.maps import RecurrentMap
-from torch_nemo.modes import has_values, transformed
+from torch_nemo.modes import has_values, transformed, vectorised
 from torch_nemo.operators.error_bounds import slope_error
 
 #: A differentiable solve of a linear equation.
@@ -60,8 +60,14 @@ class Saved(NamedTuple):
         """The equation ``w = J(Aᵀw + g)``, whose solution is the gradient in ``c``."""
         slopes = self.jacobian(activation)
         error = None
-        if self.slopes is None and not activation.piecewise_linear and has_values(g) and not transformed():
-            error = slope_error(self.A, activation, self.x, self.solved_preactivation, slopes, self.eta)
+        if (
+            self.slopes is None
+            and not activation.piecewise_linear
+            and has_values(g)
+            and not (transformed() or vectorised(g))
+        ):
+            with torch.no_grad():
+                error = slope_error(self.A, activation, self.x, self.solved_preactivation, g, self.eta)
         return Equation(self.A.linearised(self.x).transposed(), g, slopes, eta=self.eta, slope_error=error)
 
 

@@ -34,7 +34,7 @@ class Equation(NamedTuple):
     x0: Tensor | None = None
     #: The weights under which ``μ(A) < 1``; None for ones.
     eta: Tensor | None = None
-    #: For an adjoint, how far rounding may have moved the slopes. Its error bound then covers that.
+    #: For an adjoint's error bound: what the rounding of its slopes can hide. See ``error_bounds.py``.
     slope_error: Tensor | None = None
 
 

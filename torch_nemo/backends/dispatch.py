@@ -11,7 +11,7 @@ from torch_nemo.backends.native.graphs import NativeGraphSweeps
 from torch_nemo.backends.native.scan import NativeScan
 from torch_nemo.backends.native.sweeps import NativeSweeps
 from torch_nemo.backends.native.weights import NativeWeights
-from torch_nemo.backends.rounding import rounded_outcome, with_slope_error
+from torch_nemo.backends.rounding import rounded_outcome
 from torch_nemo.backends.torch_loop import TorchLoop
 from torch_nemo.backends.torch_scan import TorchScan
 from torch_nemo.modes import outside_selective_checkpoint
@@ -25,21 +25,25 @@ Result = TypeVar("Result")
 
 #: Each job goes to the first of these that does not decline it. The last two take all that is left.
 BACKENDS = [NativeWeights(), NativeSweeps(), NativeGraphSweeps(), NativeScan(), TorchLoop(), TorchScan()]
+_OFFERS = {
+    job: [(backend, getattr(backend, job)) for backend in BACKENDS if job in vars(type(backend))]
+    for job in vars(Backend)
+    if callable(getattr(Backend, job))
+}
 
 
 def run(job: Callable[..., Result | Declined], *arguments: Any, choice: str | None = None) -> Result:
     """Run a method of :class:`Backend`, under the user's ``choice``; by default, the one in force."""
-    name = job.__name__
     choice = choice or chosen()
-    for backend in BACKENDS:
-        if getattr(type(backend), name) is job or (choice == "torch" and backend.name != "torch"):
+    for backend, method in _OFFERS[job.__name__]:
+        if choice == "torch" and backend.name != "torch":
             continue
-        result = getattr(backend, name)(*arguments)
-        if not isinstance(result, Declined):
+        result = method(*arguments)
+        if type(result) is not Declined:
             return result
-        if result.reason and backend.name == "native" and name in ("solve", "scan"):
+        if result.reason and backend.name == "native" and job in (Backend.solve, Backend.scan):
             require_fallback(result.reason, choice)
-    raise AssertionError(f"no back end took the job {name}")
+    raise AssertionError(f"no back end took the job {job.__name__}")
 
 
 def require_fallback(reason: str, choice: str | None = None) -> None:
@@ -53,7 +57,6 @@ def solve(equation: Equation, plan: Plan, record: Record, keeps_image: bool = Tr
 
     The outcome's ``image`` is ``Ax + c``, which only a derivative needs.
     """
-    keeps_image |= equation.slope_error is not None
     with outside_selective_checkpoint():
         if plan.unchecked or plan.margin is None:
             equation, plan = _with_margin(equation, plan)
@@ -61,8 +64,6 @@ def solve(equation: Equation, plan: Plan, record: Record, keeps_image: bool = Tr
             outcome = run(Backend.solve, equation, plan, keeps_image, choice=plan.backend)
         except TooCoarse:
             outcome = _solve_in_float64(equation, plan, keeps_image)
-        if equation.slope_error is not None:
-            outcome = with_slope_error(equation, plan, outcome)
         if plan.rounded_to is not None:  # The report speaks of x as the caller will have it.
             dtype = getattr(torch, plan.rounded_to)
             outcome = rounded_outcome(equation, plan.activation, outcome, dtype, equation.c)

@@ -1,4 +1,4 @@
-"""Keep a report true when its solution is rounded to a narrower dtype, or its slopes were rounded."""
+"""Keep a report true when its solution is rounded to a narrower dtype."""
 
 from dataclasses import replace
 
@@ -6,10 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_nemo.activations import Activation
-from torch_nemo.backends.base import Equation, Plan
-from torch_nemo.backends.torch_loop import pose
-from torch_nemo.maps.base import Products
-from torch_nemo.operators.error_bounds import adjoint_error
+from torch_nemo.backends.base import Equation
 from torch_nemo.precision import full_precision, round_up
 from torch_nemo.solution import Outcome
 
@@ -60,12 +57,3 @@ def rounded_outcome(
         stalled=stored(stalled),
         trace=None if outcome.trace is None else stored(outcome.trace),
     )
-
-
-def with_slope_error(equation: Equation, plan: Plan, outcome: Outcome) -> Outcome:
-    """An adjoint's outcome, whose bound also covers the residual that the exact slopes would leave."""
-    bound = outcome.report.error_bound
-    assert equation.slope_error is not None and outcome.image is not None and bound is not None
-    problem = pose(equation, plan, Products(torch.add, lambda state: state))  # It needs no product.
-    further = adjoint_error(problem, outcome.x, outcome.image.abs().mul_(equation.slope_error), roundings=0)
-    return outcome._replace(report=replace(outcome.report, error_bound=bound + further))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,9 +14,9 @@ from torch_nemo.constraints import Bound, Constraint
 from torch_nemo.maps.base import Products, RecurrentMap, Transposed
 from torch_nemo.memo import Memo, same_values
 from torch_nemo.operators import Problem, Subdifferential
-from torch_nemo.operators.error_bounds import ADJOINT_ROUNDINGS, adjoint_error
+from torch_nemo.operators.error_bounds import adjoint_error
 from torch_nemo.operators.network import Recurrence
-from torch_nemo.operators.problem import Policy
+from torch_nemo.operators.problem import Evaluation, Policy
 from torch_nemo.precision import full_precision
 from torch_nemo.solution import Outcome
 from torch_nemo.solvers.limits import limits
@@ -31,7 +30,7 @@ class TorchLoop(Backend):
     def solve(self, equation: Equation, plan: Plan, keeps_image: bool) -> Outcome:
         outcome = run_loop(equation._replace(c=without_infinity(equation.c)), plan)
         # A user's solver may still hold the tensor that it returned.
-        return outcome if keeps_image else outcome._replace(x=outcome.x.clone())
+        return outcome if keeps_image or plan.backward else outcome._replace(x=outcome.x.clone())
 
     def map_gradients(
         self, A: RecurrentMap, w: Tensor, x: Tensor, needed: Sequence[bool]
@@ -51,12 +50,14 @@ def run_loop(
     equation: Equation, plan: Plan, products: Products | None = None, backend: str = "torch"
 ) -> Outcome:
     """Pose the equation as a problem, and run the loop on it. ``products`` replaces the map's own."""
-    A, c, _, x0 = equation[:4]
+    A, c, slopes, x0, eta, slope_error = equation
     with full_precision(c):
         if c.dtype != torch.float64 and _is_too_coarse(equation, plan):
             raise TooCoarse
-        problem = pose(equation, plan, products)
-        F: Any = problem.F
+        F = Recurrence(A, c, eta, plan.memo or Memo(), products)
+        activation = plan.activation if slopes is None else Linearised(plan.activation, F.arrange(slopes))
+        margin = plan.margin.to(c) if isinstance(plan.margin, Tensor) else plan.margin
+        problem = Problem(F, Subdifferential.of(activation), policy=Policy(margin=margin))
         if x0 is None:
             start = Start(torch.zeros_like(F.c), warm=False, image=F.c if A.linear else None)
         else:
@@ -64,22 +65,15 @@ def run_loop(
         outcome = run(plan.solver, problem, start, plan.tracing, backend=backend)
         if not isinstance(A, Transposed):
             return outcome
-        residual = problem.residual(outcome.x, outcome.image).abs_()
-        bound = adjoint_error(problem, outcome.x, residual, ADJOINT_ROUNDINGS * (A.terms(c) + 4))
+        assert outcome.image is not None
+        bound = adjoint_error(problem, A, Evaluation(outcome.x, outcome.image), slope_error)
         return outcome._replace(report=replace(outcome.report, error_bound=bound))
-
-
-def pose(equation: Equation, plan: Plan, products: Products | None = None) -> Problem:
-    """The equation as solvers see it."""
-    A, c, slopes, _, eta = equation[:5]
-    F = Recurrence(A, c, eta, plan.memo or Memo(), products)
-    activation = plan.activation if slopes is None else Linearised(plan.activation, F.arrange(slopes))
-    margin = plan.margin.to(c) if isinstance(plan.margin, Tensor) else plan.margin
-    return Problem(F, Subdifferential.of(activation), policy=Policy(margin=margin))
 
 
 def _is_too_coarse(equation: Equation, plan: Plan) -> bool:
     """Whether a row of ``|A|`` is so large that its rounding could not be excused."""
     A, c = equation[:2]
     largest = limits(plan.solver.tol, plan.margin, c.dtype).largest_magnitude
-    return bool((A.magnitude(c) > A.samples(c).spread(largest)).any())
+    if isinstance(largest, Tensor):
+        return bool((A.magnitude(c) > A.samples(c).expand(largest)).any())
+    return A.magnitude(c).max().item() > largest

@@ -156,7 +156,7 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
             and (len(each) == 1 or each.allclose(each[0], 1e-12, 0))
         ):
             return each.max()
-        return each if u is None else self._batch(u)[0].unflatten(each)
+        return each if u is None else each.view(u.shape[: -self.sample_dims])
 
     @torch.no_grad()
     def guarantee(self, u: Tensor | None = None, **further: Any) -> Guarantee:
@@ -185,7 +185,7 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
         """Check the input. Returns its batch dimensions, and the input with just one."""
         check_floating("the input", u)
         self.check_input(u)
-        batch = Batch(u.shape[: -self.sample_dims])
+        batch = Batch(tuple(u.shape)[: -self.sample_dims])
         return batch, batch.flatten(u)
 
     def _bind_keywords(self, u: Tensor | None, further: dict[str, Any]) -> dict[str, Any]:

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_nemo import norms
-from torch_nemo.activations.base import Activation
+from torch_nemo.activations.base import Activation, Step
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.operators.base import Operator, Sum
-from torch_nemo.operators.problem import Problem
+from torch_nemo.operators.problem import Evaluation, Problem
 from torch_nemo.precision import round_up
 from torch_nemo.samples import clamp
 
@@ -60,39 +60,43 @@ def network_radius(
     return A.samples(x).expand(distance.nan_to_num(math.inf, math.inf)) * weights
 
 
-def adjoint_error(problem: Problem, w: Tensor, residual: Tensor, roundings: int) -> Tensor:
-    """Each sample's bound on ``‖w − w*‖₁``, for the adjoint ``problem`` of a layer.
-
-    ``residual`` holds absolute values, which may be off by so many ``roundings`` of ``w``.
-    """
-    F = problem.F
+def adjoint_error(problem: Problem, A: RecurrentMap, at: Evaluation, slope_error: Tensor | None) -> Tensor:
+    """Each sample's bound on ``‖w − w*‖₁``, for the adjoint ``problem`` of a layer. ``A`` is its map."""
+    F, w = problem.F, at.x
+    entries = problem.residual(w, at.image).abs_()
     if (factors := problem.residual_factors()) is not None:
-        residual = residual * factors
+        entries *= factors
     stiffness = clamp(F.largest_in_sample(F.diagonal), 1, math.inf)
-    entries = residual + roundings * torch.finfo(w.dtype).eps * stiffness * w.abs()
+    rounding: Step = ADJOINT_ROUNDINGS * (A.terms(w) + 4) * torch.finfo(w.dtype).eps
+    if slope_error is not None:
+        share, floor = map(F.samples.expand, slope_error)
+        rounding = rounding + share
+        entries += floor * stiffness
+    entries += w.abs().mul_(rounding * stiffness)
     if F.stopping_weights is not None and w.numel():
-        entries = entries * (F.largest_in_sample(F.stopping_weights) / F.stopping_weights)
+        entries *= F.largest_in_sample(F.stopping_weights) / F.stopping_weights
     return round_up(F.samples.total(entries) * (SUM_ALLOWANCE / clamp(problem.margin, 0, 1)), w.dtype)
 
 
-@torch.no_grad()
 def slope_error(
-    A: RecurrentMap, phi: Activation, x: Tensor, v: Tensor, slopes: Tensor, eta: Tensor | None
+    A: RecurrentMap, phi: Activation, x: Tensor, v: Tensor, g: Tensor, eta: Tensor | None
 ) -> Tensor:
-    """How far rounding may have moved the ``slopes`` of a smooth ``φ`` at ``v = Ax + c``, entry by entry."""
+    """``(2, batch)``: what the rounding of ``φ′(v)``, at ``v = Ax + c``, can hide of an adjoint's residual.
+
+    In each entry, that is at most the first row times ``|w|``, plus the second.
+    """
     info = torch.finfo(x.dtype)
     samples = A.samples(x)
     weights = A.norm_weights(eta, x)
-    size = (
-        samples.expand(samples.size(x))
-        if weights is None
-        else weights * samples.expand(samples.size(x / weights))
-    )
-    terms = torch.addcmul(v.abs() / 2, 1 + 2 * A.diagonal().abs(), size)  # Half of |A||x| + |c|, at most.
-    moved = phi.derivative(v.add(terms, alpha=(A.terms(x) + 4) * info.eps))
-    # Automatic differentiation may get a small slope as the difference of two numbers near 1.
+    size = samples.size(x) if weights is None else samples.size(x / weights) * weights.max()
+    d = A.diagonal()
+    largest_d = samples.size(d) if d.dim() == x.dim() else d.abs().max()
+    # Half of |A||x| + |c| is at most |v| / 2 + (1 + 2|d|) size, and the rounding of v follows from that.
+    terms = torch.addcmul(size, largest_d, size, value=2).add_(samples.size(v), alpha=0.5)
+    share = terms.mul_(phi._bending * (A.terms(x) + 4) * info.eps).add_(20 * info.eps)
+    # A slope may underflow, and automatic differentiation may get it as a difference of numbers near 1.
     floor = 4 * info.eps if type(phi).derivative is Activation.derivative else info.tiny
-    return (moved - slopes).abs_().mul_(1.25).add_(slopes, alpha=8 * info.eps).add_(floor)
+    return torch.stack([share, samples.size(g) * floor])
 
 
 def zero_error(problem: Problem, x: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ the promise that these numbers keep.
 """
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -74,6 +75,10 @@ def tolerance(tol: float | None, dtype: torch.dtype) -> float:
 
 def limits(tol: float | None, margin: Tensor | float | None, dtype: torch.dtype) -> Limits:
     """The limits for a solver's ``tol``. The ``margin`` is None where no rate is proved."""
+    return (_limits if isinstance(margin, Tensor) else _remembered_limits)(tol, margin, dtype)
+
+
+def _limits(tol: float | None, margin: Tensor | float | None, dtype: torch.dtype) -> Limits:
     info = torch.finfo(dtype)
     asked = tolerance(tol, dtype)
     counted = math.inf if margin is None else _counted_margin(margin, asked)
@@ -87,6 +92,9 @@ def limits(tol: float | None, margin: Tensor | float | None, dtype: torch.dtype)
         least_size=info.tiny / info.eps,
         largest_magnitude=math.inf if dtype == torch.float64 else excusable / rounding - 1,
     )
+
+
+_remembered_limits = lru_cache(maxsize=256)(_limits)
 
 
 def _counted_margin(margin: Any, tol: float) -> Any:

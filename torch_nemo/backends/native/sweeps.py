@@ -31,7 +31,7 @@ class NativeSweeps(Backend):
     name = "native"
 
     def solve(self, equation: Equation, plan: Plan, keeps_image: bool) -> Outcome | Declined:
-        A, c, slopes, x0, eta = equation[:5]
+        A, c, slopes, x0, eta, slope_error = equation
         transposed = isinstance(A, Transposed)
         core: Any = A.original if isinstance(A, Transposed) else A
         doubled = isinstance(core, Doubled)
@@ -52,7 +52,7 @@ class NativeSweeps(Backend):
             c, slopes, x0 = (_channels_last(state, doubled) for state in (c, slopes, x0))
         x = torch.empty_like(c, memory_format=torch.contiguous_format)
         image = torch.empty_like(x) if keeps_image else None
-        notes = {} if plan.memo is None else plan.memo.notes_on(core.weight)
+        notes = {} if plan.memo is None else plan.memo.notes_on("A", core.weight)
         kept_layout, kept_rows = notes.get("rows", (None, None))
         steps, too_coarse, passed, status, rows, _ = library.kernel.solve(
             library.machine.settings(c),
@@ -61,6 +61,7 @@ class NativeSweeps(Backend):
             eta=eta if eta is None else eta.to(c),
             c=c,
             slopes=slopes,
+            slope_error=slope_error,
             x0=x0,
             kept_rows=kept_rows if kept_layout == layout else None,
             x=x,

@@ -71,9 +71,11 @@ static const Field FORM_FIELDS[] = {
 };
 
 static const Field SOLVE_FIELDS[] = {
-    FIELD(Solve, weight, INPUT), FIELD(Solve, eta, INPUT),    FIELD(Solve, c, INPUT),
-    FIELD(Solve, slopes, INPUT), FIELD(Solve, x0, INPUT),     FIELD(Solve, kept_rows, OBJECT),
-    FIELD(Solve, x, TENSOR),     FIELD(Solve, image, TENSOR), {0},
+    FIELD(Solve, weight, INPUT),      FIELD(Solve, eta, INPUT),
+    FIELD(Solve, c, INPUT),           FIELD(Solve, slopes, INPUT),
+    FIELD(Solve, slope_error, INPUT), FIELD(Solve, x0, INPUT),
+    FIELD(Solve, kept_rows, OBJECT),  FIELD(Solve, x, TENSOR),
+    FIELD(Solve, image, TENSOR),      {0},
 };
 
 static const Field LOG_NORM_FIELDS[] = {

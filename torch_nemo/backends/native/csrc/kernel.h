@@ -59,6 +59,7 @@ typedef struct {
     const void *weight; // [channel][channel][tap]; for the doubled problem, that of A / 2
     const void *eta;    // [channel], or NULL
     const void *c, *slopes, *x0;
+    const void *slope_error; // [2][sample], or NULL; see operators/error_bounds.py
     long long batch, channels, halves, sides[3], taps[3];
     int transposed, circular;
     Activation activation;

@@ -182,6 +182,7 @@ static void solve(Team *team, const Solve *job, const Rows *rows) {
         scales->stiffness = at_least(1 - d, scales->stiffness);
         scales->least_weight =
             units[unit].weight < scales->least_weight ? units[unit].weight : scales->least_weight;
+        scales->total_weight += (double)units[unit].weight * (double)rows->sites;
         scales->most_terms =
             at_least((double)(rows->starts[unit + 1] - rows->starts[unit]), scales->most_terms);
     }

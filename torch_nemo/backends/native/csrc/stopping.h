@@ -23,11 +23,14 @@ static inline double at_least(double value, double floor) {
 }
 
 // `adjoint_error` of operators/error_bounds.py, from the residual and the size in the weighted sum norm.
-static real adjoint_error(const Tile *tile, double residual, double size) {
+static real adjoint_error(const Tile *tile, int64_t sample, double residual, double size) {
     const Rule *rule = &tile->job->rule;
     const Scales *scales = tile->scales;
-    double hidden = rule->term_rounding * (scales->most_terms + 4) * scales->stiffness * size;
-    double bound = rule->error_factor * (residual + hidden) / scales->least_weight;
+    const real *slope_error = tile->job->slope_error;
+    double hidden = rule->term_rounding * (scales->most_terms + 4) * size;
+    if (slope_error)
+        hidden += slope_error[sample] * size + slope_error[tile->job->batch + sample] * scales->total_weight;
+    double bound = rule->error_factor * (residual + hidden * scales->stiffness) / scales->least_weight;
     return isnan(bound) ? INFINITY : (real)bound;
 }
 
@@ -63,7 +66,7 @@ static double judge(const Tile *tile, const Measurement *m, Progress *progress, 
         ((real *)job->relative)[sample] = finite ? (real)relative : residual;
         if (job->transposed)
             ((real *)job->error_bound)[sample] = adjoint_error(
-                tile, m->own_residual.lane[lane] + m->poison.lane[lane], m->own_size.lane[lane]);
+                tile, sample, m->own_residual.lane[lane] + m->poison.lane[lane], m->own_size.lane[lane]);
         job->converged[sample] = converged, job->stalled[sample] = stalled, job->steps[sample] = steps;
     }
     return worst;

@@ -16,6 +16,7 @@ typedef struct {
 typedef struct {
     double stiffness;    // the largest 1 - d, and at least 1
     double least_weight; // among the units' weights
+    double total_weight; // of all entries of a sample
     double most_terms;   // the entries of the longest row
 } Scales;
 
