@@ -78,6 +78,7 @@ def gradients(
 
     ``needed`` has a flag for the slopes, and one for each of the tensors.
     """
+    # This is the forward solve again, with Aᵀ for A and the activation's slopes for the activation.
     w = solve(saved.adjoint(plan.activation, g))
     in_slopes = None
     if needed[0]:

@@ -48,7 +48,10 @@ def equilibrium(equation: Equation, plan: Plan, record: Record) -> tuple[Tensor,
 
 
 class _Hook(torch.autograd.Function):
-    """Autograd does not look into its first input, so the others list what can vary."""
+    """The hook is a node of the graph, since a ``register_hook`` closure would recurse and leak.
+
+    Autograd does not look into its first input, so the others list what can vary.
+    """
 
     @staticmethod
     def forward(ctx: Any, call: tuple[Equation, Plan, Record], *varied: Any) -> tuple[Tensor, Report]:

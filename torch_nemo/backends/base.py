@@ -118,7 +118,10 @@ class Declined(NamedTuple):
 
 
 class Backend:
-    """A back end overrides the jobs that it offers. It may still decline any one of them, with its reason."""
+    """A back end overrides the jobs that it offers. It may still decline any one of them, with its reason.
+
+    ``torch_loop.py`` and ``torch_scan.py`` have each job in PyTorch operations, and ``native/`` has it in C.
+    """
 
     #: The choice under :func:`backend` that it belongs to.
     name = "torch"

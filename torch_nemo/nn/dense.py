@@ -5,6 +5,9 @@ This file says what ``A`` and ``Bu + b`` are. A call is ``EquilibriumLayer._call
     A = self.bind()                 # the raw weights, projected: constraints/projection.py
     c = self.inject(u)              # Bu + b
     x = equilibrium(A, c, plan)     # a solve under no_grad, and a hook for its adjoint: autodiff/hook.py
+
+The solve is ``solvers/loop.py`` around a step such as that of ``solvers/forward_backward.py``. By default, a
+faster back end may do the work of those files. Under ``nemo.backend("torch")``, they always run.
 """
 
 from typing import Any
@@ -70,7 +73,8 @@ class Equilibrium(ConstrainedLayer):
 
     def bind(self) -> Dense:
         """``A``, which is ``raw_A`` projected onto ``μ∞(A) ≤ gamma``."""
-        return Dense(*self._weights.A_for_call(self))
+        A, thresholds = self._weights.A_for_call(self)
+        return Dense(A, thresholds)
 
     def inject(self, u: Tensor) -> Injection:
         """``Bu + b``."""

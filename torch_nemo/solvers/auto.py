@@ -53,7 +53,7 @@ class Auto(Solver):
     """
 
     def start(self, problem: Problem, x0: Tensor, warm: bool) -> Iteration:
-        plain = plain_solver(problem).start(problem, x0, warm)
+        plain = plain_solver(problem).start(problem, x0, warm)  # forward_backward.py, or forward_step.py
         if problem.weak or not problem.policy.accelerable:
             return plain
         # An odd cycle: an even one would hide a slow oscillation from the extrapolation.

@@ -1,4 +1,4 @@
-"""The kernel's solve of a dense or convolutional equation, by in-place sweeps and in one call."""
+"""The kernel's solve of a dense or convolutional equation, in one call of ``csrc/solve.h``."""
 
 import math
 from functools import lru_cache
