@@ -89,6 +89,8 @@ class PartedSamples(Samples):
 
     def scales(self, state: Tensor) -> Tensor:
         whole = super().scales(state)
+        if state.shape[-1] != sum(self._parts):  # A solver's own state may hold more than x.
+            return whole
         sizes = self.part_norms(self.rows(state).abs())[0]
         sizes = sizes.where(sizes > whole * torch.finfo(state.dtype).eps, whole)
         return torch.cat([sizes[:, k, None].expand(-1, length) for k, length in enumerate(self._parts)], 1)

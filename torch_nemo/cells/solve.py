@@ -16,7 +16,7 @@ from torch_nemo.autodiff.zero import attach_gradient, check_eager, find_and_repo
 from torch_nemo.cells.pinned import RepeatableCell
 from torch_nemo.cells.problem import CellProblem, CellSolvers
 from torch_nemo.cells.reach import reachable_modules
-from torch_nemo.cells.state import Layout, map_tensors, widened
+from torch_nemo.cells.state import Layout, widened
 from torch_nemo.cells.transforms import Cell, transformed_fixed_point
 from torch_nemo.errors import check_count
 from torch_nemo.modes import is_torch_error, transformed, without_donated_buffers
@@ -26,6 +26,7 @@ from torch_nemo.solution import Record, Solution
 from torch_nemo.solvers import Solver
 from torch_nemo.solvers.loop import Start
 from torch_nemo.solvers.stopping import with_tolerance
+from torch_nemo.trees import map_tensors
 
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 _SOLVER_OPTIONS = frozenset(option.name for option in fields(Solver))

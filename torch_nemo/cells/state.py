@@ -1,45 +1,14 @@
 """A cell's state, of nested tuples, lists and dicts of real or complex tensors, as one real tensor."""
 
-import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_nemo.precision import autocasting, working_dtype
-
-
-def leaves(tree: Any) -> Iterator[Any]:
-    """All that is not a tuple, list or dict, in order."""
-    if isinstance(tree, tuple | list | dict):
-        for part in tree.values() if isinstance(tree, dict) else tree:
-            yield from leaves(part)
-    else:
-        yield tree
-
-
-def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
-    """``tree`` with ``function`` applied to its tensors.
-
-    A container that has none to change is not copied.
-    """
-    if isinstance(tree, Tensor):
-        return function(tree)
-    if not isinstance(tree, tuple | list | dict):
-        return tree
-    old = list(tree.values() if isinstance(tree, dict) else tree)
-    new = [map_tensors(function, part) for part in old]
-    return tree if all(a is b for a, b in zip(old, new, strict=True)) else _rebuilt(tree, new)
-
-
-def _rebuilt(like: Any, parts: list[Any]) -> Any:
-    if isinstance(like, dict):
-        changed = copy.copy(like)
-        changed.update(zip(like, parts, strict=True))
-        return changed
-    return like._make(parts) if hasattr(like, "_make") else type(like)(parts)
+from torch_nemo.trees import leaves, map_tensors
 
 
 def widened(tree: Any) -> Any:

@@ -18,11 +18,12 @@ from torch_nemo.autodiff.vectorised import mapped_first
 from torch_nemo.autodiff.zero import find_and_report
 from torch_nemo.cells.draws import Draws
 from torch_nemo.cells.problem import CellProblem, CellSolvers
-from torch_nemo.cells.state import Layout, leaves, map_tensors
+from torch_nemo.cells.state import Layout
 from torch_nemo.modes import is_torch_error, is_wrapped, module_tensors, outer_tangents, vmap_randomness
 from torch_nemo.precision import full_precision, with_readable_flags
 from torch_nemo.solution import Record
 from torch_nemo.solvers.loop import Start
+from torch_nemo.trees import leaves, map_tensors
 
 _HIDDEN = (
     "Under torch.func or in forward mode, a cell must get each tensor that is differentiated or mapped as an "

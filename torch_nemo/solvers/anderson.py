@@ -29,7 +29,7 @@ class Anderson(Wrapper):
         memory: How many past cycles it mixes.
         every: How many steps of ``solver`` make a cycle. More is faster where steps are cheap.
 
-    See :class:`Solver` for ``tol``, ``max_iter`` and ``on_failure``.
+    See :class:`Solver` for the options that all solvers have.
 
     >>> layer = nemo.Equilibrium(3, 4, solver=Anderson(memory=3))
     >>> layer.solve(torch.ones(2, 3)).converged
@@ -48,7 +48,7 @@ class Anderson(Wrapper):
         inner = self._inner(problem).start(problem, x0, warm)
         if not problem.policy.accelerable:
             return inner
-        return Accelerated(inner, problem, Cycles(self.memory, self.every))
+        return Accelerated(inner.on_one_tensor(x0), problem, Cycles(self.memory, self.every))
 
     def guarantee_on(self, problem: Problem) -> Guarantee:
         return self._inner(problem).guarantee_on(problem)

@@ -45,7 +45,7 @@ class Auto(Solver):
 
     It does not accelerate a weakly monotone problem, where that could change which zero is reached.
 
-    See :class:`Solver` for ``tol``, ``max_iter`` and ``on_failure``.
+    See :class:`Solver` for the options that all solvers have.
 
     >>> layer = nemo.Equilibrium(3, 4, solver=Auto(tol=1e-6))
     >>> layer.solve(torch.ones(2, 3)).converged

@@ -45,6 +45,8 @@ class Solver(Registered):
             and backward; ``docs/solvers.md`` has the whole promise. With 0, all ``max_iter`` steps are run.
         max_iter: The most steps to take.
         on_failure: ``"warn"``, ``"raise"`` or ``"ignore"``: what to do if a sample has not converged.
+        check_every: The steps from one check of the residual to the next. With 1, ``iterations`` is the
+            least number of steps that is enough. By default, a check waits until it is likely to pass.
 
     >>> class Damped(Solver):
     ...     def update(self, problem, x):  # (batch, *) -> (batch, *)
@@ -56,6 +58,7 @@ class Solver(Registered):
     tol: float | None = None
     max_iter: int = 5000
     on_failure: OnFailure = "warn"
+    check_every: int | None = None
 
     #: Whether it may only solve for gradients.
     backward_only: ClassVar[bool] = False
@@ -66,6 +69,8 @@ class Solver(Registered):
             object.__setattr__(self, "tol", tol)
         object.__setattr__(self, "max_iter", check_count("max_iter", self.max_iter))
         check_choice("on_failure", self.on_failure, ("warn", "raise", "ignore"))
+        if self.check_every is not None:
+            object.__setattr__(self, "check_every", check_count("check_every", self.check_every))
 
     def update(self, problem: Problem, x: Tensor) -> Tensor:
         """One step from ``x``, which it must not change in place."""

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_nemo.activations.base import Map
 from torch_nemo.operators.problem import Evaluation
+from torch_nemo.trees import map_tensors
 
 
 class Forecast(NamedTuple):
@@ -22,7 +22,7 @@ class Iteration:
     """One solve in progress: a state, the map that updates it, and how to read ``x`` from it.
 
     Args:
-        state: Any tensor with the shape of ``x``.
+        state: A tensor with the shape of ``x``, or any tuple, dict or dataclass of tensors and numbers.
         update: One step. It must not change its argument.
         read: From the state to ``x``, where they differ.
         taken: The number of steps that ``state`` already holds.
@@ -36,13 +36,22 @@ class Iteration:
 
     def __init__(
         self,
-        state: Tensor,
-        update: Map,
-        read: Map | None = None,
+        state: Any,
+        update: Callable[[Any], Any],
+        read: Callable[[Any], Tensor] | None = None,
         taken: int = 0,
         shortcut: Callable[[Evaluation], Tensor] | None = None,
     ) -> None:
-        self.state, self.update, self.read, self.taken, self.shortcut = state, update, read, taken, shortcut
+        if read is None and not isinstance(state, Tensor):
+            raise TypeError(
+                f"a state that is a {type(state).__name__} needs read, a function that gets x from it, such as "
+                "read=lambda state: state[0]"
+            )
+        self.state = state
+        self.update = update
+        self.read = read
+        self.taken = taken
+        self.shortcut = shortcut
 
     def step(self, known: Evaluation | None = None) -> None:
         """Take one step. It uses ``known`` if that is an evaluation of the state."""
@@ -68,6 +77,34 @@ class Iteration:
     def pace(self, rate: float, remaining: float) -> int:
         """Steps to take before the next check, given a ``Forecast``."""
         return math.ceil(min(remaining, max(2, min(2 * self.taken, 32), self.taken / 8)))
+
+    def on_one_tensor(self, like: Tensor) -> "Iteration":
+        """The same iteration, with a state that can be averaged and extrapolated.
+
+        That is the parts that are shaped ``like`` x, side by side. The others, such as a counter, ride along.
+        """
+        if isinstance(self.state, Tensor):
+            return self
+
+        def is_mixed(part: Tensor) -> bool:
+            return part.shape == like.shape and part.dtype == like.dtype
+
+        def joined() -> Tensor:
+            parts: list[Tensor] = []
+            map_tensors(parts.append, self.state, records=True)
+            return torch.cat(list(filter(is_mixed, parts)), -1)
+
+        def filled(state: Tensor) -> Any:
+            parts = iter(state.split(like.shape[-1], -1))
+            return map_tensors(lambda old: next(parts) if is_mixed(old) else old, self.state, records=True)
+
+        def update(state: Tensor) -> Tensor:
+            self.state = filled(state)
+            self.step()
+            return joined()
+
+        read: Any = self.read
+        return Iteration(joined(), update, lambda state: read(filled(state)), self.taken)
 
     def averaged(self, theta: float) -> "Iteration":
         """The Krasnosel'skii-Mann form of this iteration."""

@@ -19,7 +19,7 @@ class KrasnoselskiiMann(Wrapper):
     It converges wherever ``T`` is nonexpansive, with residuals that fall as ``1/√k`` or faster. Around an
     accelerated solver, it is the averaged map that gets accelerated.
 
-    See :class:`Solver` for ``tol``, ``max_iter`` and ``on_failure``.
+    See :class:`Solver` for the options that all solvers have.
 
     >>> layer = nemo.Equilibrium(3, 4, solver=KrasnoselskiiMann("forward_step", theta=0.8))
     >>> layer.solve(torch.ones(2, 3)).converged
@@ -37,7 +37,7 @@ class KrasnoselskiiMann(Wrapper):
         inner = self._inner(problem)
         if isinstance(inner, SteppedSolver):
             return inner.start_averaged(problem, x0, warm, self.theta)
-        return inner.start(problem, x0, warm).averaged(self.theta)
+        return inner.start(problem, x0, warm).on_one_tensor(x0).averaged(self.theta)
 
     def guarantee_on(self, problem: Problem) -> Guarantee:
         inner = self._inner(problem)

@@ -13,7 +13,7 @@ def resolve(solver: SolverLike, name: str = "solver") -> Solver:
     """The :class:`Solver` that a ``solver=`` argument stands for.
 
     >>> resolve("forward_step")
-    ForwardStep(tol=None, max_iter=5000, on_failure='warn', step='per_unit')
+    ForwardStep(tol=None, max_iter=5000, on_failure='warn', check_every=None, step='per_unit')
     """
     if isinstance(solver, Solver):
         if solver.backward_only and name != "backward_solver":

@@ -43,23 +43,25 @@ def run(
     at = problem.evaluate(start.x) if start.image is None else Evaluation(start.x, start.image)
     iteration = solver.start(problem, start.x, start.warm)
     rule = StoppingRule(problem, at, start.warm, solver)
-    each_step = tracing or bool(kept_steps)
+    fixed_gap = 1 if tracing or kept_steps else solver.check_every
     trace: list[Tensor] = []
     kept: dict[int, Tensor] = {}
     # Samples that act on each other must all go on, and so must all under `tol=0`, which runs every step.
     holds_passed = not problem.policy.coupled and solver.tol != 0
     passed: Tensor | None = None
-    steps, gap = 0, _first_gap(problem, start, each_step)
+    steps = 0
+    gap = 0 if start.warm or _starts_solved(solver, problem, at) else fixed_gap or _first_gap(problem, start)
     while True:
         steps = min(steps + gap, solver.max_iter)
         if steps > 0:
-            held = None if passed is None else iteration.state
+            held = None if passed is None else _held(iteration, at)
             if iteration.shortcut is not None and iteration.taken < steps:
                 iteration.step(at)
             del at  # so that its memory is free during the steps
             at = problem.evaluate(_advance(iteration, steps, passed, held))
             del held  # so that its memory is free during the check
-        previous, last = rule.worst, steps == solver.max_iter
+        previous = rule.worst
+        last = steps == solver.max_iter
         check, summary = rule.check(at, steps, last)
         if tracing and steps > 0:
             trace.append(check.residual)
@@ -73,12 +75,13 @@ def run(
         iteration = iteration.adapted(forecast)
         iteration.note_check(summary.is_steady)
         gap = _cell_gap(forecast, steps) if problem.policy.dear_steps else iteration.pace(*forecast)
-        gap = 1 if each_step else gap
+        gap = fixed_gap or gap
 
     best = None if rule.best is None or summary.passed or solver.tol == 0 else rule.best.x
     if best is not None and best is not at.x:
         del at
-        at, stalled = problem.evaluate(best), check.stalled
+        at = problem.evaluate(best)
+        stalled = check.stalled
         check, summary = rule.check(at, steps, last=True)
         check = check._replace(stalled=stalled)
     x = at.x if summary.passed else at.x.where(problem.F.samples.expand(check.residual.isfinite()), torch.nan)
@@ -94,21 +97,34 @@ def run(
     )
 
 
+def _held(iteration: Iteration, at: Evaluation) -> Tensor:
+    """What a sample that has passed keeps: its state, or its ``x`` if the state has a form of its own."""
+    return iteration.state if _is_like_x(iteration.state, at.x) else at.x
+
+
+def _is_like_x(state: object, x: Tensor) -> bool:
+    return isinstance(state, Tensor) and state.shape == x.shape
+
+
 def _advance(iteration: Iteration, steps: int, passed: Tensor | None, held: Tensor | None) -> Tensor:
-    """The iterate after ``steps`` in all. Samples that have ``passed`` keep their ``held`` state."""
-    if passed is not None and held is not None:
-        while iteration.taken < steps:
-            iteration.step()
-        iteration.state = held.where(passed, iteration.state)
+    """The iterate after ``steps`` in all. Samples that have ``passed`` keep what they ``held``."""
+    if passed is None or held is None:
+        return iteration.advance(steps)
+    if not _is_like_x(iteration.state, held):
+        return held.where(passed, iteration.advance(steps))
+    while iteration.taken < steps:
+        iteration.step()
+    iteration.state = held.where(passed, iteration.state)
     return iteration.advance(steps)
 
 
-def _first_gap(problem: Problem, start: Start, each_step: bool) -> int:
+def _starts_solved(solver: Solver, problem: Problem, at: Evaluation) -> bool:
+    """Whether a solve that counts its steps needs none, as when all units are off."""
+    return solver.check_every is not None and not problem.residual(at.x, at.image).any()
+
+
+def _first_gap(problem: Problem, start: Start) -> int:
     """The steps before the first check. On a small state, a check costs more than a step or two."""
-    if start.warm:
-        return 0
-    if each_step:
-        return 1
     if problem.policy.dear_steps:
         return 2
     return 6 if start.x.numel() <= 16_384 else 3

@@ -33,6 +33,7 @@ class Truncated(Solver):
     def __post_init__(self) -> None:
         object.__setattr__(self, "steps", check_count("steps", self.steps, 0))
         object.__setattr__(self, "max_iter", self.steps + 1)
+        super().__post_init__()
 
     def start(self, problem: Problem, x0: Tensor, warm: bool) -> Iteration:
         update = plain_solver(problem).start(problem, x0, warm).update

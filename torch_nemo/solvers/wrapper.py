@@ -30,7 +30,7 @@ _FORWARD_STEP, _FORWARD_BACKWARD = ForwardStep(), ForwardBackward()
 
 @dataclass(frozen=True)
 class Wrapper(Solver):
-    """``tol``, ``max_iter`` and ``on_failure`` come from the wrapped solver unless they are given here."""
+    """The options that all solvers have come from the wrapped solver, unless they are given here."""
 
     solver: SolverLike | None = None
     max_iter: int = field(default=_DefaultCount(Solver.max_iter), kw_only=True)

@@ -50,7 +50,7 @@ class NativeGraphSweeps(Backend):
             return Declined(reason)
         equation = equation._replace(c=without_infinity(equation.c))
         passes = Passes(equation, plan.activation)
-        solver = _Sweeping(passes, tol=plan.solver.tol, max_iter=plan.solver.max_iter)
+        solver = _Sweeping(passes, **vars(plan.solver))
         # The loop only asks for products with the equation's own c, which the passes hold.
         products = Products(lambda x, c: passes.image(x), Tensor.contiguous)
         return run_loop(equation, replace(plan, solver=solver), products, backend="native")
