@@ -37,7 +37,7 @@ compilers: install
 	set -e; for compiler in $(COMPILERS); do \
 		CC=$$compiler LDSHARED="$$compiler -shared" TORCH_NEMO_BUILD=strict $(BIN)/python setup.py -q build \
 			--build-base build/$$compiler --build-lib build/$$compiler/lib; \
-		(cd build/$$compiler/lib && $(call kernel_tests,/test_kernel.py)); \
+		(cd build/$$compiler/lib && $(call kernel_tests,/test_kernel.py) $(CURDIR)/tests/backends/native/test_methods.py); \
 	done
 
 install: $(VENV)/.installed

@@ -9,10 +9,17 @@ from typing import Literal, NamedTuple, Protocol
 import torch
 
 import torch_nemo as nemo
-from benchmarks.cases import ACCURACY, Answer, Case
+from benchmarks.cases import ACCURACY, Answer, Case, ConvCase
+from benchmarks.meters import solver_steps
 
 TOLERANCES = (1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7)
 _MOST_STEPS = 2048
+#: The paper's three methods.
+METHODS = {
+    "forward step": nemo.ForwardStep,
+    "forward-backward": nemo.ForwardBackward,
+    "Peaceman-Rachford": nemo.PeacemanRachford,
+}
 
 
 class Contender(NamedTuple):
@@ -24,11 +31,11 @@ class Judged(Protocol):
     def error(self, answer: Answer) -> float: ...
 
 
-def ours(case: Case, backend: Literal["auto", "torch"] = "auto") -> Contender:
-    """``Auto`` at the loosest tolerances that reach the accuracy."""
+def ours(case: Case, backend: Literal["auto", "torch"] = "auto", kind: type = nemo.Auto) -> Contender:
+    """A ``kind`` of solver at the loosest tolerances that reach the accuracy."""
 
     def build(forward: float, backward: float) -> Callable[[], Answer]:
-        solve = partial(case.solve, solver=nemo.Auto(tol=forward), backward_solver=nemo.Auto(tol=backward))
+        solve = partial(case.solve, solver=kind(tol=forward), backward_solver=kind(tol=backward))
         return nemo.backend(backend)(case.job(solve))
 
     for forward in TOLERANCES:
@@ -36,8 +43,17 @@ def ours(case: Case, backend: Literal["auto", "torch"] = "auto") -> Contender:
             continue
         for backward in TOLERANCES:
             if case.error((job := build(forward, backward))()) <= ACCURACY:
-                return Contender(f"Auto, tol {forward:g} and {backward:g}", job)
+                steps = " + ".join(map(str, solver_steps(job)))
+                return Contender(f"tol {forward:g} and {backward:g}, {steps} steps", job)
     raise RuntimeError(f"no tolerance reaches the accuracy on {case.name}")
+
+
+def methods(case: Case) -> dict[str, Contender | None]:
+    """Each of the paper's methods, where the kernel runs it."""
+    count = {Case: 3, ConvCase: 2}.get(type(case), 0)
+    return {
+        name: ours(case, kind=kind) if k < count else None for k, (name, kind) in enumerate(METHODS.items())
+    }
 
 
 def bare(case: Case) -> Contender | None:

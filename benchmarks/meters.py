@@ -1,4 +1,4 @@
-"""Time and peak memory of a job."""
+"""Time, solver steps and peak memory of a job."""
 
 import statistics
 import time
@@ -12,6 +12,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_nemo.backends.native import library
+from torch_nemo.solution import Record
 
 Job = Callable[[], object]
 Key = TypeVar("Key")
@@ -38,6 +39,13 @@ def medians(jobs: Mapping[Key, Job], budget: float, least: int = 5) -> dict[Key,
             times[name] += [seconds(job) for _ in range(repeats[name])]
         rounds += 1
     return {name: statistics.median(found) for name, found in times.items()}
+
+
+def solver_steps(job: Job) -> list[int]:
+    """The steps of each solve in ``job``."""
+    with mock.patch.object(Record, "keep", autospec=True, side_effect=Record.keep) as keep:
+        job()
+    return [call.args[1].report.iterations for call in keep.call_args_list]
 
 
 class Watch(TorchDispatchMode):

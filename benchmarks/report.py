@@ -28,6 +28,7 @@ def solves(problems: list[Case], budget: float, plot: Path) -> None:
         field = {
             WITH_KERNEL: contenders.ours(case),
             WITHOUT_KERNEL: contenders.ours(case, "torch"),
+            **contenders.methods(case),
             "TorchDEQ, checked": checked,
             "TorchDEQ, best": best,
             "bare loop": contenders.bare(case),
@@ -66,10 +67,11 @@ def draw_ratios(times: dict[str, dict[str, float]], plot: Path) -> None:
 def training(budget: float) -> None:
     data = SampleData(val_size=8)
     batches = [((x.flatten(1) - data.mean[0]) / data.std[0], y) for x, y in data.train_dataloader()]
-    for n in (100, 512):
+    for n in (100, 512, 1024):
         times = scaling.training_step(batches, n, budget)
-        rows = [[name, f"{1e3 * t:.2f}", f"{t / times['Linear + ReLU']:.2f}"] for name, t in times.items()]
-        print_table([f"training step, n = {n}", "ms", "ratio"], rows)
+        units = times["Linear + ReLU"], times["Equilibrium"]
+        rows = [[name, f"{1e3 * t:.2f}", *(f"{t / unit:.2f}" for unit in units)] for name, t in times.items()]
+        print_table([f"training step, n = {n}", "ms", "over Linear + ReLU", "over Auto"], rows)
     times = scaling.inference(batches[0][0][0], 100, budget)
     rows = [[name, f"{1e6 * t:.0f}", f"{t / times['Linear + ReLU']:.2f}"] for name, t in times.items()]
     print_table(["inference on one sample, n = 100", "µs", "ratio"], rows)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 import torch_nemo as nemo
 from benchmarks.cases import Case
+from benchmarks.contenders import METHODS
 from benchmarks.meters import Job, medians, peak_bytes
 
 #: What the tables and the plots call our two back ends.
@@ -35,6 +36,7 @@ def training_step(batches: list[tuple[Tensor, Tensor]], n: int, budget: float) -
         "Equilibrium": trainer(nemo.Equilibrium(784, n)),
         "Equilibrium, no kernel": nemo.backend("torch")(trainer(nemo.Equilibrium(784, n))),
     }
+    jobs |= {name: trainer(nemo.Equilibrium(784, n, solver=kind())) for name, kind in METHODS.items()}
     return medians(jobs, budget)
 
 

@@ -119,10 +119,20 @@ def outside_selective_checkpoint() -> AbstractContextManager[object]:
 
     The checkpoint would keep the product of each step, and hand it back after it has been overwritten.
     """
+    return _python_dispatch._disable_current_modes() if _has_mode("torch.utils.checkpoint") else _NOTHING
+
+
+def counting_flops() -> bool:
+    """Whether a ``FlopCounterMode`` is at work. It sees only PyTorch's own dense products."""
+    return _has_mode("torch.utils.flop_counter")
+
+
+def _has_mode(module: str) -> bool:
     if torch._C._len_torch_dispatch_stack() == 0:
-        return _NOTHING
-    modules = [type(mode).__module__ for mode in _python_dispatch._get_current_dispatch_mode_stack()]
-    return _python_dispatch._disable_current_modes() if "torch.utils.checkpoint" in modules else _NOTHING
+        return False
+    return any(
+        type(mode).__module__ == module for mode in _python_dispatch._get_current_dispatch_mode_stack()
+    )
 
 
 def without_donated_buffers() -> AbstractContextManager[object]:

@@ -216,9 +216,15 @@ def test_lightning_loads_the_checkpoint_too(run, tiny):
     assert torch.equal(model(inputs), load_model(path)(inputs))
 
 
-@pytest.mark.parametrize(("weight_decay", "warnings"), [(0, 0), (20, 1)])
-def test_a_run_says_once_that_its_feedback_has_died(tiny, recwarn, weight_decay, warnings):
-    assert main(["fit", *tiny, "--model.layers.gamma=-0.5", f"--model.weight_decay={weight_decay}"]) == 0
-    assert sum("has died in 100% of its units" in str(each.message) for each in recwarn) == warnings
-    layer = next(m for m in load_model("runs/last.ckpt").modules() if hasattr(m, "raw_A"))
-    assert warnings or layer.A.count_nonzero() > 4 * 8
+@pytest.mark.parametrize("weight_decay", [0, 20])
+def test_the_feedback_lives_at_a_negative_gamma_under_any_weight_decay(run, tiny, weight_decay):
+    trained = run("fit", *tiny, "--model.layers.gamma=-0.5", f"--model.weight_decay={weight_decay}")
+    layer = next(module for module in load_model(trained.checkpoint).modules() if hasattr(module, "raw_A"))
+    assert layer.A.count_nonzero() > 4 * 8
+
+
+def test_a_run_says_once_that_its_feedback_has_died(tiny, monkeypatch):
+    monkeypatch.setattr("torch_nemo.nn.weights.ConstrainedWeights.drop", lambda *unused: 0.0)
+    with pytest.warns(UserWarning, match="has died in 100% of its units") as caught:
+        assert main(["fit", *tiny, "--model.layers.gamma=-2"]) == 0
+    assert len(caught) == 1

@@ -1,5 +1,6 @@
 """Each test here rules out one kind of fault, for every kind of layer."""
 
+import re
 from functools import partial
 
 import pytest
@@ -21,6 +22,8 @@ class Dense:
     constrained = certifiable = True
     #: Whether it runs under every solver, or shares so much with another kind that a few will do.
     every_solver = True
+    #: The solvers besides "auto" that the kernel runs on it.
+    native_solvers = ("forward_step", "forward_backward", "peaceman_rachford")
 
     def layer(self, n=4, dtype=torch.float64, **options):
         return nemo.Equilibrium(3, n, dtype=dtype, **options)
@@ -44,6 +47,8 @@ class Dense:
 
 
 class Conv(Dense):
+    native_solvers = ("forward_step", "forward_backward")
+
     def __init__(self, space, padding_mode):
         self.space, self.padding_mode, self.every_solver = space, padding_mode, len(space) == 2
 
@@ -85,6 +90,7 @@ class Gated(LowRank):
 
 class Graph(Dense):
     space = (3,)
+    native_solvers = ()
     certifiable = False
 
     def __init__(self, aggr, every_solver):
@@ -147,12 +153,15 @@ def applies(item):
         return True
     kind, solver = KINDS.get(options.get("kind")), options.get("solver", "auto")
     name = solver if isinstance(solver, str) else getattr(solver, "__name__", "auto")
-    named = name.lower() != "auto"
+    name = re.sub(r"(?<=.)(?=[A-Z])", "_", name).lower()
+    named = name != "auto"
     if options["backend"] == "native" and item.get_closest_marker("loop_only"):
         return False
     if "rnn" in options:
         return True
-    if options["backend"] == "native" and (named or kind is None or not kind.constrained):
+    if options["backend"] == "native" and (
+        kind is None or (named and name not in kind.native_solvers) or not kind.constrained
+    ):
         return False  # the PyTorch loop would run it again
     if kind is None:
         return True

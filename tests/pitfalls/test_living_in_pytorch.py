@@ -293,10 +293,10 @@ def test_fake_tensors(kind, eta):
 
 
 @pytest.mark.parametrize("solver", ["anderson", "peaceman_rachford", "cayley"])
-def test_no_tensor_is_made_on_the_default_device(kind, solver):
+def test_no_tensor_is_made_on_the_default_device(kind, solver, backend):
     layer, u = kind.layer(eta="learn", activation="tanh", solver=solver), kind.input(2)
     with torch.device("meta"):
-        solution = layer.solve(u, trace=True)
+        solution = layer.solve(u, trace=backend == "torch")
         solution.x.sum().backward()
         assert solution.error_bound.max() < 1e-6
         assert not kind.certifiable or nemo.certify.output_bounds(layer, u, u + 0.1, "linear")[0].is_cpu

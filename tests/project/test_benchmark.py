@@ -20,6 +20,11 @@ def test_peak_bytes_counts_only_what_is_alive_together():
     assert meters.peak_bytes(job) == 8000
 
 
+def test_the_steps_of_both_solves_are_counted():
+    forward, backward = (nemo.ForwardStep(tol=0, max_iter=steps, on_failure="ignore") for steps in (3, 5))
+    assert meters.solver_steps(TINY.job(lambda A, c: TINY.solve(A, c, forward, backward))) == [3, 5]
+
+
 def test_memory_is_flat_where_unrolling_grows():
     peaks = scaling.memory(TINY, (100, 1000))
     for name in (scaling.WITH_KERNEL, scaling.WITHOUT_KERNEL):
@@ -28,7 +33,7 @@ def test_memory_is_flat_where_unrolling_grows():
 
 
 def test_contenders_reach_the_accuracy():
-    for contender in (contenders.ours(TINY), contenders.bare(TINY)):
+    for contender in (contenders.ours(TINY), contenders.bare(TINY), *contenders.methods(TINY).values()):
         assert TINY.error(contender.job()) <= ACCURACY < TINY.error([1.001 * t for t in contender.job()])
 
 

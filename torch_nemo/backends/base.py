@@ -14,6 +14,7 @@ from torch_nemo.constraints import Bound, Constraint
 from torch_nemo.errors import check_choice
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.memo import Memo
+from torch_nemo.modes import counting_flops
 from torch_nemo.registry import Registered
 from torch_nemo.solution import Outcome
 from torch_nemo.solvers import Solver
@@ -189,4 +190,7 @@ def backend(name: Literal["auto", "native", "torch"]) -> Iterator[None]:
 
 def chosen() -> str | None:
     """The name in force; None while a graph is traced, since a graph takes the choice when it runs."""
-    return None if torch.compiler.is_compiling() else _CHOSEN.get()
+    if torch.compiler.is_compiling():
+        return None
+    name = _CHOSEN.get()
+    return "torch" if name == "auto" and counting_flops() else name

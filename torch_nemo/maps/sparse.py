@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_nemo.maps.base import Products
+from torch_nemo.modes import counting_flops
 
 
 def sparsity_pays(matrix: Tensor, batch: Tensor) -> bool:
@@ -16,7 +17,7 @@ def sparsity_pays(matrix: Tensor, batch: Tensor) -> bool:
     if not (batch.is_cpu and batch.dtype == torch.float32 and count >= 32 and n * n * count >= 3_000_000):
         return False
     some_rows = matrix[:: 1 + n // 32]
-    return some_rows.count_nonzero().item() <= some_rows.numel() / 4
+    return some_rows.count_nonzero().item() <= some_rows.numel() / 4 and not counting_flops()
 
 
 def sparse_products(matrix: Tensor, transposed: bool) -> Products:

@@ -12,6 +12,10 @@ class ConstrainedLayer(EquilibriumLayer):
     """A subclass's constructor makes ``_weights``, and ends with ``reset_parameters``."""
 
     _constrained_by_construction = True
+    #: The least ``gamma`` that a new layer's weights are drawn for.
+    _start_gamma = 0.9
+    #: The raw weights are stored this many times as large as they count.
+    _raw_scale = 1.0
     _weights: weights.ConstrainedWeights
     raw_A: nn.Parameter
     B: nn.Parameter

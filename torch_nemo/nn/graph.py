@@ -44,10 +44,10 @@ class EquilibriumGraphConv(ConstrainedLayer):
     """
 
     C: nn.Parameter | None
-    #: The raw weights are stored this many times as large as they count.
-    _raw_scale = 1.0
     #: The part of itself that most new channels lose at each hop.
     _short_leak = 0.25
+    #: The row of such a channel adds up to about this, with its random entries.
+    _start_gamma = 1 - _short_leak / 2
 
     def __init__(
         self,
@@ -102,8 +102,7 @@ class EquilibriumGraphConv(ConstrainedLayer):
             self.b.zero_()
         if self.C is not None:
             self.C.uniform_(-1, 1).mul_(leaks / math.sqrt(self.C.shape[1]))
-        # The row of a short channel adds up to about this, with its random entries.
-        self._weights.fit_start_to_gamma(self, 1 - self._short_leak / 2, self._raw_scale)
+        self._weights.fit_start_to_gamma(self)
 
     def _initial_leaks(self) -> Tensor:
         """``(n, 1)``: the part of itself that each channel of a new layer loses at each hop."""

@@ -60,6 +60,9 @@ class ContractingRNN(SettingsModule):
 
     #: Code that was written for ``nn.GRU`` reads these.
     num_layers, bidirectional = 1, False
+    #: As in the other constrained layers.
+    _start_gamma = 0.9
+    _raw_scale = 1.0
     raw_A: nn.Parameter
     B: nn.Parameter
     b: nn.Parameter | None

@@ -115,17 +115,19 @@ class ConstrainedWeights:
         if layer.fixed_eta is not None:
             layer.fixed_eta.copy_(layer.fixed_eta.new_tensor(self.initial_eta))
 
-    @torch.no_grad()
-    def fit_start_to_gamma(self, layer: Any, drawn_for: float = 0.9, raw_scale: float = 1.0) -> None:
-        """Move a start that suits a ``gamma`` of ``drawn_for`` or more to the layer's own.
+    def drop(self, layer: Any) -> float:
+        """How far the layer's ``gamma`` is below the least one that its start is drawn for."""
+        return 0.0 if self.ball else max(layer._start_gamma - layer._gamma, 0.0)
 
-        Under a low ``gamma``, the projection would take every link out of it, and A would get no gradient.
+    @torch.no_grad()
+    def fit_start_to_gamma(self, layer: Any) -> None:
+        """Under a low ``gamma``, the projection would leave the start no link, and A would never learn.
+
         Lowering the diagonal along with ``gamma`` keeps the links. The input is raised to make up for that.
         """
-        if self.ball:
-            return
-        drop = max(drawn_for - layer._gamma, 0.0)
-        norms.diagonal(layer.raw_A).clamp_max_(_HIGHEST_DIAGONAL * raw_scale).sub_(drop * raw_scale)
+        drop = self.drop(layer)
+        scale = layer._raw_scale
+        norms.diagonal(layer.raw_A).clamp_max_(_HIGHEST_DIAGONAL * scale).sub_(drop * scale)
         for weight in (layer.B, layer.b):
             if weight is not None:
                 weight.mul_(1 + drop)

@@ -14,11 +14,16 @@ from torch_nemo.samples import Samples
 
 
 def largest(values: Step) -> float:
-    return values.max().item() if isinstance(values, Tensor) else values
+    """An empty batch may have no constants, and then any number will do."""
+    if not isinstance(values, Tensor):
+        return values
+    return values.max().item() if values.numel() else 1.0
 
 
 def smallest(values: Step) -> float:
-    return values.min().item() if isinstance(values, Tensor) else values
+    if not isinstance(values, Tensor):
+        return values
+    return values.min().item() if values.numel() else 1.0
 
 
 class Operator:

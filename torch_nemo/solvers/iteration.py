@@ -1,7 +1,7 @@
 """A solve in progress."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -44,8 +44,8 @@ class Iteration:
     ) -> None:
         if read is None and not isinstance(state, Tensor):
             raise TypeError(
-                f"a state that is a {type(state).__name__} needs read, a function that gets x from it, such as "
-                "read=lambda state: state[0]"
+                f"a state that is a {type(state).__name__} needs read, a function that gets x from it, "
+                "such as read=lambda state: state[0]"
             )
         self.state = state
         self.update = update
@@ -81,22 +81,32 @@ class Iteration:
     def on_one_tensor(self, like: Tensor) -> "Iteration":
         """The same iteration, with a state that can be averaged and extrapolated.
 
-        That is the parts that are shaped ``like`` x, side by side. The others, such as a counter, ride along.
+        That is the parts that are shaped ``like`` x, or are stacks of such, side by side. The other parts,
+        such as a counter, ride along.
         """
-        if isinstance(self.state, Tensor):
+        if isinstance(self.state, Tensor) and self.state.shape == like.shape:
             return self
 
         def is_mixed(part: Tensor) -> bool:
-            return part.shape == like.shape and part.dtype == like.dtype
+            return part.shape[-like.dim() :] == like.shape and part.dtype == like.dtype
+
+        def layers(part: Tensor) -> Sequence[Tensor]:
+            return part.reshape(math.prod(part.shape[: -like.dim()]), *like.shape).unbind()
 
         def joined() -> Tensor:
             parts: list[Tensor] = []
             map_tensors(parts.append, self.state, records=True)
-            return torch.cat(list(filter(is_mixed, parts)), -1)
+            return torch.cat([each for part in filter(is_mixed, parts) for each in layers(part)], -1)
 
         def filled(state: Tensor) -> Any:
             parts = iter(state.split(like.shape[-1], -1))
-            return map_tensors(lambda old: next(parts) if is_mixed(old) else old, self.state, records=True)
+
+            def new(old: Tensor) -> Tensor:
+                return (
+                    torch.stack([next(parts) for _ in layers(old)]).view(old.shape) if is_mixed(old) else old
+                )
+
+            return map_tensors(new, self.state, records=True)
 
         def update(state: Tensor) -> Tensor:
             self.state = filled(state)

@@ -73,8 +73,8 @@ class SteppedSolver(Solver):
     def _in_range(self, problem: Problem) -> bool:
         return isinstance(self.step, str) or self.step <= self._limit(problem) * (1 + 1e-6)
 
-    def start_averaged(self, problem: Problem, x0: Tensor, warm: bool, theta: float) -> Iteration:
-        """Begin the method's plain map, with the weight ``theta`` in each step."""
+    def checked_step(self, problem: Problem) -> Step:
+        """The step, with a warning if it has no guarantee."""
         if problem.proved and not self._in_range(problem):
             warnings.warn(
                 f"step={self.step} is outside the proved range of {type(self).__name__} on this problem, "
@@ -82,7 +82,11 @@ class SteppedSolver(Solver):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        iteration = self._iteration(problem, x0, warm, self._alpha(problem))
+        return self._alpha(problem)
+
+    def start_averaged(self, problem: Problem, x0: Tensor, warm: bool, theta: float) -> Iteration:
+        """Begin the method's plain map, with the weight ``theta`` in each step."""
+        iteration = self._iteration(problem, x0, warm, self.checked_step(problem))
         return iteration if theta == 1 else iteration.averaged(theta)
 
     def guarantee_averaged(self, problem: Problem, theta: float) -> Guarantee:

@@ -15,6 +15,7 @@ from torch_nemo.errors import check_choice, check_number
 from torch_nemo.nn import EquilibriumLayer
 from torch_nemo.training.data_module import TaskData
 from torch_nemo.training.networks.building import ADJUSTABLE, complete
+from torch_nemo.training.networks.feedback import decay_toward_start
 from torch_nemo.training.objectives import Classification, Objective, Regression
 from torch_nemo.training.runs.best_epoch import BestEpoch, Monitor
 from torch_nemo.training.runs.precision import keep_data_precision
@@ -91,6 +92,11 @@ class Learner(LightningModule):
         keep_data_precision(self.trainer)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        optimizer = self.new_optimizer()
+        decay_toward_start(optimizer, self)
+        return optimizer
+
+    def new_optimizer(self) -> torch.optim.Optimizer:
         if any(parameter.dtype == torch.float16 for parameter in self.parameters()):
             raise ValueError(
                 "float16 weights (trainer.precision 16-true) cannot be trained: AdamW's squared gradients "

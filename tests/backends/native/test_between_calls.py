@@ -128,7 +128,7 @@ def test_a_setting_that_changes_between_calls_is_obeyed():
     layer(u)
     shallow = copy.copy(layer)
     layer.solver = nemo.Auto(tol=0, max_iter=7, on_failure="ignore")
-    layer.backward_solver = "forward_step"
+    layer.backward_solver = "anderson"
     layer(u).sum().backward()
     assert (layer.last_forward.iterations, layer.last_backward.backend) == (7, "torch")
     shallow(u).sum().backward()

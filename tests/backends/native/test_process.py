@@ -57,7 +57,7 @@ class Halved(nemo.Activation):
 @pytest.mark.parametrize(
     ("call", "reason"),
     [
-        (lambda: nemo.solve(*problem(), solver="cayley"), "only nemo.Auto, and Cayley"),
+        (lambda: nemo.solve(*problem(), solver="cayley"), "PeacemanRachford, and got Cayley"),
         (lambda: nemo.solve(*problem(), trace=True), "trace=True"),
         (lambda: nemo.solve(*problem(), Halved()), "Halved is Python code"),
         (lambda: LowRankEquilibrium(2, 3)(torch.ones(2)), "and got LowRank"),

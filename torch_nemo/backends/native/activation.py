@@ -36,16 +36,15 @@ def obstacle(phi: Activation) -> str | None:
     return f"it has only the built-in activations, and {type(phi).__name__} is Python code"
 
 
-def slopes_kind(phi: Activation) -> int:
-    """The kind that stands for the slopes of ``phi`` at an equilibrium, in the equation of a derivative."""
-    return _MASK if type(phi) in _ZERO_OR_ONE else _SLOPES
+def encode(phi: Activation, linearised: bool = False) -> dict[str, Any]:
+    """The fields of ``Activation`` in ``csrc/kernel.h``.
 
-
-def encode(phi: Activation | int) -> dict[str, Any]:
-    """The fields of ``Activation`` in ``csrc/kernel.h``, for an activation or for a :func:`slopes_kind`."""
-    if isinstance(phi, int):
-        return {"kind": phi, "high_slope": 1.0}
-    fields: dict[str, Any] = {"kind": _KINDS[type(phi)], "high_slope": phi.slope_range[1]}
+    They stand for ``phi``, or if it is ``linearised``, for its slopes in the equation of a derivative.
+    """
+    low, high = phi.slope_range
+    fields = {"low_slope": low, "high_slope": high}
+    if linearised:
+        return {"kind": _MASK if type(phi) in _ZERO_OR_ONE else _SLOPES, **fields}
     for field, parameter in zip(("first", "second"), _PARAMETERS.get(type(phi), ()), strict=False):
         fields[field] = getattr(phi, parameter)
-    return fields
+    return {"kind": _KINDS[type(phi)], **fields}

@@ -61,6 +61,8 @@ def _obstacle(equation: Equation, plan: Plan) -> str | None:
     graph = graph_of(equation.A)
     if max(len(c), graph.edge_index.shape[1]) > _MOST:
         return f"it takes up to {_MOST:,} nodes and edges"
+    if type(plan.solver) is not Auto:
+        return f"on a graph it runs only Auto, and got {type(plan.solver).__name__}"
     values = graph.A, graph.W, graph.edge_weight, graph.edge_attr, graph.C, graph.at, graph.edge_mask
     return solver_obstacle(equation, plan) or library.obstacle(c, *values, slopes, x0)
 

@@ -7,9 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_nemo.activations import Activation
 from torch_nemo.backends.base import Backend, Declined, Equation, Plan, TooCoarse, chosen
-from torch_nemo.backends.native import activation, library
+from torch_nemo.backends.native import activation, library, methods
 from torch_nemo.backends.native.report import PackedReport
 from torch_nemo.maps.base import Transposed
 from torch_nemo.maps.convolution import Convolution
@@ -18,7 +17,7 @@ from torch_nemo.maps.doubled import Doubled
 from torch_nemo.maps.graph import Graph
 from torch_nemo.operators.error_bounds import ADJOINT_ROUNDINGS, SUM_ALLOWANCE
 from torch_nemo.solution import Outcome
-from torch_nemo.solvers import Auto
+from torch_nemo.solvers import PeacemanRachford, Solver
 from torch_nemo.solvers.limits import ACCELERATION, PATIENCE, limits
 
 #: The kernel counts the units of a padded sample in 32 bits.
@@ -42,32 +41,34 @@ class NativeSweeps(Backend):
             return Declined(reason)
         layout, prepared = _prepare(
             (core.weight.shape, c.shape, transposed, doubled, type(core) is Convolution and core.circular),
-            (plan.solver.tol, plan.solver.max_iter, plan.margin, c.dtype),
-            plan.activation if slopes is None else activation.slopes_kind(plan.activation),
+            (plan.solver, plan.margin, c.dtype),
+            tuple(activation.encode(plan.activation, linearised=slopes is not None).items()),
         )
         if layout is None or not _fit_with_c(equation, layout["channels"]):
             raise library.misfit(A=core.weight, c=c, slopes=slopes, x0=x0, eta=eta)
+        inverse = methods.prepare_steps(equation, plan, core)
         has_space = c.dim() > 2
         if has_space:
             c, slopes, x0 = (_channels_last(state, doubled) for state in (c, slopes, x0))
         x = torch.empty_like(c, memory_format=torch.contiguous_format)
         image = torch.empty_like(x) if keeps_image else None
         notes = {} if plan.memo is None else plan.memo.notes_on("A", core.weight)
-        kept_layout, kept_rows = notes.get("rows", (None, None))
+        kept_layout, kept_inverse, kept_rows = notes.get("rows", (None, None, None))
         steps, too_coarse, passed, status, rows, _ = library.kernel.solve(
             library.machine.settings(c),
             prepared,
             weight=core.weight,
+            transposed_inverse=None if inverse is None else inverse.T,
             eta=eta if eta is None else eta.to(c),
             c=c,
             slopes=slopes,
             slope_error=slope_error,
             x0=x0,
-            kept_rows=kept_rows if kept_layout == layout else None,
+            kept_rows=kept_rows if kept_layout == layout and kept_inverse is inverse else None,
             x=x,
             image=image,
         )
-        notes["rows"] = layout, rows
+        notes["rows"] = layout, inverse, rows
         if too_coarse:
             raise TooCoarse
         if has_space:
@@ -85,16 +86,18 @@ def _obstacle(core: Any, equation: Equation, plan: Plan) -> str | None:
             return "a convolution on so few samples would leave its vectors mostly empty"
     elif type(core) is not Dense:
         return f"it has only a matrix or a convolution that all samples share, and got {type(core).__name__}"
+    if type(plan.solver) is PeacemanRachford and c.dim() > 2:
+        return "it runs Peaceman-Rachford only where the resolvent is one matrix"
     return solver_obstacle(equation, plan) or library.obstacle(c, core.weight, slopes, x0)
 
 
 def solver_obstacle(equation: Equation, plan: Plan) -> str | None:
     """What rules out the kernel whatever the map is."""
-    if type(plan.solver) is not Auto:
-        return f"it runs only nemo.Auto, and {type(plan.solver).__name__} must take exactly its own steps"
     if plan.tracing:
-        return "trace=True records the paper's steps, which only the PyTorch loop takes"
-    return activation.obstacle(plan.activation) if equation.slopes is None else None
+        return "only the PyTorch loop records a trace, as trace=True asks"
+    if equation.slopes is None and (reason := activation.obstacle(plan.activation)):
+        return reason
+    return methods.obstacle(plan.solver)
 
 
 def _channels_last(state: Tensor | None, doubled: bool) -> Any:
@@ -112,27 +115,29 @@ def _channels_first(stored: Tensor | None, doubled: bool) -> Any:
 
 
 @lru_cache(maxsize=256)
-def _prepare(form: tuple, rule: tuple, phi: Activation | int) -> tuple[dict[str, Any] | None, object]:
+def _prepare(form: tuple, rule: tuple, phi: tuple) -> tuple[dict[str, Any] | None, object]:
     """All that is the same from call to call: the layout, and the kernel's job without its tensors.
 
     ``rule`` has the arguments of :func:`_rule`, and ``form`` those of :func:`_layout` for the whole batch.
+    ``phi`` has the activation's fields.
     """
     weight, state, *flags = form
     layout = _layout(weight, state[1:], *flags)
     if layout is None:
         return None, None
-    fields = {"activation": activation.encode(phi), "rule": _rule(*rule), "mixing": ACCELERATION._asdict()}
-    return layout, library.kernel.prepare(batch=state[0], **layout, **fields)
+    fields = {"activation": dict(phi), "rule": _rule(*rule), "mixing": ACCELERATION._asdict()}
+    return layout, library.kernel.prepare(batch=state[0], **layout, **fields, **methods.encode(rule[0]))
 
 
-def _rule(tol: float | None, max_iter: int, margin: float, dtype: torch.dtype) -> dict[str, float]:
+def _rule(solver: Solver, margin: float, dtype: torch.dtype) -> dict[str, float]:
     """The fields of ``Rule`` in ``csrc/kernel.h``."""
-    return limits(tol, margin, dtype)._asdict() | {
+    return limits(solver.tol, margin, dtype)._asdict() | {
         "error_factor": SUM_ALLOWANCE / min(margin, 1),
         "term_rounding": ADJOINT_ROUNDINGS * torch.finfo(dtype).eps,
         "patience": PATIENCE,
-        "max_iter": min(max_iter, 2**62),
-        "every_step": tol == 0,
+        "max_iter": min(solver.max_iter, 2**62),
+        "check_every": min(solver.check_every or 0, 2**62),
+        "every_step": solver.tol == 0,
     }
 
 

@@ -15,8 +15,8 @@ from lightning.pytorch.callbacks import Checkpoint
 
 from torch_nemo.training.learner import Learner
 from torch_nemo.training.networks.building import count_parameters
+from torch_nemo.training.networks.feedback import dead_feedback
 from torch_nemo.training.runs.curves import plot_curves
-from torch_nemo.training.runs.feedback import dead_feedback
 from torch_nemo.training.runs.folders import CHECKPOINT, CONFIG, CURVES, METRICS, SUMMARY
 
 #: The options outside ``model`` and ``data`` that a checkpoint remembers, and the key that holds them.

@@ -102,8 +102,8 @@ static inline bool is_smooth(Kind kind) {
 }
 
 // The largest step that is proved for a unit with the diagonal entry `d`.
-static inline real unit_step(const Activation *phi, double d) {
-    if (is_smooth(phi->kind))
+static inline real unit_step(const Activation *phi, double d, bool is_forward_step) {
+    if (is_forward_step)
         d = fmin(phi->low_slope * d, phi->high_slope * d);
     return (real)(1 / (1 - d));
 }

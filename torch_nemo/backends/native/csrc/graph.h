@@ -212,7 +212,8 @@ static Scratch new_scratch(Team *team, const Graph *job) {
         return (Scratch){0};
     Scratch scratch = {z, z + n, z + 2 * n, z + 3 * n};
     for (int64_t j = 0; j < n; j++)
-        scratch.steps[j] = unit_step(&job->activation, ((const real *)job->diagonal)[j]);
+        scratch.steps[j] =
+            unit_step(&job->activation, ((const real *)job->diagonal)[j], is_smooth(job->activation.kind));
     return scratch;
 }
 

@@ -10,17 +10,10 @@ static const Field ACTIVATION_FIELDS[] = {
 };
 
 static const Field RULE_FIELDS[] = {
-    FIELD(Rule, residual, REAL),
-    FIELD(Rule, excusable, REAL),
-    FIELD(Rule, rounding, REAL),
-    FIELD(Rule, least_size, REAL),
-    FIELD(Rule, largest_magnitude, REAL),
-    FIELD(Rule, error_factor, REAL),
-    FIELD(Rule, term_rounding, REAL),
-    FIELD(Rule, patience, SIZE),
-    FIELD(Rule, max_iter, SIZE),
-    FIELD(Rule, every_step, INT),
-    {0},
+    FIELD(Rule, residual, REAL),      FIELD(Rule, excusable, REAL),         FIELD(Rule, rounding, REAL),
+    FIELD(Rule, least_size, REAL),    FIELD(Rule, largest_magnitude, REAL), FIELD(Rule, error_factor, REAL),
+    FIELD(Rule, term_rounding, REAL), FIELD(Rule, patience, SIZE),          FIELD(Rule, max_iter, SIZE),
+    FIELD(Rule, check_every, SIZE),   FIELD(Rule, every_step, INT),         {0},
 };
 
 static const Field ACCELERATION_FIELDS[] = {
@@ -67,15 +60,24 @@ static const Field FORM_FIELDS[] = {
     NESTED_FIELD(Solve, activation, ACTIVATION_FIELDS),
     NESTED_FIELD(Solve, rule, RULE_FIELDS),
     NESTED_FIELD(Solve, mixing, ACCELERATION_FIELDS),
+    FIELD(Solve, method, INT),
+    FIELD(Solve, uniform, INT),
+    FIELD(Solve, given_step, REAL),
     {0},
 };
 
 static const Field SOLVE_FIELDS[] = {
-    FIELD(Solve, weight, INPUT),      FIELD(Solve, eta, INPUT),
-    FIELD(Solve, c, INPUT),           FIELD(Solve, slopes, INPUT),
-    FIELD(Solve, slope_error, INPUT), FIELD(Solve, x0, INPUT),
-    FIELD(Solve, kept_rows, OBJECT),  FIELD(Solve, x, TENSOR),
-    FIELD(Solve, image, TENSOR),      {0},
+    FIELD(Solve, weight, INPUT),
+    FIELD(Solve, transposed_inverse, INPUT),
+    FIELD(Solve, eta, INPUT),
+    FIELD(Solve, c, INPUT),
+    FIELD(Solve, slopes, INPUT),
+    FIELD(Solve, slope_error, INPUT),
+    FIELD(Solve, x0, INPUT),
+    FIELD(Solve, kept_rows, OBJECT),
+    FIELD(Solve, x, TENSOR),
+    FIELD(Solve, image, TENSOR),
+    {0},
 };
 
 static const Field LOG_NORM_FIELDS[] = {

@@ -20,7 +20,8 @@ typedef struct {
     // can hide `term_rounding` of the state. operators/error_bounds.py supplies both.
     double error_factor, term_rounding;
     long long patience, max_iter;
-    int every_step; // tol=0
+    long long check_every; // or 0, to check where that is likely to pass
+    int every_step;        // tol=0
 } Rule;
 
 // The `Acceleration` of solvers/limits.py.
@@ -53,6 +54,9 @@ typedef struct {
     void *result;
 } Outer;
 
+// In the order of `_CODES` in methods.py. Auto sweeps.
+typedef enum { SWEEPS, FORWARD_STEP, FORWARD_BACKWARD, PEACEMAN_RACHFORD } Method;
+
 // x = phi(Ax + c) for a batch. A is a matrix, or a kernel on a grid of sites; a matrix has one site.
 // States are stored as [half][sample][site][channel]. Only the doubled problem has two halves.
 typedef struct {
@@ -65,7 +69,12 @@ typedef struct {
     Activation activation;
     Rule rule;
     Acceleration mixing;
-    void *kept_rows; // a Python capsule with the `Rows` of an earlier job like this one, or NULL
+    // Each unit takes the largest step that is proved for it, unless all take the smallest or a given one.
+    int method, uniform;
+    double given_step;
+    // For Peaceman-Rachford: ([1 / step] + I - weight)^-1, column by column, as PyTorch leaves it.
+    const void *transposed_inverse;
+    void *kept_rows; // a Python capsule with the `Operands` of an earlier job like this one, or NULL
     void *x, *image; // the results; `image` may be NULL
     // Each sample's status, which module.c allocates. Only an adjoint fills in its `error_bound`.
     void *residual, *relative, *error_bound;
@@ -88,6 +97,10 @@ typedef struct {
     // Whole rows keep their zeros and have no offsets. This is their `Dot` of vector.h; else it is NULL.
     void (*dot)(void);
 } Rows;
+
+typedef struct {
+    Rows A, inverse;
+} Operands;
 
 // The plain log norm of a matrix [n][n].
 typedef struct {
@@ -169,7 +182,7 @@ typedef struct {
 
 // What one compilation of variant.c holds. The scalar one has only the first two.
 typedef struct {
-    void (*solve)(Team *team, const Solve *job, const Rows *rows);
+    void (*solve)(Team *team, const Solve *job, const Operands *operands);
     int64_t (*graph_pass)(Team *team, const Graph *job);
     Rows (*gather_rows)(Team *team, const Solve *job);
     Rows (*copy_rows)(Team *team, const Solve *job);

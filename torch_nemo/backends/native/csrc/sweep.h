@@ -14,7 +14,8 @@ typedef struct {
 
 // Numbers for the whole job, which all tiles share.
 typedef struct {
-    double stiffness;    // the largest 1 - d, and at least 1
+    double stiffness; // the largest 1 - d, and at least 1
+    double least_step;
     double least_weight; // among the units' weights
     double total_weight; // of all entries of a sample
     double most_terms;   // the entries of the longest row
@@ -23,11 +24,12 @@ typedef struct {
 // Up to LANES samples, each with a block for every unit of the padded grid.
 typedef struct {
     const Solve *job;
-    const Rows *rows;
+    const Rows *rows, *inverse;
     const Unit *units;
     const Scales *scales;
     int64_t first_sample, samples, blocks;
     Block *x, *c, *slopes, *image;
+    Block *scaled, *y; // Peaceman-Rachford's: what its inverse multiplies, and its state
 } Tile;
 
 // How far a sweep moved each sample, and the size that it left.

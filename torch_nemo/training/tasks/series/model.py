@@ -154,7 +154,7 @@ class SeriesModel(Learner):
         self.totals["train"].add(1, train_loss=roots[0].detach() ** 2)
         return loss
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def new_optimizer(self) -> torch.optim.Optimizer:
         return Soap(self.parameters(), self.hparams["lr"])
 
     @torch.no_grad()
