@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, get_args
@@ -14,7 +15,7 @@ from torch import Tensor
 from torch_nemo.errors import check_choice, check_number
 from torch_nemo.nn import EquilibriumLayer
 from torch_nemo.training.data_module import TaskData
-from torch_nemo.training.networks.building import ADJUSTABLE, complete
+from torch_nemo.training.networks.building import ADJUSTABLE, complete, layers_from_a_checkpoint
 from torch_nemo.training.objectives import Classification, Objective, Regression
 from torch_nemo.training.runs.best_epoch import BestEpoch, Monitor
 from torch_nemo.training.runs.precision import keep_data_precision
@@ -186,6 +187,12 @@ class Learner(LightningModule):
         return [layer for layer in self.network.modules() if isinstance(layer, EquilibriumLayer)]
 
     # Checkpoints.
+
+    @classmethod
+    def load_from_checkpoint(cls, *arguments: Any, **options: Any) -> Any:
+        """As Lightning's. A solver of the user's own is built only if ``layers`` names it again."""
+        with nullcontext() if "layers" in options else layers_from_a_checkpoint():
+            return super().load_from_checkpoint(*arguments, **options)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[FORMAT_KEY] = FORMAT

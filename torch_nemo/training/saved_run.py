@@ -1,7 +1,8 @@
-"""A checkpoint, opened once. It holds tensors and plain values, and names no class to build."""
+"""A checkpoint, opened once. It holds tensors and plain values, and no class that it names is built."""
 
 import inspect
 import os
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -13,6 +14,7 @@ from torch_nemo.training.data_module import TaskData
 from torch_nemo.training.learner import FORMAT, FORMAT_KEY, SCHEMA_KEY, TASK_KEY, Learner
 from torch_nemo.training.migrations import upgraded
 from torch_nemo.training.networks.building import complete
+from torch_nemo.training.networks.own_solvers import without_own_solvers
 from torch_nemo.training.runs.recorder import RUN_OPTIONS, RUN_OPTIONS_KEY
 from torch_nemo.training.schema import Schema
 from torch_nemo.training.tasks import task_named
@@ -25,6 +27,8 @@ def load_model(path: str | os.PathLike[str]) -> Any:
     or to a quantity. The inputs are an image's pixels in [0, 1], or a table's values as its schema encodes
     them. For graphs, it is a module that takes the nodes' features and an ``edge_index``. For a time series,
     it is an :class:`RNNStack` from raw inputs ``(length, batch, features)`` to the targets.
+
+    A solver that the run named by its ``class_path`` is replaced by ``auto``, with a warning.
 
     >>> from torch_nemo.cli import main
     >>> _ = main(["fit", "--trainer.max_steps=1"])  # doctest: +ELLIPSIS
@@ -49,6 +53,10 @@ class SavedRun:
         for settings, owner in ((self.model_options, self.task.model), (self.data_options, self.task.data)):
             if unknown := settings.keys() - inspect.signature(owner).parameters.keys():
                 raise ValueError(f"{path} holds settings that this release does not know: {sorted(unknown)}")
+        #: The solvers that name a class. In ``model_options``, ``auto`` stands in their places.
+        layers, self.own_solvers = without_own_solvers(complete(self.model_options.get("layers", [])))
+        if "layers" in self.model_options:
+            self.model_options["layers"] = layers
 
     @cached_property
     def schema(self) -> Schema:
@@ -72,10 +80,16 @@ class SavedRun:
         for key, value in options.items():
             if not isinstance(value, int | float | str | None):
                 raise ValueError(f"{self.path} holds an invalid option {key}")
-        return {**options, "model.layers": complete(self.model_options.get("layers", []))}
+        return {**options, "model.layers": self.model_options.get("layers", [])}
 
-    def model(self, least_dtype: torch.dtype | None = None) -> Learner:
-        """The model with its weights, in eval mode. ``least_dtype`` widens weights that are narrower."""
+    def model(self, least_dtype: torch.dtype | None = None, named_again: Collection[str] = ()) -> Learner:
+        """The model with its weights, in eval mode. ``least_dtype`` widens weights that are narrower.
+
+        Each replaced solver gets a note, unless the user has ``named_again`` its classes.
+        """
+        for solver in self.own_solvers:
+            if not set(solver.classes) <= set(named_again):
+                solver.note_replacement()
         try:
             with torch.random.fork_rng(devices=[]):
                 model = self.task.model(**self.model_options)

@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -42,8 +42,7 @@ def test(flags: list[str]) -> None:
 @contextmanager
 def _prepared(command: str, flags: list[str]) -> Iterator["_Run"]:
     given = GivenOptions(flags)
-    imports = importable_working_folder() if given.names_own_module else nullcontext()
-    with stoppable(), quiet_lightning(), as_plain_errors(), imports:
+    with stoppable(), quiet_lightning(), as_plain_errors(), importable_working_folder():
         run = _Run([command, *flags], resolve(command, given))
         with run.in_its_folder():
             yield run

@@ -29,7 +29,9 @@ _TRAINER = {
 }
 _LAYERS = (
     "Write --model.layers '[{type: dense, width: 200}, {type: dropout}]'. --model.layers+ adds an entry, and "
-    "--model.layers.KEY VALUE changes the last one. The manual's page on training explains these keys."
+    "--model.layers.KEY VALUE changes the last one. A solver is a name, or "
+    "'{name: forward_step, step: uniform}', or '{class_path: my_solvers.Damped, init_args: {damping: 0.7}}'. "
+    "The manual's page on training explains these keys."
 )
 _TEXT_COLUMN = 30
 

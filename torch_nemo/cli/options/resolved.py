@@ -4,7 +4,7 @@ import inspect
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from jsonargparse import ActionConfigFile, Namespace
@@ -13,6 +13,8 @@ from lightning.pytorch import LightningDataModule, Trainer
 from torch_nemo.cli.options.given import GivenOptions, as_flag
 from torch_nemo.cli.options.help import help_page
 from torch_nemo.cli.options.parser import Parser
+from torch_nemo.cli.options.solver_flags import with_whole_solvers
+from torch_nemo.training.networks.building import complete
 from torch_nemo.training.runs import folders
 from torch_nemo.training.saved_run import SavedRun
 from torch_nemo.training.task import Task
@@ -54,9 +56,14 @@ def resolve(command: str, given: GivenOptions) -> RunOptions:
     if {"-h", "--help"} & set(given.flags):
         print(help_page(command, task, parser))
         raise SystemExit(0)
+    flags = _flags(task, given, saved)
+    printing = [flag for flag in flags if flag.startswith("--print_config")]
+    parse = partial(_parse, parser, given=given)
+    flags = with_whole_solvers([flag for flag in flags if flag not in printing], parse)
+    if saved and saved.own_solvers:
+        _note_replaced_solvers(saved, parse(flags))
     # The parser would print as soon as it had read a config, so that flag goes last.
-    flags = sorted(_flags(task, given, saved), key=lambda flag: flag.startswith("--print_config"))
-    config = _parse(parser, flags, given)
+    config = parse([*flags, *printing])
     config.pop("config", None)
     if command == "test" and saved is None:
         raise ValueError("'test' needs a checkpoint: pass --ckpt_path FILE, or --ckpt_path last")
@@ -122,6 +129,14 @@ def _parse(parser: Parser, flags: Sequence[str], given: GivenOptions) -> Namespa
         if not files:
             raise
         raise ValueError(f"{files[-1]}: {error}") from error
+
+
+def _note_replaced_solvers(saved: SavedRun, config: Namespace) -> None:
+    """Tell of each solver of the user's own for which no flag or config has named another."""
+    layers = dict(enumerate(complete(config.model.layers or [])))
+    for solver in saved.own_solvers:
+        if layers.get(solver.entry, {}).get(solver.key) == "auto":
+            solver.note_replacement()
 
 
 def _check(config: Namespace, defaults: Namespace) -> None:

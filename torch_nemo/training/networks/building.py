@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import chain
 from typing import Any
 
@@ -11,15 +12,19 @@ import torch
 from torch import nn
 
 from torch_nemo.training.networks.entries import TYPES, Entry, Flow, ResidualEntry, flattening
+from torch_nemo.training.networks.own_solvers import SOLVER_KEYS, without_own_solvers
 
 MAX_LAYERS = 100
 MAX_PARAMETERS = 500_000_000
 
 #: The keys that may differ from a checkpoint's, since the weights keep their meaning.
-ADJUSTABLE = frozenset({"solver", "backward_solver", "tol", "max_iter", "p"})
+ADJUSTABLE = frozenset({*SOLVER_KEYS, "tol", "max_iter", "p"})
 
 # With a list among these types, the parser's `layers+` would append to every key too.
-LayerConfig = dict[str, bool | int | float | str | tuple[str, ...] | None]
+# The dict is a solver's. It is bare for the same reason as in `SolverConfig`.
+LayerConfig = dict[str, bool | int | float | str | dict | tuple[str, ...] | None]
+
+_FROM_A_CHECKPOINT = ContextVar("torch_nemo_layers_from_a_checkpoint", default=False)
 
 
 def complete(layers: Sequence[LayerConfig]) -> list[LayerConfig]:
@@ -31,7 +36,21 @@ def complete(layers: Sequence[LayerConfig]) -> list[LayerConfig]:
         with _blame(index):
             keys = dataclasses.asdict(_parse(entry))
         completed.append({"type": entry["type"], **keys})
+    if _FROM_A_CHECKPOINT.get():
+        completed, replaced = without_own_solvers(completed)
+        for solver in replaced:
+            solver.note_replacement()
     return completed
+
+
+@contextmanager
+def layers_from_a_checkpoint() -> Iterator[None]:
+    """Let the models that are made meanwhile build no class that their layers name."""
+    token = _FROM_A_CHECKPOINT.set(True)
+    try:
+        yield
+    finally:
+        _FROM_A_CHECKPOINT.reset(token)
 
 
 def build_stages(

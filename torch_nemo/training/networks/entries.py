@@ -7,11 +7,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple, get_args, get_origin
 
+import torch
 from torch import nn
 
 import torch_nemo as nemo
-from torch_nemo import activations, solvers
+from torch_nemo import activations
 from torch_nemo.nn.constrained import ConstrainedLayer
+from torch_nemo.solvers import from_config
+from torch_nemo.solvers.from_config import SolverConfig
 from torch_nemo.training.networks.modules import GraphPool, Skip
 
 MAX_INTEGER = 1_000_000
@@ -63,8 +66,8 @@ class EquilibriumEntry(Entry):
     activation: str = "relu"
     constraint: Literal["projection", "diagonal"] = "projection"
     eta: Literal["learn", None] = None
-    solver: str = "auto"
-    backward_solver: str | None = None
+    solver: SolverConfig = "auto"
+    backward_solver: SolverConfig | None = None
     tol: float | None = None
     max_iter: int | None = None
     recurrent: bool = True
@@ -72,17 +75,22 @@ class EquilibriumEntry(Entry):
 
     def options(self) -> dict[str, Any]:
         """The arguments that all equilibrium layers share."""
-        budget: dict[str, Any] = {"tol": self.tol, "max_iter": self.max_iter}
-        budget = {key: value for key, value in budget.items() if value is not None}
+        budget = {"tol": self.tol, "max_iter": self.max_iter}
+        configs = {"solver": self.solver, "backward_solver": self.backward_solver}
+        with torch.device(
+            "cpu"
+        ):  # A network is first built on the meta device, and a user's module must not be.
+            solvers = {
+                role: from_config.build(config, role, **budget)
+                for role, config in configs.items()
+                if config is not None
+            }
         return {
             "gamma": self.gamma,
             "activation": self.activation,
             "constraint": self.constraint,
             "eta": self.eta,
-            "solver": dataclasses.replace(solvers.resolve(self.solver), **budget),
-            "backward_solver": None
-            if self.backward_solver is None
-            else dataclasses.replace(solvers.resolve(self.backward_solver), **budget),
+            **solvers,
         }
 
     def feedforward(self) -> nn.Module:
@@ -318,6 +326,8 @@ def _check(key: str, value: Any, annotation: Any) -> None:
     if get_origin(annotation) is Literal:
         choices = get_args(annotation)
         valid, expected = value in choices, " or ".join(choice or "null" for choice in choices)
+    elif annotation in (SolverConfig, SolverConfig | None):
+        valid, expected = isinstance(value, annotation), "a name, {name: ...} or {class_path: ...}"
     elif annotation == str | tuple[str, ...]:
         names = value if type(value) is tuple else [value]
         valid, expected = all(type(name) is str for name in names), "a name or a list of names"
