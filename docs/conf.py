@@ -39,6 +39,7 @@ SECTIONS = {
     "torch_nemo.certify": "Certificates",
     "torch_nemo.deploy": "Deployment",
     "torch_nemo.training": "Training",
+    "torch_nemo.studies": "Plots",
 }
 _REPORTS = "solver, backward_solver, last_forward, last_backward"
 _LAYER = "forward, solve, A, eta, gamma, activation, constraint, log_norm, guarantee, reset_parameters"

@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 import torch
 
+from torch_nemo import backends
 from torch_nemo.cli import main
 from torch_nemo.cli.commands.convergence import read_study
-from torch_nemo.studies.convergence import measure
+from torch_nemo.studies.convergence import Method, Study, measure
+from torch_nemo.studies.instances import Panel
+from torch_nemo.studies.plots import draw
 from torch_nemo.studies.trajectories import simulate
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -67,12 +70,78 @@ def test_a_checkpoint(run, tiny):
         ("methods: [{label: a, solver: forward}]\npanels: [{title: b}]", "'forward'"),
         ("methods: [{label: a, solver: auto, step: 0.5}]\npanels: [{title: b}]", "takes no step"),
         ("methods: [{label: a, solver: auto}]\npanels: [{title: b, gamma: 2}]", "gamma"),
+        ("methods: [{label: a, solver: {name: auto, stp: 1}}]", "'a': solver auto: it takes no stp"),
+        ("methods: [{label: a, solver: {class_path: os.getcwd}}]", "os.getcwd is not a subclass"),
+        ("methods: [{label: a, solver: truncated}]", "it is a backward_solver"),
+        ("methods: [{label: a, solver: auto}]\npanels: [{title: b, n: 0}]", "n must be"),
+        ("figsize: [0, 3]", "figsize"),
         ("name: x", "at least one"),
     ],
 )
 def test_a_bad_study_gets_one_line(refusal, text, named):
     Path("study.yaml").write_text(text)
     assert named in refusal("convergence", "--config=study.yaml")
+
+
+@pytest.mark.parametrize(
+    ("flags", "named"),
+    [
+        ("--activation=tanh", "--activation"),
+        ("--activation=relu --ckpt_path=last", "--activation"),
+        ("--data.root=data", "--data.root"),
+        ("--trainer.default_root_dir=elsewhere", "--out"),
+        ("--trajectories --config=convergence_steps", "--config"),
+        ("--trajectories --matrices=mine.npz", "--matrices"),
+        ("--trajectories --time", "--time"),
+    ],
+)
+def test_a_flag_that_would_do_nothing_is_refused(refusal, flags, named):
+    assert named in refusal("convergence", *flags.split())
+
+
+def test_backward_solves_and_times_follow_their_closed_forms():
+    A = np.array([[0, 0.5], [0.25, 0]])
+    np.savez("mine.npz", A=A, c=[1, 1])
+    Path("s.yaml").write_text(
+        "name: s\nmethods: [{label: a, solver: {name: forward_step, step: 1}, step: 0.1}]"
+    )
+    assert main(["convergence", "--config=s.yaml", "--matrices=mine.npz", "--backward", "--time"]) == 0
+    with open("runs/s.csv", encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert len({(row["solve"], bool(row["seconds"])) for row in rows}) == 4
+    starts = {"forward": (A, np.ones(2)), "backward": (A.T, np.random.RandomState(0).randn(2))}
+    for row in rows:
+        matrix, start = starts[row["solve"]]
+        expected = abs(np.linalg.matrix_power(matrix, int(row["iteration"])) @ start).max()
+        assert float(row["residual"]) == pytest.approx(expected, abs=1e-14)
+
+
+def test_each_timed_solve_makes_its_own_inverse(monkeypatch):
+    plans, solve = [], backends.solve
+    monkeypatch.setattr(backends, "solve", lambda *args: plans.append(args[1]) or solve(*args))
+    study = Study(time=True, methods=[Method("a", "peaceman_rachford")])
+    measure(study, Panel("b", n=5).build())
+    timed = [plan for plan in plans if plan.solver.tol == 0]
+    assert len({id(plan.memo) for plan in timed}) == len(timed) > 0
+    assert not any(plan.tracing for plan in timed)
+
+
+@pytest.mark.filterwarnings("ignore:step=30")
+def test_a_figure_for_a_paper(capsys, monkeypatch):
+    figures = []
+    monkeypatch.setattr(f"{read_study.__module__}.draw", lambda *a: figures.append(draw(*a)) or figures[0])
+    Path("s.yaml").write_text(
+        "figsize: [5, 4]\ncaption: 'from $5 to $6, $\\nonsense$'\n"
+        "methods: [{label: a, solver: auto}, {label: a, solver: forward_step, step: 30}]\n"
+        "panels: [{title: '$\\gamma$', n: 7, activation: leaky_relu}]"
+    )
+    assert main(["convergence", "--config=s.yaml"]) == 0
+    (axes,) = figures[0].axes
+    assert "diverged" in capsys.readouterr().out and axes.get_ylim()[1] < 1e8
+    assert list(figures[0].get_size_inches()) == [5, 4] and axes.get_title().startswith("$\\gamma$")
+    content = Path("runs/convergence.pdf").read_bytes()
+    assert b"/FontFile2" in content and b"/Type3" not in content
+    assert Panel("b", n=7).build().layer.A.shape == (7, 7)
 
 
 def test_ill_posed_matrices_get_one_line(refusal):

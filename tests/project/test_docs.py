@@ -50,7 +50,19 @@ def test_docstring_examples(name, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "section",
-    ["", *["activations", "certify", "deploy", "maps", "nn", "operators", "pyg", "solvers", "training"]],
+    [
+        "",
+        "activations",
+        "certify",
+        "deploy",
+        "maps",
+        "nn",
+        "operators",
+        "pyg",
+        "solvers",
+        "studies",
+        "training",
+    ],
 )
 def test_every_public_name_has_an_example(section):
     module = importlib.import_module(f"torch_nemo.{section}".rstrip("."))

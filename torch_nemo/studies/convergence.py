@@ -1,21 +1,23 @@
-"""Run each method of a study on each of its problems, and tabulate the residuals."""
+"""Run each method of a study on each of its problems."""
 
 import copy
-import csv
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
-from torch_nemo import solvers
-from torch_nemo.activations.base import Step
 from torch_nemo.errors import check_count, check_number
-from torch_nemo.nn import Equilibrium
+from torch_nemo.nn import Equilibrium, EquilibriumLayer
 from torch_nemo.norms import log_norm
-from torch_nemo.operators.base import largest, smallest
-from torch_nemo.solvers.stepped import SteppedSolver
+from torch_nemo.solvers import ForwardBackward, Guarantee, Solver, from_config
+from torch_nemo.solvers.from_config import SolverConfig, with_options
 from torch_nemo.studies.instances import Instance, Panel
+from torch_nemo.studies.passes import Pass, Timing
+from torch_nemo.studies.residuals import MOST_GROWTH
+
+_MOST_INCHES = 100
 
 
 @dataclass
@@ -24,21 +26,19 @@ class Method:
 
     Args:
         label: The curve's name.
-        solver: The solver's name.
-        step: per_unit, uniform or a number, for a solver that takes a step.
+        solver: The solver's name, that with options, or its class_path with init_args.
+        step: per_unit, uniform or a number, for a solver that takes a step. One inside solver wins.
     """
 
     label: str
-    solver: str
+    solver: SolverConfig
     step: float | str | None = None
 
-    def build(self) -> solvers.Solver:
-        solver = solvers.resolve(self.solver)
-        if self.step is None:
-            return solver
-        if not isinstance(solver, SteppedSolver):
-            raise ValueError(f"the solver {self.solver} takes no step; got {self.step!r}")
-        return replace(solver, step=self.step)  # type: ignore[arg-type]
+    def build(self, **defaults: Any) -> Solver:
+        try:
+            return from_config.build(self.solver, step=self.step, **defaults)
+        except ValueError as error:
+            raise ValueError(f"the method {self.label!r}: {error}") from error
 
 
 @dataclass
@@ -52,6 +52,9 @@ class Study:
         max_iter: The most steps to take.
         methods: The solvers to compare.
         panels: The problems to solve.
+        backward: Whether to draw each backward solve too.
+        time: Whether to draw the residuals against time too.
+        figsize: The figure's width and height, in inches.
     """
 
     name: str = "convergence"
@@ -60,10 +63,17 @@ class Study:
     max_iter: int = 20_000
     methods: list[Method] = field(default_factory=list)
     panels: list[Panel] = field(default_factory=list)
+    backward: bool = False
+    time: bool = False
+    figsize: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         check_number("residual", self.residual, "a positive number", lambda residual: residual > 0)
         check_count("max_iter", self.max_iter)
+        for side in self.figsize or ():
+            check_number(
+                "figsize", side, f"in inches, from 1 to {_MOST_INCHES}", lambda x: 1 <= x <= _MOST_INCHES
+            )
         if not self.name or Path(self.name).name != self.name:
             raise ValueError(f"name must be a plain file name; got {self.name!r}")
 
@@ -73,58 +83,70 @@ class Curve(NamedTuple):
     #: The residual after each step.
     residuals: list[float]
     reached: bool
-    step: Step
-    factor: float
+    #: It is None for a solver that states no guarantee, and for a backward solve.
+    proved: Guarantee | None
+    timings: list[Timing]
+
+    @property
+    def trace(self) -> Tensor:
+        return torch.tensor(self.residuals, dtype=torch.float64)
+
+    @property
+    def diverged(self) -> bool:
+        return not (self.reached or self.residuals[-1] < MOST_GROWTH * self.residuals[0])
 
 
 class Curves(NamedTuple):
     title: str
     facts: str
     curves: list[Curve]
+    #: The same methods on the backward solve, if the study asks for that.
+    backward: list[Curve]
 
 
 @torch.no_grad()
 def measure(study: Study, instance: Instance) -> Curves:
-    layer, curves = copy.deepcopy(instance.layer), []
-    layer.solver = solvers.Auto(on_failure="ignore")
-    size = layer(instance.u).abs().max().item()
-    # The tolerance is relative and the study's residual is not, so aim a little lower and cut the trace.
-    tol = study.residual / (2 * max(size, study.residual))
-    methods = [(method.label, method.build()) for method in study.methods]
-    if instance.trained:
-        methods.append(("the layer's own solver", instance.layer.solver))
-    for label, solver in methods:
-        layer.solver = replace(solver, tol=tol, max_iter=study.max_iter, on_failure="ignore")
-        trace = layer.solve(instance.u, trace=True).trace
-        assert trace is not None
-        residuals = trace.reshape(len(trace), -1).amax(1).tolist()
-        end = next((k + 1 for k, residual in enumerate(residuals) if residual < study.residual), None)
-        proved = layer.guarantee()
-        curves.append(Curve(label, residuals[:end], end is not None, proved.step, proved.factor))
-    layer.solver = solvers.ForwardBackward("uniform")
-    facts = f"μ∞ = {layer.log_norm():.4g}, α = {layer.guarantee().max_step:.4f}"
+    forward = Pass.of(instance)
+    curves = _curves(study, instance, forward)
+    backward = _curves(study, instance, forward.backward()) if study.backward else []
+    layer = instance.layer
+    alpha = _solved_by(layer, ForwardBackward("uniform")).guarantee().max_step
+    facts = f"μ∞ = {layer.log_norm():.4g}, α = {alpha:.4f}"
     if isinstance(layer, Equilibrium):
         facts += f", μ₂ = {log_norm(layer.A, 2):.4f}"
-    return Curves(instance.title, "\n".join(filter(None, (facts, instance.remark))), curves)
+    return Curves(instance.title, "\n".join(filter(None, (facts, instance.remark))), curves, backward)
 
 
-def table(study: Study, results: list[Curves]) -> str:
-    width = max(len(curve.label) for curve in results[0].curves)
-    lines = []
-    for result in results:
-        lines += ["", f"{result.title}: {'; '.join(result.facts.splitlines())}"]
-        lines += [f"  {'':{width}}  {'step':>14}  proved factor  steps to {study.residual:g}"]
-        for curve in result.curves:
-            step = " to ".join(dict.fromkeys(f"{end(curve.step):.3f}" for end in (smallest, largest)))
-            steps = f"{'' if curve.reached else 'over '}{len(curve.residuals)}"
-            lines += [f"  {curve.label:{width}}  {step:>14}  {curve.factor:13.4f}  {steps:>14}"]
-    return "\n".join([*lines, "", study.caption]).strip()
+def _curves(study: Study, instance: Instance, solve: Pass) -> list[Curve]:
+    layer = instance.layer
+    is_backward = solve.plan.backward
+    # The tolerance is relative and the study's residual is not, so aim a little lower and cut the trace.
+    tol = study.residual / (2 * max(study.residual, solve.size()))
+    budget = {"tol": tol, "max_iter": study.max_iter, "on_failure": "ignore"}
+    methods = [(method.label, method.build(**budget)) for method in study.methods]
+    if instance.own_label:
+        own = layer.backward_solver if is_backward else layer.solver
+        methods.append((instance.own_label, with_options(own, **budget)))
+    curves = []
+    for label, solver in methods:
+        residuals = solve.residuals(solver)
+        end = next((k + 1 for k, residual in enumerate(residuals) if residual < study.residual), None)
+        reached = end is not None or not residuals  # A solve that starts at the solution takes no step.
+        residuals = residuals[:end]
+        proved = None if is_backward else _guarantee(layer, solver)
+        timings = solve.timings(solver, len(residuals)) if study.time else []
+        curves.append(Curve(label, residuals, reached, proved, timings))
+    return curves
 
 
-def write_csv(results: list[Curves], path: Path) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(["panel", "method", "iteration", "residual"])
-        for result in results:
-            for curve in result.curves:
-                writer.writerows((result.title, curve.label, *row) for row in enumerate(curve.residuals, 1))
+def _guarantee(layer: EquilibriumLayer, solver: Solver) -> Guarantee | None:
+    try:
+        return _solved_by(layer, solver).guarantee()
+    except NotImplementedError:
+        return None
+
+
+def _solved_by(layer: EquilibriumLayer, solver: Solver) -> EquilibriumLayer:
+    layer = copy.deepcopy(layer)
+    layer.solver = solver
+    return layer

@@ -10,10 +10,10 @@ from torch import Tensor
 from torch_nemo import activations
 from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.constraints import project
-from torch_nemo.errors import check_number, check_square, check_width
+from torch_nemo.errors import check_count, check_number, check_square, check_width
 from torch_nemo.nn import Equilibrium, EquilibriumLayer
 
-_N, _M = 200, 50
+_INPUTS = 50
 
 
 class Instance(NamedTuple):
@@ -23,13 +23,13 @@ class Instance(NamedTuple):
     layer: EquilibriumLayer
     u: Tensor
     remark: str = ""
-    #: Whether the layer comes from a checkpoint, so that its own solver is drawn too.
-    trained: bool = False
+    #: For a trained layer, the label under which its own solver is drawn too.
+    own_label: str = ""
 
 
 @dataclass
 class Panel:
-    """A random problem with 200 units and 50 inputs.
+    """A random problem with 50 inputs.
 
     Args:
         title: The panel's title.
@@ -40,6 +40,7 @@ class Panel:
         non_negative: Take the absolute values of A, before the projection, and of Bu + b.
         seed: The seed of numpy's RandomState.
         remark: A line under the title.
+        n: The number of units.
     """
 
     title: str
@@ -50,13 +51,15 @@ class Panel:
     non_negative: bool = False
     seed: int = 0
     remark: str = ""
+    n: int = 200
 
     def build(self) -> Instance:
         check_number("gamma", self.gamma, "below 1", lambda gamma: gamma < 1)
+        n, m = check_count("n", self.n), _INPUTS
         random = np.random.RandomState(self.seed)
-        T, B, u, b = (torch.from_numpy(random.randn(*shape)) for shape in ((_N, _N), (_N, _M), (_M,), (_N,)))
+        T, B, u, b = (torch.from_numpy(random.randn(*shape)) for shape in ((n, n), (n, m), (m,), (n,)))
         if self.recipe == "paper":
-            T, B, u, b = T / _N**0.5, B / _N**0.5, u / _M**0.5, b / _N**0.5
+            T, B, u, b = T / n**0.5, B / n**0.5, u / m**0.5, b / n**0.5
         c = B @ u + b
         if self.non_negative:
             T, c = T.abs(), c.abs()

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch_nemo.nn import ContractingRNN
+from torch_nemo.studies.typesetting import PaperFigure
 
 _UNITS, _STARTS, _STEPS, _DT = 16, 6, 600, 0.1
 
@@ -36,9 +36,9 @@ def simulate(oscillate: bool) -> Trajectories:
     )
 
 
-def draw_trajectories() -> Figure:
+def draw_trajectories() -> PaperFigure:
     """For each kind of unit, one unit's runs, and the distances between the runs beside their bound."""
-    figure, steps = Figure(figsize=(9, 5.6), layout="constrained"), torch.arange(_STEPS + 1)
+    figure, steps = PaperFigure(figsize=(9, 5.6), layout="constrained"), torch.arange(_STEPS + 1)
     figure.suptitle(f"{_STARTS} runs of {_UNITS} tanh units under one input, with γ = 0.8 and dt = {_DT}")
     times, early = _DT * steps, slice(_STEPS // 2)
     for oscillate, (above, below) in zip((False, True), figure.subplots(2, 2).T, strict=True):
