@@ -73,6 +73,7 @@ def test_a_name_means_the_same_as_in_python(name):
         ("{name: forward_step, step: big}", "'big'"),
         ("{name: anderson, solver: {name: cayley, theta: 1}}", "cayley: it takes no theta"),
         ("{step: 1}", "must be a name"),
+        ("{name:auto}", "a space after each colon"),
         ("[auto]", "must be a name"),
         ("truncated", "it is a backward_solver"),
         ("{class_path: torch_nemo.Truncated}", "it is a backward_solver"),

@@ -93,6 +93,10 @@ def _parse(config: object, role: str) -> tuple[str, type[Solver], dict[str, Any]
 
 
 def _named_class(name: Any, role: str) -> type[Solver]:
+    if isinstance(name, str) and name.startswith("{"):
+        raise ValueError(
+            f"{role} {name!r} is not valid YAML; close each brace, and put a space after each colon"
+        )
     if isinstance(name, str) and "." in name:
         raise ValueError(f"{role} {name!r} is no solver's name; for a class, write {{class_path: {name}}}")
     if name == "truncated" and role != "backward_solver":

@@ -68,7 +68,9 @@ class Pass:
             return []
         counts = np.unique(np.geomspace(1, most_steps, _TIMED_POINTS).round().astype(int)).tolist()
         cut_off = [with_options(solver, tol=0, max_iter=count, on_failure="ignore") for count in counts]
-        return [min(self._timed(each) for _ in range(_TRIES)) for each in cut_off]
+        # A point's tries are far apart, so that a busy moment of the machine spoils only one of them.
+        rounds = [[self._timed(each) for each in cut_off] for _ in range(_TRIES)]
+        return [min(tries) for tries in zip(*rounds, strict=True)]
 
     def _timed(self, solver: Solver) -> Timing:
         """As in a training step, a forward solve finds no inverse made, and a backward one finds that one."""

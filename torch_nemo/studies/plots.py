@@ -69,6 +69,7 @@ def _draw_times(axes: Axes, curves: list[Curve]) -> None:
         line = draw_residuals(axes, curve.label, milliseconds, [timing.residual for timing in curve.timings])
         line.set_marker(".")
     axes.set_xlabel("milliseconds")
+    axes.set_xlim(left=0)
 
 
 def _draw_proved_rates(axes: Axes, curves: list[Curve], floor: float) -> bool:

@@ -18,11 +18,11 @@ _TRUETYPE = 42
 class PaperFigure(Figure):
     """A figure that is saved with TrueType fonts. Publishers refuse matplotlib's default, which is Type 3."""
 
-    def savefig(self, fname: Any, **options: Any) -> None:  # type: ignore[override]
+    def savefig(self, fname: Any, **options: Any) -> None:
         if isinstance(
             fname, PdfPages
         ):  # It writes its fonts when it is closed, and the pages must match them.
-            super().savefig(fname, **options)
+            super().savefig(fname, **options)  # type: ignore[arg-type]
             return
         with matplotlib.rc_context({"pdf.fonttype": _TRUETYPE, "ps.fonttype": _TRUETYPE}):
             super().savefig(fname, **options)
