@@ -92,6 +92,10 @@ class Matrices(RecurrentMap):
 
 def _shifted_inverse(A: Tensor, shift: Tensor | float, memo: Memo) -> Tensor:
     """The rows of ``[shift] − A`` are diagonally dominant, so its explicit inverse is accurate."""
-    shifted = -A
-    shifted.diagonal(dim1=-2, dim2=-1).add_(shift)
-    return memo.get("inverse", lambda: torch.linalg.inv_ex(shifted).inverse, shifted)
+
+    def invert() -> Tensor:
+        shifted = -A
+        shifted.diagonal(dim1=-2, dim2=-1).add_(shift)
+        return torch.linalg.inv_ex(shifted.mT).inverse.mT  # This leaves each row in one piece.
+
+    return memo.get("inverse", invert, A, shift)

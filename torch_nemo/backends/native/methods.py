@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_nemo.backends.base import Equation, Plan
-from torch_nemo.maps.base import Products
+from torch_nemo.maps.base import Products, Transposed
 from torch_nemo.memo import Memo
 from torch_nemo.operators import Problem, Subdifferential
 from torch_nemo.operators.network import Recurrence
@@ -30,16 +30,22 @@ def encode(solver: Any) -> dict[str, Any]:
     return {"method": _CODES[type(solver)], "uniform": step == "uniform", "given_step": given}
 
 
-def prepare_steps(equation: Equation, plan: Plan, core: Any) -> Tensor | None:
-    """Warn of a step with no guarantee, and return Peaceman-Rachford's inverse, as the PyTorch loop has it.
-
-    ``core`` is the map before any transposition, so the backward solve finds the forward one's inverse.
-    """
+def prepare_steps(equation: Equation, plan: Plan) -> Tensor | None:
+    """Warn of a step with no guarantee, and return Peaceman-Rachford's inverse, as the PyTorch loop does."""
     solver: Any = plan.solver
+    alpha = getattr(solver, "step", "per_unit")
     inverts = type(solver) is PeacemanRachford
-    if not inverts and isinstance(getattr(solver, "step", ""), str):
+    if isinstance(alpha, str) and not inverts:
         return None
-    memo = plan.memo or Memo()
-    F = Recurrence(equation.A, equation.c, equation.eta, memo, _NO_PRODUCTS)
-    alpha = solver.checked_step(Problem(F, Subdifferential.of(plan.activation)))
-    return core.shifted_inverse(1 / alpha + 1, equation.c, memo).weight if inverts else None
+    A, c, memo = equation.A, equation.c, plan.memo or Memo()
+    if alpha == "per_unit":  # The usual case is worth the shortcut.
+        alpha = (1 - A.diagonal()).reciprocal_()
+    else:
+        F = Recurrence(A, c, equation.eta, memo, _NO_PRODUCTS)
+        alpha = solver.checked_step(Problem(F, Subdifferential.of(plan.activation)))
+    if not inverts:
+        return None
+    inverse = A.shifted_inverse(1 / alpha + 1, c, memo)
+    assert inverse is not None
+    (matrix,) = inverse.tensors()
+    return matrix.T if isinstance(inverse, Transposed) else matrix

@@ -46,29 +46,29 @@ class NativeSweeps(Backend):
         )
         if layout is None or not _fit_with_c(equation, layout["channels"]):
             raise library.misfit(A=core.weight, c=c, slopes=slopes, x0=x0, eta=eta)
-        inverse = methods.prepare_steps(equation, plan, core)
+        inverse = methods.prepare_steps(equation, plan)
         has_space = c.dim() > 2
         if has_space:
             c, slopes, x0 = (_channels_last(state, doubled) for state in (c, slopes, x0))
         x = torch.empty_like(c, memory_format=torch.contiguous_format)
         image = torch.empty_like(x) if keeps_image else None
         notes = {} if plan.memo is None else plan.memo.notes_on("A", core.weight)
-        kept_layout, kept_inverse, kept_rows = notes.get("rows", (None, None, None))
+        kept_layout, kept_rows = notes.get("rows", (None, None))
         steps, too_coarse, passed, status, rows, _ = library.kernel.solve(
             library.machine.settings(c),
             prepared,
             weight=core.weight,
-            transposed_inverse=None if inverse is None else inverse.T,
+            inverse=inverse,
             eta=eta if eta is None else eta.to(c),
             c=c,
             slopes=slopes,
             slope_error=slope_error,
             x0=x0,
-            kept_rows=kept_rows if kept_layout == layout and kept_inverse is inverse else None,
+            kept_rows=kept_rows if kept_layout == layout else None,
             x=x,
             image=image,
         )
-        notes["rows"] = layout, inverse, rows
+        notes["rows"] = layout, rows
         if too_coarse:
             raise TooCoarse
         if has_space:

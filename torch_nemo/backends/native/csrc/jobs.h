@@ -68,7 +68,7 @@ static const Field FORM_FIELDS[] = {
 
 static const Field SOLVE_FIELDS[] = {
     FIELD(Solve, weight, INPUT),
-    FIELD(Solve, transposed_inverse, INPUT),
+    FIELD(Solve, inverse, INPUT),
     FIELD(Solve, eta, INPUT),
     FIELD(Solve, c, INPUT),
     FIELD(Solve, slopes, INPUT),

@@ -72,10 +72,9 @@ typedef struct {
     // Each unit takes the largest step that is proved for it, unless all take the smallest or a given one.
     int method, uniform;
     double given_step;
-    // For Peaceman-Rachford: ([1 / step] + I - weight)^-1, column by column, as PyTorch leaves it.
-    const void *transposed_inverse;
-    void *kept_rows; // a Python capsule with the `Operands` of an earlier job like this one, or NULL
-    void *x, *image; // the results; `image` may be NULL
+    const void *inverse; // [channel][channel], for Peaceman-Rachford: ([1 / step] + I - A)^-1
+    void *kept_rows;     // a Python capsule with the `Rows` of an earlier job like this one, or NULL
+    void *x, *image;     // the results; `image` may be NULL
     // Each sample's status, which module.c allocates. Only an adjoint fills in its `error_bound`.
     void *residual, *relative, *error_bound;
     bool *converged, *stalled;
@@ -97,10 +96,6 @@ typedef struct {
     // Whole rows keep their zeros and have no offsets. This is their `Dot` of vector.h; else it is NULL.
     void (*dot)(void);
 } Rows;
-
-typedef struct {
-    Rows A, inverse;
-} Operands;
 
 // The plain log norm of a matrix [n][n].
 typedef struct {
@@ -182,7 +177,7 @@ typedef struct {
 
 // What one compilation of variant.c holds. The scalar one has only the first two.
 typedef struct {
-    void (*solve)(Team *team, const Solve *job, const Operands *operands);
+    void (*solve)(Team *team, const Solve *job, const Rows *rows);
     int64_t (*graph_pass)(Team *team, const Graph *job);
     Rows (*gather_rows)(Team *team, const Solve *job);
     Rows (*copy_rows)(Team *team, const Solve *job);

@@ -4,20 +4,55 @@
 
 #include "sweep.h"
 
-// result = c + Mx, for the rows of a matrix or a kernel M. The large terms come last, so that the many small
-// ones of an inverse keep their digits.
-static void apply_rows(const Rows *shared_rows, const Block *x, const Block *c, Block *result) {
-    const Rows rows = *shared_rows;
-    const Block zero = {0};
+// Fills in the tile's image, Ax + c.
+static void take_image(const Tile *tile) {
+    const Rows rows = *tile->rows;
     RowGroup group = {.first = -1};
+    wrap_border(tile);
     for (int64_t s = 0; s < rows.sites; s++) {
         int64_t site = rows.places[s] * rows.units;
         for (int64_t unit = 0; unit < rows.units; unit++) {
-            Block z = product(&rows, unit, x + site, &zero, &group);
+            Block z = product(&rows, unit, tile->x + site, tile->c + site + unit, &group);
             const real d = ((const real *)rows.diagonal)[unit];
             EACH_VECTOR (v)
-                result[site + unit].v[v] = z.v[v] + d * x[site + unit].v[v] + c[site + unit].v[v];
+                tile->image[site + unit].v[v] = z.v[v] + d * tile->x[site + unit].v[v];
         }
+    }
+}
+
+// An inverse has no zeros to skip, so as many of its rows as fit in the registers share each load of x.
+enum { SHARED_ROWS = WIDTH == 1 ? 1 : 12 / VECTORS };
+#define EACH_ROW(k) _Pragma("GCC unroll 6") for (int k = 0; k < SHARED_ROWS; k++)
+
+INLINE void add_columns(Block *sums, const real *const *rows, const Block *x, int64_t from, int64_t to) {
+#if WIDTH == 1
+    real sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (int64_t j = from; j < to; j++)
+        sum += rows[0][j] * ((const real *)x)[j];
+    sums->v[0] += sum;
+#else
+    for (int64_t j = from; j < to; j++)
+        EACH_VECTOR (v)
+            EACH_ROW (k)
+                sums[k].v[v] += rows[k][j] * x[j].v[v];
+#endif
+}
+
+// y += Mx. The large terms near the diagonal come last, so that the many small ones keep their digits.
+static void add_dense_product(const real *matrix, int64_t n, const Block *x, Block *y) {
+    for (int64_t first = 0; first < n; first += SHARED_ROWS) {
+        const int64_t end = at_most(first + SHARED_ROWS, n);
+        const real *rows[SHARED_ROWS];
+        Block sums[SHARED_ROWS] = {0};
+        EACH_ROW (k)
+            rows[k] = matrix + at_most(first + k, n - 1) * n;
+        add_columns(sums, rows, x, end, n);
+        add_columns(sums, rows, x, 0, end);
+        EACH_ROW (k)
+            if (first + k < n)
+                EACH_VECTOR (v)
+                    y[first + k].v[v] += sums[k].v[v];
     }
 }
 
@@ -122,7 +157,7 @@ static void reflect(const Tile *tile, bool is_first) {
             tile->y[unit].v[v] = -z;
         }
     }
-    apply_rows(tile->inverse, tile->scaled, tile->y, tile->y);
+    add_dense_product(tile->job->inverse, tile->blocks, tile->scaled, tile->y);
 }
 
 // One step, after `taken` others. `has_image` says that the tile's image is that of its x.
@@ -134,8 +169,7 @@ static Move take_step(const Tile *tile, const Block *busy, int64_t taken, bool h
     } else if (taken == 0 && !has_image) { // x is zero
         memcpy(tile->image, tile->c, (size_t)tile->blocks * sizeof(Block));
     } else if (!has_image) {
-        wrap_border(tile);
-        apply_rows(tile->rows, tile->x, tile->c, tile->image);
+        take_image(tile);
     }
     Move move = {0};
     FOR_KIND(tile->job->activation.kind, update_all_as, tile, busy, &move)

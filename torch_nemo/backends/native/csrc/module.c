@@ -84,19 +84,14 @@ static bool end(Call *call) {
 // Rows live in a capsule, so that Python can keep them for another solve. Nothing changes them there.
 static const char ROWS_NAME[] = "torch_nemo rows";
 
-static void free_rows(const Rows *rows) {
+static void free_rows(PyObject *capsule) {
     Team uncounted = {0};
+    Rows *rows = PyCapsule_GetPointer(capsule, ROWS_NAME);
     void *parts[] = {rows->starts,    rows->offsets, rows->values, rows->diagonal,
                      rows->magnitude, rows->places,  rows->wraps};
     for (size_t k = 0; k < sizeof parts / sizeof *parts; k++)
         team_free(&uncounted, parts[k]);
-}
-
-static void free_operands(PyObject *capsule) {
-    Operands *operands = PyCapsule_GetPointer(capsule, ROWS_NAME);
-    free_rows(&operands->A);
-    free_rows(&operands->inverse);
-    free(operands);
+    free(rows);
 }
 
 static bool takes_whole_rows(const Solve *job) {
@@ -109,27 +104,16 @@ static bool takes_whole_rows(const Solve *job) {
 
 // A new reference to the job's kept rows if they are of the kind that it takes, or else to empty ones.
 static PyObject *rows_capsule(const Solve *job) {
-    const Operands *kept = job->kept_rows ? PyCapsule_GetPointer(job->kept_rows, ROWS_NAME) : NULL;
+    const Rows *kept = job->kept_rows ? PyCapsule_GetPointer(job->kept_rows, ROWS_NAME) : NULL;
     if (job->kept_rows && !kept)
         return NULL;
-    if (kept && (kept->A.dot != NULL) == takes_whole_rows(job))
+    if (kept && (kept->dot != NULL) == takes_whole_rows(job))
         return Py_NewRef(job->kept_rows);
-    Operands *rows = calloc(1, sizeof(Operands));
-    PyObject *capsule = rows ? PyCapsule_New(rows, ROWS_NAME, free_operands) : PyErr_NoMemory();
+    Rows *rows = calloc(1, sizeof(Rows));
+    PyObject *capsule = rows ? PyCapsule_New(rows, ROWS_NAME, free_rows) : PyErr_NoMemory();
     if (!capsule)
         free(rows);
     return capsule;
-}
-
-static void lay_out(Team *team, const Variant *variant, const Solve *job, Operands *operands) {
-    Rows (*rows_of)(Team *, const Solve *) =
-        takes_whole_rows(job) ? variant->copy_rows : variant->gather_rows;
-    operands->A = rows_of(team, job);
-    if (job->transposed_inverse) {
-        Solve inverse = *job;
-        inverse.weight = job->transposed_inverse, inverse.transposed = !job->transposed;
-        operands->inverse = rows_of(team, &inverse);
-    }
 }
 
 // The samples' status is one block, which `PackedReport` in report.py reads. Returns its bytes, less the
@@ -179,15 +163,15 @@ static PyObject *solve(PyObject *self, PyObject *args, PyObject *keywords) {
     PyObject *capsule = read_solve(args, keywords, &call, &job) ? rows_capsule(&job) : NULL;
     if (!capsule)
         return NULL;
-    Operands *operands = PyCapsule_GetPointer(capsule, ROWS_NAME);
+    Rows *rows = PyCapsule_GetPointer(capsule, ROWS_NAME);
     const Variant *variant = begin(&call);
     Team *team = &call.team;
     size_t status_bytes = allocate_status(&call, &job);
     if (capsule != job.kept_rows)
-        lay_out(team, variant, &job, operands);
-    bool too_coarse = operands->A.largest_magnitude > job.rule.largest_magnitude, passed = true;
+        *rows = (takes_whole_rows(&job) ? variant->copy_rows : variant->gather_rows)(team, &job);
+    bool too_coarse = rows->largest_magnitude > job.rule.largest_magnitude, passed = true;
     if (!too_coarse && !team->stopped)
-        (job.batch <= FEW_SAMPLES ? SCALAR_VARIANTS[call.doubles] : variant)->solve(team, &job, operands);
+        (job.batch <= FEW_SAMPLES ? SCALAR_VARIANTS[call.doubles] : variant)->solve(team, &job, rows);
     bool solved = !too_coarse && !team->stopped;
     long long steps = 0;
     for (int64_t sample = 0; solved && sample < job.batch; sample++) {

@@ -14,7 +14,7 @@ static const double SLOW_RATE = 0.5, MANY_SWEEPS = 12;
 
 typedef struct {
     const Solve *job;
-    const Rows *rows, *inverse;
+    const Rows *rows;
     const Unit *units;
     Scales scales;
 } Shared;
@@ -147,7 +147,6 @@ static void solve_tile(Team *team, const void *argument, int64_t index) {
     Tile tile = {
         .job = job,
         .rows = shared->rows,
-        .inverse = shared->inverse,
         .units = shared->units,
         .scales = &shared->scales,
         .first_sample = index * LANES,
@@ -157,7 +156,6 @@ static void solve_tile(Team *team, const void *argument, int64_t index) {
         .c = memory + blocks,
         .slopes = job->slopes ? memory + 2 * blocks : NULL,
         .image = needs_image ? memory + (2 + !!job->slopes) * blocks : NULL,
-        // As c follows x, y follows the other state that whole rows multiply.
         .scaled = reflects ? memory + (states - 2) * blocks : NULL,
         .y = reflects ? memory + (states - 1) * blocks : NULL,
     };
@@ -180,16 +178,11 @@ static void solve_tile(Team *team, const void *argument, int64_t index) {
     team_free(team, memory);
 }
 
-static void solve(Team *team, const Solve *job, const Operands *operands) {
-    const Rows *rows = &operands->A;
+static void solve(Team *team, const Solve *job, const Rows *rows) {
     Unit *units = team_allocate(team, (size_t)rows->units * sizeof(Unit));
     if (!units)
         return;
-    Shared shared = {job,
-                     rows,
-                     &operands->inverse,
-                     units,
-                     {.stiffness = 1, .least_step = INFINITY, .least_weight = INFINITY}};
+    Shared shared = {job, rows, units, {.stiffness = 1, .least_step = INFINITY, .least_weight = INFINITY}};
     bool is_forward_step =
         job->method == FORWARD_STEP || (job->method == SWEEPS && is_smooth(job->activation.kind));
     for (int64_t unit = 0; unit < rows->units; unit++) {
@@ -213,7 +206,7 @@ static void solve(Team *team, const Solve *job, const Operands *operands) {
     }
     for (int64_t unit = 0; job->uniform && unit < rows->units; unit++)
         units[unit].step = (real)shared.scales.least_step;
-    int64_t entries = (job->transposed_inverse ? shared.inverse : rows)->starts[rows->units];
+    int64_t entries = job->inverse ? rows->units * rows->units : rows->starts[rows->units];
     double sweep_cost = (double)(entries + 4 * rows->units) * (double)(rows->sites * job->batch);
     team_run(team, solve_tile, &shared, pieces(job->batch, LANES), sweep_cost);
     team_free(team, units);

@@ -24,7 +24,7 @@ typedef struct {
 // Up to LANES samples, each with a block for every unit of the padded grid.
 typedef struct {
     const Solve *job;
-    const Rows *rows, *inverse;
+    const Rows *rows;
     const Unit *units;
     const Scales *scales;
     int64_t first_sample, samples, blocks;
