@@ -191,3 +191,12 @@ def test_the_backward_error_bound_holds_against_a_dense_solve(backend, activatio
     slopes = layer.activation.derivative(x.double() @ A.T + u + layer.b).detach()
     exact = torch.linalg.solve(torch.eye(30) - slopes[..., None] * A.T, slopes * g)
     assert ((u.grad - exact).abs().sum(1) <= layer.last_backward.error_bound).all()
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_peaceman_rachford_ends_at_its_own_rounding(backend):
+    A, c = nemo.project(torch.randn(600, 600).abs() / 25, 0.9), torch.rand(16, 600, requires_grad=True)
+    with nemo.backend(backend):
+        solution = nemo.solve(A, c, solver=nemo.PeacemanRachford(tol=1e-7, max_iter=400))
+    solution.x.square().sum().backward()
+    assert solution.error_bound.max() < 1e-4 * solution.x.max() and solution.backward.iterations < 400

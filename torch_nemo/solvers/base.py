@@ -62,6 +62,8 @@ class Solver(Registered):
 
     #: Whether it may only solve for gradients.
     backward_only: ClassVar[bool] = False
+    #: How many times the rounding of one product its steps can leave in a residual.
+    _roundings: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
         if self.tol is not None:

@@ -60,6 +60,9 @@ class PeacemanRachford(SteppedSolver):
 
     # What is proved of the step.
 
+    #: A reflection doubles the rounding of a dense product, and does not damp that of earlier steps.
+    _roundings = 4
+
     def _diagonal(self, problem: Problem) -> Step:
         if problem.G is None or problem.activation is not None:
             return problem.F.diagonal

@@ -15,7 +15,7 @@ from torch_nemo.samples import clamp
 from torch_nemo.solvers.base import Solver
 from torch_nemo.solvers.best import BestIterates
 from torch_nemo.solvers.check import Check, Summary
-from torch_nemo.solvers.limits import PATIENCE, limits
+from torch_nemo.solvers.limits import PATIENCE, Limits, limits
 from torch_nemo.solvers.residuals import CellMeter, ResidualMeter, Residuals
 
 
@@ -23,6 +23,11 @@ def with_tolerance(solver: Solver, tol: float) -> Solver:
     changed = copy.copy(solver)  # a user's solver need not be a dataclass that `replace` can rebuild
     object.__setattr__(changed, "tol", tol)
     return changed
+
+
+def limits_of(solver: Solver, margin: Tensor | float | None, dtype: torch.dtype) -> Limits:
+    found = limits(solver.tol, margin, dtype)
+    return found if solver._roundings == 1 else found._replace(rounding=found.rounding * solver._roundings)
 
 
 class Progress:
@@ -45,7 +50,7 @@ class StoppingRule:
     def __init__(self, problem: Problem, start: Evaluation, warm: bool, solver: Solver) -> None:
         self._problem = problem
         self._samples = problem.F.samples
-        self._limits = limits(solver.tol, problem.margin, start.x.dtype)
+        self._limits = limits_of(solver, problem.margin, start.x.dtype)
         self._limit = self._limits.residual * problem.scale
         self._eps = torch.finfo(start.x.dtype).eps
         self._warm_start = start.x if warm else None

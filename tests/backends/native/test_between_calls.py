@@ -90,7 +90,7 @@ def test_a_wide_layer_works_out_the_gradient_of_A_only_where_it_is_in_use():
     layer, seen = nemo.Equilibrium(5, 200, activation="tanh"), []
     layer.raw_A.data.normal_()
     A = layer.bind()
-    A.weight.register_hook(seen.append)
+    A.weight.register_hook(lambda gradient: seen.append(gradient.clone()))
     layer.bind = lambda: A
     layer(torch.randn(4, 5)).sum().backward()
     in_use = (A.weight != 0) | torch.eye(200, dtype=torch.bool)

@@ -1,6 +1,6 @@
 """An activation as the kernel takes it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch_nemo.activations import (
     ELU,
@@ -36,15 +36,22 @@ def obstacle(phi: Activation) -> str | None:
     return f"it has only the built-in activations, and {type(phi).__name__} is Python code"
 
 
-def encode(phi: Activation, linearised: bool = False) -> dict[str, Any]:
-    """The fields of ``Activation`` in ``csrc/kernel.h``.
+class Slopes(NamedTuple):
+    """The slopes of an activation at an equilibrium, which are the activation of a derivative's equation."""
 
-    They stand for ``phi``, or if it is ``linearised``, for its slopes in the equation of a derivative.
-    """
+    kind: int
+    slope_range: tuple[float, ...]
+
+    @classmethod
+    def of(cls, phi: Activation) -> "Slopes":
+        return cls(_MASK if type(phi) in _ZERO_OR_ONE else _SLOPES, tuple(phi.slope_range))
+
+
+def encode(phi: Activation | Slopes) -> dict[str, Any]:
+    """The fields of ``Activation`` in ``csrc/kernel.h``."""
     low, high = phi.slope_range
-    fields = {"low_slope": low, "high_slope": high}
-    if linearised:
-        return {"kind": _MASK if type(phi) in _ZERO_OR_ONE else _SLOPES, **fields}
+    kind = phi.kind if isinstance(phi, Slopes) else _KINDS[type(phi)]
+    fields = {"kind": kind, "low_slope": low, "high_slope": high}
     for field, parameter in zip(("first", "second"), _PARAMETERS.get(type(phi), ()), strict=False):
         fields[field] = getattr(phi, parameter)
-    return {"kind": _KINDS[type(phi)], **fields}
+    return fields

@@ -76,7 +76,7 @@ class Passes:
             "aggregations": len(signs),
             "signs": (*signs, 0, 0)[:3],
             "prefetch": c.nbytes > _CACHE_BYTES,
-            "activation": activation.encode(phi, linearised=slopes is not None),
+            "activation": activation.encode(phi if slopes is None else activation.Slopes.of(phi)),
             **dict(zip(tensors, readable(*tensors.values()), strict=True)),
         }
         if graph.at is not None:

@@ -33,7 +33,7 @@ def encode(solver: Any) -> dict[str, Any]:
 def prepare_steps(equation: Equation, plan: Plan) -> Tensor | None:
     """Warn of a step with no guarantee, and return Peaceman-Rachford's inverse, as the PyTorch loop does."""
     solver: Any = plan.solver
-    alpha = getattr(solver, "step", "per_unit")
+    alpha = solver.step
     inverts = type(solver) is PeacemanRachford
     if isinstance(alpha, str) and not inverts:
         return None

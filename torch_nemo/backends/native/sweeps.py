@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_nemo.activations import Activation
 from torch_nemo.backends.base import Backend, Declined, Equation, Plan, TooCoarse, chosen
 from torch_nemo.backends.native import activation, library, methods
 from torch_nemo.backends.native.report import PackedReport
@@ -17,8 +18,9 @@ from torch_nemo.maps.doubled import Doubled
 from torch_nemo.maps.graph import Graph
 from torch_nemo.operators.error_bounds import ADJOINT_ROUNDINGS, SUM_ALLOWANCE
 from torch_nemo.solution import Outcome
-from torch_nemo.solvers import PeacemanRachford, Solver
-from torch_nemo.solvers.limits import ACCELERATION, PATIENCE, limits
+from torch_nemo.solvers import Auto, PeacemanRachford, Solver
+from torch_nemo.solvers.limits import ACCELERATION, PATIENCE
+from torch_nemo.solvers.stopping import limits_of
 
 #: The kernel counts the units of a padded sample in 32 bits.
 _MOST_UNITS = 2**31 - 1
@@ -42,11 +44,11 @@ class NativeSweeps(Backend):
         layout, prepared = _prepare(
             (core.weight.shape, c.shape, transposed, doubled, type(core) is Convolution and core.circular),
             (plan.solver, plan.margin, c.dtype),
-            tuple(activation.encode(plan.activation, linearised=slopes is not None).items()),
+            plan.activation if slopes is None else activation.Slopes.of(plan.activation),
         )
         if layout is None or not _fit_with_c(equation, layout["channels"]):
             raise library.misfit(A=core.weight, c=c, slopes=slopes, x0=x0, eta=eta)
-        inverse = methods.prepare_steps(equation, plan)
+        inverse = None if type(plan.solver) is Auto else methods.prepare_steps(equation, plan)
         has_space = c.dim() > 2
         if has_space:
             c, slopes, x0 = (_channels_last(state, doubled) for state in (c, slopes, x0))
@@ -115,23 +117,24 @@ def _channels_first(stored: Tensor | None, doubled: bool) -> Any:
 
 
 @lru_cache(maxsize=256)
-def _prepare(form: tuple, rule: tuple, phi: tuple) -> tuple[dict[str, Any] | None, object]:
+def _prepare(
+    form: tuple, rule: tuple, phi: Activation | activation.Slopes
+) -> tuple[dict[str, Any] | None, object]:
     """All that is the same from call to call: the layout, and the kernel's job without its tensors.
 
     ``rule`` has the arguments of :func:`_rule`, and ``form`` those of :func:`_layout` for the whole batch.
-    ``phi`` has the activation's fields.
     """
     weight, state, *flags = form
     layout = _layout(weight, state[1:], *flags)
     if layout is None:
         return None, None
-    fields = {"activation": dict(phi), "rule": _rule(*rule), "mixing": ACCELERATION._asdict()}
+    fields = {"activation": activation.encode(phi), "rule": _rule(*rule), "mixing": ACCELERATION._asdict()}
     return layout, library.kernel.prepare(batch=state[0], **layout, **fields, **methods.encode(rule[0]))
 
 
 def _rule(solver: Solver, margin: float, dtype: torch.dtype) -> dict[str, float]:
     """The fields of ``Rule`` in ``csrc/kernel.h``."""
-    return limits(solver.tol, margin, dtype)._asdict() | {
+    return limits_of(solver, margin, dtype)._asdict() | {
         "error_factor": SUM_ALLOWANCE / min(margin, 1),
         "term_rounding": ADJOINT_ROUNDINGS * torch.finfo(dtype).eps,
         "patience": PATIENCE,

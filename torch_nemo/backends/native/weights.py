@@ -15,6 +15,9 @@ from torch_nemo.modes import gradients_of_rerun, has_values, is_jit_tracing, is_
 
 #: Measured: below this width, PyTorch's dense product is as fast as one that skips the zeros.
 _LEAST_SPARSE_WIDTH = 128
+#: Marks a gradient that goes straight to the projection, which may overwrite it. Fresh memory for a second
+#: one would cost a wide layer several per cent of its training step.
+_SCRATCH = "_torch_nemo_scratch"
 
 
 class NativeWeights(Backend):
@@ -51,17 +54,20 @@ class NativeWeights(Backend):
         self, A: RecurrentMap, w: Tensor, x: Tensor, needed: Sequence[bool]
     ) -> list[Tensor | None] | Declined:
         """``wᵀx``, with zeros in the entries that the projection holds at zero."""
-        if type(A) is not Dense or A.thresholds is None or (n := x.shape[1]) < _LEAST_SPARSE_WIDTH:
+        if type(A) is not Dense or A.thresholds is None:
             return Declined("it knows of no entries to skip")
+        n = x.shape[1]
         if not is_last_derivative(w) or library.obstacle(A.weight, w, x):
             return Declined("it gives only first derivatives, of plain tensors")
         if (w.shape, A.weight.shape, A.thresholds.shape) != (x.shape, (n, n), (n,)):
             return Declined("the shapes do not fit together")
         result = torch.empty_like(A.weight, memory_format=torch.contiguous_format)
         tensors = {"w": w, "x": x, "weight": A.weight, "thresholds": A.thresholds, "result": result}
-        if library.kernel.outer(library.machine.settings(x), batch=len(x), n=n, **tensors):
-            return [result]
-        return Declined("too many entries are in use")
+        settings = library.machine.settings(x)
+        if n < _LEAST_SPARSE_WIDTH or not library.kernel.outer(settings, batch=len(x), n=n, **tensors):
+            torch.mm(w.T, x, out=result)
+        setattr(result, _SCRATCH, True)
+        return [result]
 
     def equal(self, copy: Tensor, current: Tensor) -> bool | Declined:
         if reason := library.obstacle(copy, current):
@@ -98,11 +104,16 @@ class _Constrain(torch.autograd.Function):
                 return ctx.constraint.apply(raw, Bound(gamma, eta, learns_eta))
 
             return *gradients_of_rerun(plain, (raw, eta), g, ctx.needs_input_grad), None, None
-        in_raw = torch.empty_like(raw, memory_format=torch.contiguous_format)
-        settings = library.machine.settings(raw)
-        library.kernel.constrain(settings, **ctx.job, eta=eta, raw=raw, gradient=g, result=in_raw)
-        if weight is None:
-            return in_raw, None, None, None
-        # Under a learned eta, each entry is η_i / η_j times what it would be without one.
-        flow = (g * weight).reshape(len(weight), len(weight), -1)
-        return in_raw, (flow.sum((1, 2)) - flow.sum((0, 2))) / eta, None, None
+        in_eta = None
+        if weight is not None:  # Under a learned eta, each entry is η_i / η_j times what it is without one.
+            flow = (g * weight).reshape(len(weight), len(weight), -1)
+            in_eta = (flow.sum((1, 2)) - flow.sum((0, 2))) / eta
+        in_raw = (
+            g
+            if vars(g).pop(_SCRATCH, False)
+            else torch.empty_like(raw, memory_format=torch.contiguous_format)
+        )
+        library.kernel.constrain(
+            library.machine.settings(raw), **ctx.job, eta=eta, raw=raw, gradient=g, result=in_raw
+        )
+        return in_raw, in_eta, None, None

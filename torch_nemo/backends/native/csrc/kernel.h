@@ -41,7 +41,8 @@ typedef struct {
     // [n]: the projection's threshold or the diagonal's shift, which is 0 for a row that was feasible.
     double *thresholds;
     // Without a gradient, the job writes the thresholds and the constrained weights. With the gradient in
-    // those weights, it reads the thresholds, and its result is the gradient in the raw weights.
+    // those weights, it reads the thresholds, and its result is the gradient in the raw weights. They may be
+    // one array.
     const void *gradient;
     void *result;
 } Constraint;
