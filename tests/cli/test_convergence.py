@@ -116,6 +116,16 @@ def test_backward_solves_and_times_follow_their_closed_forms():
         assert float(row["residual"]) == pytest.approx(expected, abs=1e-14)
 
 
+def test_a_solver_of_ones_own_is_never_timed_against_the_kernel():
+    def backends_of(*solvers):
+        study = Study(time=True, methods=[Method("a", solver) for solver in solvers])
+        result = measure(study, Panel(title="", n=8).build())
+        return {timing.backend for curve in result.curves for timing in curve.timings}
+
+    assert backends_of("forward_step", "anderson") == {"torch"}
+    assert len(backends_of("forward_step", "peaceman_rachford")) == 1
+
+
 def test_each_timed_solve_makes_its_own_inverse(monkeypatch):
     plans, solve = [], backends.solve
     monkeypatch.setattr(backends, "solve", lambda *args: plans.append(args[1]) or solve(*args))

@@ -127,6 +127,7 @@ def _curves(study: Study, instance: Instance, solve: Pass) -> list[Curve]:
     if instance.own_label:
         own = layer.backward_solver if is_backward else layer.solver
         methods.append((instance.own_label, with_options(own, **budget)))
+    timed = solve.on_one_backend([solver for _, solver in methods]) if study.time else None
     curves = []
     for label, solver in methods:
         residuals = solve.residuals(solver)
@@ -134,7 +135,7 @@ def _curves(study: Study, instance: Instance, solve: Pass) -> list[Curve]:
         reached = end is not None or not residuals  # A solve that starts at the solution takes no step.
         residuals = residuals[:end]
         proved = None if is_backward else _guarantee(layer, solver)
-        timings = solve.timings(solver, len(residuals)) if study.time else []
+        timings = timed.timings(solver, len(residuals)) if timed else []
         curves.append(Curve(label, residuals, reached, proved, timings))
     return curves
 

@@ -25,6 +25,7 @@ class Timing(NamedTuple):
     steps: int
     seconds: float
     residual: float
+    backend: str
 
 
 @dataclass(frozen=True)
@@ -62,12 +63,23 @@ class Pass:
         assert trace is not None
         return trace.flatten(1).amax(1).tolist()
 
+    def on_one_backend(self, solvers: list[Solver]) -> "Pass":
+        """This pass on a back end that runs all these solvers, so that their times compare the methods."""
+        first_steps = [self._solve(_cut_off(solver, 1), Memo()).report for solver in solvers]
+        names = {report.backend for report in first_steps}
+        name = names.pop() if len(names) == 1 else "torch"
+        return self._on(name)
+
+    def _on(self, backend: str) -> "Pass":
+        forward = self.forward and self.forward._on(backend)
+        return Pass(self.equation, replace(self.plan, backend=backend), forward)
+
     def timings(self, solver: Solver, most_steps: int) -> list[Timing]:
         """Untraced solves that are cut off after up to ``most_steps``. A trace would slow the steps down."""
         if most_steps == 0:
             return []
         counts = np.unique(np.geomspace(1, most_steps, _TIMED_POINTS).round().astype(int)).tolist()
-        cut_off = [with_options(solver, tol=0, max_iter=count, on_failure="ignore") for count in counts]
+        cut_off = [_cut_off(solver, count) for count in counts]
         # A point's tries are far apart, so that a busy moment of the machine spoils only one of them.
         rounds = [[self._timed(each) for each in cut_off] for _ in range(_TRIES)]
         return [min(tries) for tries in zip(*rounds, strict=True)]
@@ -79,8 +91,13 @@ class Pass:
             self.forward._solve(with_options(solver, max_iter=1), memo)
         started = time.perf_counter()
         report = self._solve(solver, memo).report
-        return Timing(report.iterations, time.perf_counter() - started, report.residual.max().item())
+        seconds = time.perf_counter() - started
+        return Timing(report.iterations, seconds, report.residual.max().item(), report.backend)
 
     def _solve(self, solver: Solver, memo: Memo, tracing: bool = False) -> Outcome:
         plan = replace(self.plan, solver=solver, memo=memo, tracing=tracing)
         return backends.solve(self.equation, plan, Record())
+
+
+def _cut_off(solver: Solver, steps: int) -> Solver:
+    return with_options(solver, tol=0, max_iter=steps, on_failure="ignore")

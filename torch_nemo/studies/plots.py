@@ -68,7 +68,8 @@ def _draw_times(axes: Axes, curves: list[Curve]) -> None:
         milliseconds = [1000 * timing.seconds for timing in curve.timings]
         line = draw_residuals(axes, curve.label, milliseconds, [timing.residual for timing in curve.timings])
         line.set_marker(".")
-    axes.set_xlabel("milliseconds")
+    backend = next((timing.backend for curve in curves for timing in curve.timings), None)
+    axes.set_xlabel(f"milliseconds, on the {backend} back end" if backend else "milliseconds")
     axes.set_xlim(left=0)
 
 

@@ -45,9 +45,8 @@ def _cost(curve: Curve, is_timed: bool) -> list[str]:
 
 def write_csv(study: Study, results: list[Curves], path: Path) -> None:
     """A row for each step of each trace, and one with ``seconds`` for each timed solve."""
-    columns = (
-        ["panel", "method", "iteration", "residual"] + ["solve"] * study.backward + ["seconds"] * study.time
-    )
+    columns = ["panel", "method", "iteration", "residual"]
+    columns += ["solve"] * study.backward + ["seconds", "backend"] * study.time
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, columns, extrasaction="ignore")
         writer.writeheader()
@@ -55,8 +54,7 @@ def write_csv(study: Study, results: list[Curves], path: Path) -> None:
             for solve, curves in (("forward", result.curves), ("backward", result.backward)):
                 for curve in curves:
                     names = {"panel": result.title, "method": curve.label, "solve": solve}
-                    traced = [(steps, None, residual) for steps, residual in enumerate(curve.residuals, 1)]
-                    for steps, seconds, residual in [*traced, *curve.timings]:
-                        writer.writerow(
-                            {**names, "iteration": steps, "residual": residual, "seconds": seconds}
-                        )
+                    for steps, residual in enumerate(curve.residuals, 1):
+                        writer.writerow({**names, "iteration": steps, "residual": residual})
+                    for timing in curve.timings:
+                        writer.writerow({**names, "iteration": timing.steps, **timing._asdict()})
