@@ -39,6 +39,7 @@ EXTRA_PACKAGES = {
     "lightning",
     "matplotlib",
     "numpy",
+    "pandas",
     "secmlt",
     "torchvision",
     "tqdm",

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -40,7 +41,17 @@ _ID_WORDS = {
 }
 #: About this many rows, evenly spread, are enough for a median.
 _MEDIAN_ROWS = 50_000
+#: The inputs are joined this many rows at a time, so that the work stays in the cache.
+_BLOCK = 4096
 _CONSTANT = "it is empty or constant in the training rows"
+
+
+class _Inputs(NamedTuple):
+    """What one column gives the network."""
+
+    #: Each is ``(rows, inputs)``.
+    parts: list[np.ndarray]
+    missing: np.ndarray
 
 
 class _Useless(Exception):
@@ -134,35 +145,41 @@ def encode(table: Table, columns: Sequence[Column], is_new: bool = True) -> Tens
             f"{table.path}: {len(table):,} rows of {width:,} inputs are over the limit of "
             f"{MAX_ARRAY_BYTES:,} bytes; the column with the most is {widest.name!r}"
         )
-    inputs, start = np.zeros((len(table), width), np.float32, order="F"), 0
-    empty = np.full(len(table), bool(columns))
+    parts, empty = list[np.ndarray](), np.full(len(table), bool(columns))
     for column in columns:
-        fill = _fill_numbers if column.categories is None else _fill_categories
-        empty &= fill(inputs[:, start : start + column.width], table, column, is_new)
-        start += column.width
+        own, missing = (_number_inputs if column.categories is None else _category_inputs)(
+            table, column, is_new
+        )
+        parts += own
+        empty &= missing
     if is_new and empty.any():
         warn(
             f"{table.path}, line {table.lines[empty.argmax()]}: every input is missing, but it counts as a "
             f"row (rows like it: {empty.sum():,})"
         )
-    return torch.from_numpy(np.ascontiguousarray(inputs))
+    inputs = np.empty((len(table), width), np.float32)
+    for start in range(0, len(table) if parts else 0, _BLOCK):
+        rows = slice(start, start + _BLOCK)
+        np.concatenate([part[rows] for part in parts], 1, out=inputs[rows])
+    return torch.from_numpy(inputs)
 
 
-def _fill_numbers(inputs: np.ndarray, table: Table, column: Column, is_new: bool) -> np.ndarray:
-    """Write the inputs of a column of numbers or dates, and return where it is missing."""
+def _number_inputs(table: Table, column: Column, is_new: bool) -> _Inputs:
+    """The inputs of a column of numbers or dates."""
     if column.origin is None:
         values = read_numbers(table, column.name)
     else:
         values = (dates.read_times(table, column.name, column.day_first).seconds - column.origin) / dates.DAY
     missing = np.isnan(values)
-    inputs[:, 0] = values
-    inputs[missing, 0] = column.fill
+    parts = [values.astype(np.float32)[:, None]]
+    parts[0][missing] = column.fill
     if column.flag_missing:
-        inputs[:, 1] = missing
+        parts.append(missing[:, None])
     if column.origin is not None and column.cycles:
         seconds = column.origin + (np.nan_to_num(values) * dates.DAY).round(3)
-        cycles = [dates.cycle_inputs(seconds, cycle) for cycle in column.cycles]
-        inputs[:, 1 + column.flag_missing :] = np.hstack(cycles) * ~missing[:, None]
+        for cycle in column.cycles:
+            parts.append(dates.cycle_inputs(seconds, cycle))
+            parts[-1][missing] = 0
     if is_new and column.span is not None:
         low, high = column.span
         if len(far := np.flatnonzero(np.abs(values - (low + high) / 2) > 1.5 * (high - low))):
@@ -171,18 +188,18 @@ def _fill_numbers(inputs: np.ndarray, table: Table, column: Column, is_new: bool
                 f"{table.place(column.name, far[0])}: {table.cell(column.name, far[0])!r} is far outside "
                 f"{seen} of training, so its prediction is a guess (rows like it: {len(far):,})"
             )
-    return missing
+    return _Inputs(parts, missing)
 
 
-def _fill_categories(inputs: np.ndarray, table: Table, column: Column, is_new: bool) -> np.ndarray:
-    """Set each row's category, and return where it is missing. A new category sets no input."""
+def _category_inputs(table: Table, column: Column, is_new: bool) -> _Inputs:
+    """A 1 for each row's category. A new category sets no input."""
     words = read_words(table, column.name)
     codes = words.among(column.categories or ())
-    known = np.flatnonzero(codes >= 0)
-    inputs[known, codes[known]] = 1
+    # The code -1 takes the last row, which has no 1.
+    inputs = np.eye(column.width + 1, column.width, dtype=bool).take(codes, 0)
     if is_new and len(new := np.flatnonzero((codes < 0) & (words.codes >= 0))):
         warn(
             f"{table.place(column.name, new[0])}: {words.names[words.codes[new[0]]]!r} was not seen in "
             f"training, and counts as missing (rows like it: {len(new):,})"
         )
-    return words.codes < 0
+    return _Inputs([inputs], words.codes < 0)
