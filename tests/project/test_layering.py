@@ -1,6 +1,7 @@
 """Imports point down the table in docs/architecture.md, make no circle, and keep the kernel out of sight."""
 
 import ast
+import collections
 import graphlib
 import re
 import sys
@@ -50,10 +51,22 @@ def imported_modules(path):
         yield from [name for name in (".".join(parts), ".".join(parts[:-1])) if name in modules][:1]
 
 
-def test_imports_make_no_circle():
-    below_training = [path for path in LAYERED if DEPTH[Path(path.parts[0]).stem] > DEPTH["training"]]
-    graph = {module_name(path): set(imported_modules(path)) for path in below_training}
+def test_the_files_import_each_other_in_no_circle():
+    graph = {module_name(path): set(imported_modules(path)) for path in LAYERED}
     graphlib.TopologicalSorter(graph).prepare()  # It raises an error that names the circle.
+
+
+@pytest.mark.parametrize("package", ["training", "cli"])
+def test_nor_do_the_folders(package):
+    def part(module):
+        return ".".join(module.split(".")[:3])
+
+    graph = collections.defaultdict(set)
+    for path in SOURCES:
+        if path.parts[0] == package:
+            own = part(module_name(path))
+            graph[own] |= set(map(part, imported_modules(path))) - {own}
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_only_the_back_ends_know_of_the_kernel():

@@ -48,7 +48,8 @@ class TaskData(LightningDataModule):
     @property
     def target_scale(self) -> list[float] | None:
         """For a quantity, its mean and standard deviation in training."""
-        return self.schema.target_scale
+        scale = self.schema.target_scale
+        return scale.packed() if scale else None
 
     def describe(self) -> str:
         """One line that says which data this is."""

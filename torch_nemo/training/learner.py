@@ -14,12 +14,13 @@ from torch import Tensor
 
 from torch_nemo.errors import check_choice, check_number
 from torch_nemo.nn import EquilibriumLayer
+from torch_nemo.training.best_epoch import BestEpoch, Monitor
 from torch_nemo.training.data_module import TaskData
+from torch_nemo.training.half_weights import keep_data_precision
 from torch_nemo.training.networks.building import ADJUSTABLE, complete, layers_from_a_checkpoint
 from torch_nemo.training.networks.feedback import decay_toward_start
 from torch_nemo.training.objectives import Classification, Objective, Regression
-from torch_nemo.training.runs.best_epoch import BestEpoch, Monitor
-from torch_nemo.training.runs.precision import keep_data_precision
+from torch_nemo.training.schema import TargetScale
 from torch_nemo.training.totals import Totals
 
 FORMAT = 3
@@ -54,10 +55,14 @@ class Learner(LightningModule):
         raise NotImplementedError(f"{type(self).__name__} must define outputs_and_targets")
 
     @property
+    def scale(self) -> TargetScale | None:
+        """The scale of the targets. A classification has none."""
+        return TargetScale.unpacked(self.hparams.get("target_scale"))
+
+    @property
     def objective(self) -> Objective:
-        """A regression if the model has a ``target_scale``, and else a classification."""
-        if scale := self.hparams.get("target_scale"):
-            return Regression(scale[len(scale) // 2 :])
+        if self.scale:
+            return Regression(self.scale.std)
         return Classification(self.hparams.get("label_smoothing", 0.0))
 
     def start_from(self, data: Any) -> None:

@@ -1,5 +1,6 @@
 """Open the checkpoints and pickled models of earlier releases."""
 
+import importlib
 import pkgutil
 import sys
 from types import ModuleType
@@ -14,9 +15,10 @@ _MOVED = {
     "classifier": {"Classifier": "tasks.samples.model:SampleModel"},
     "data": {"ImageData": "tasks.samples.data:SampleData"},
     "graphs": {},
-    "graphs.classifier": {"NodeClassifier": "tasks.nodes.model:NodeModel", "Best": "runs.best_epoch:Best"},
+    "graphs.classifier": {"NodeClassifier": "tasks.nodes.model:NodeModel", "Best": "best_epoch:Best"},
     "graphs.data": {"GraphData": "tasks.nodes.data:GraphData"},
     "graphs.network": {"GraphNetwork": "networks.graph:GraphNetwork"},
+    "runs.best_epoch": {"Best": "best_epoch:Best", "BestEpoch": "best_epoch:BestEpoch"},
 }
 
 
@@ -25,7 +27,7 @@ def add_old_modules() -> None:
     for old, names in _MOVED.items():
         module = sys.modules[f"torch_nemo.training.{old}"] = ModuleType(f"torch_nemo.training.{old}")
         parent, _, child = module.__name__.rpartition(".")
-        setattr(sys.modules[parent], child, module)
+        setattr(importlib.import_module(parent), child, module)
         for name, place in names.items():
             setattr(module, name, pkgutil.resolve_name(f"torch_nemo.training.{place}"))
 

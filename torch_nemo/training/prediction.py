@@ -1,7 +1,7 @@
 """What the tasks' predictions share: running a network, and reading a new table as training's was read."""
 
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,17 +9,13 @@ from torch import Tensor, nn
 from torch_nemo.errors import ConvergenceWarning
 from torch_nemo.nn import EquilibriumLayer
 from torch_nemo.training.data_module import absolute
-from torch_nemo.training.learner import Learner
 from torch_nemo.training.objectives import Columns
 from torch_nemo.training.readers.graphs.labelled import LabelledGraph
 from torch_nemo.training.readers.graphs.tables import GraphTables
 from torch_nemo.training.readers.tables.cells import key, tidy
 from torch_nemo.training.readers.tables.labelled import from_options, read_unlabelled
 from torch_nemo.training.readers.tables.table import Dialect, Table
-from torch_nemo.training.task import PredictionInput
-
-if TYPE_CHECKING:
-    from torch_nemo.training.saved_run import SavedRun
+from torch_nemo.training.task import PredictionInput, Trained
 
 #: The options of ``predict`` that say how a table is written.
 DIALECT_OPTIONS = ("encoding", "decimal", "header", "date_order")
@@ -54,30 +50,30 @@ def joined(batches: list[Outputs]) -> Outputs:
     return Outputs(*(torch.cat(parts) for parts in zip(*batches, strict=True)))
 
 
-def output_columns(model: Learner, outputs: Outputs, saved: "SavedRun") -> Columns:
-    columns = model.objective.columns(outputs.values, saved.schema.class_names)
+def output_columns(trained: Trained, outputs: Outputs) -> Columns:
+    columns = trained.model.objective.columns(outputs.values, trained.schema.class_names)
     return columns | {"converged": outputs.converged.tolist()}
 
 
-def dialect_for(saved: "SavedRun", request: PredictionInput) -> Dialect:
+def dialect_for(trained: Trained, request: PredictionInput) -> Dialect:
     """A new file is taken to have a header if training's had. It may differ in everything else."""
-    return from_options(Dialect, {"header": saved.data_options.get("header"), **request.options})
+    return from_options(Dialect, {"header": trained.data_options.get("header"), **request.options})
 
 
-def named_column(option: str, saved: "SavedRun", request: PredictionInput) -> str | None:
+def named_column(option: str, trained: Trained, request: PredictionInput) -> str | None:
     """The column that ``option`` names for this prediction, or else that it named in training."""
-    name = request.options.get(option, saved.data_options.get(option))
+    name = request.options.get(option, trained.data_options.get(option))
     return None if name is None else str(name)
 
 
-def read_graph_tables(saved: "SavedRun", request: PredictionInput) -> GraphTables:
+def read_graph_tables(trained: Trained, request: PredictionInput) -> GraphTables:
     """The nodes and edges that ``request`` names."""
     if not request.options.get("edges"):
         raise ValueError(f"{request.path} holds the nodes; pass their edges too, with --data.edges FILE")
-    names = filter(None, (named_column(option, saved, request) for option in ("id", "group")))
-    nodes = read_unlabelled(request.path, saved.schema, dialect_for(saved, request), list(names))
+    names = filter(None, (named_column(option, trained, request) for option in ("id", "group")))
+    nodes = read_unlabelled(request.path, trained.schema, dialect_for(trained, request), list(names))
     return GraphTables(
-        nodes, {**saved.data_options, **request.options, "edges": absolute(request.options["edges"])}
+        nodes, {**trained.data_options, **request.options, "edges": absolute(request.options["edges"])}
     )
 
 

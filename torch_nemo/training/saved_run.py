@@ -16,7 +16,8 @@ from torch_nemo.training.migrations import upgraded
 from torch_nemo.training.networks.building import complete
 from torch_nemo.training.networks.own_solvers import without_own_solvers
 from torch_nemo.training.runs.recorder import RUN_OPTIONS, RUN_OPTIONS_KEY
-from torch_nemo.training.schema import Schema
+from torch_nemo.training.schema import Schema, TargetScale
+from torch_nemo.training.task import Trained
 from torch_nemo.training.tasks import task_named
 
 
@@ -66,7 +67,7 @@ class SavedRun:
         except (TypeError, AttributeError) as error:
             raise ValueError(f"the checkpoint's description of its data is damaged: {error}") from error
         # A user's own data module leaves no schema, but the model knows this much.
-        return replace(schema, target_scale=self.model_options.get("target_scale"))
+        return replace(schema, target_scale=TargetScale.unpacked(self.model_options.get("target_scale")))
 
     @cached_property
     def options(self) -> dict[str, Any]:
@@ -102,6 +103,10 @@ class SavedRun:
             raise ValueError(f"{self.path} does not match the network that it describes: {error}") from error
         return model.eval()
 
+    def trained(self) -> Trained:
+        """What the task needs to predict and to export."""
+        return Trained(self.model(least_dtype=torch.float32), self.schema, self.data_options)
+
     def data(self, **overrides: Any) -> Any:
         """The data module of the run, except for the ``overrides`` that are not None."""
         given = {f"data.{key}": value for key, value in overrides.items() if value is not None}
@@ -127,7 +132,7 @@ class SavedRun:
 
     def check_can_certify(self, asker: str) -> None:
         self.check_has_samples(asker)
-        if self.schema.target_scale:
+        if self.schema.is_regression:
             raise ValueError(
                 f"{asker} proves that a class stays the same, and {self.path} predicts a quantity; "
                 "torch_nemo.certify has bounds on a network's outputs"

@@ -1,7 +1,8 @@
 """What a checkpoint knows of a user's files, so that new ones are read as those of training were."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 #: How many inputs each cycle of a date becomes.
 CYCLE_WIDTHS = {"year": 4, "month": 2, "week": 7, "day": 4}
@@ -35,6 +36,24 @@ class Column:
         return 1 + self.flag_missing + sum(CYCLE_WIDTHS[cycle] for cycle in self.cycles)
 
 
+class TargetScale(NamedTuple):
+    """The mean and the standard deviation of each target in training."""
+
+    mean: list[float]
+    std: list[float]
+
+    def packed(self) -> list[float]:
+        """The form in files and in a model's argument ``target_scale``: the means, then the deviations."""
+        return self.mean + self.std
+
+    @classmethod
+    def unpacked(cls, packed: Sequence[float] | None) -> "TargetScale | None":
+        if not packed:
+            return None
+        count = len(packed) // 2
+        return cls(list(packed[:count]), list(packed[count:]))
+
+
 @dataclass(frozen=True)
 class Schema:
     """A field is empty where the data has no such thing. Arrays, for example, have no columns."""
@@ -42,8 +61,7 @@ class Schema:
     columns: list[Column] = field(default_factory=list)
     target: str | None = None
     class_names: list[str] | None = None
-    #: For a regression, the mean and the standard deviation of the training targets.
-    target_scale: list[float] | None = None
+    target_scale: TargetScale | None = None
     #: For a table with no header, how many columns it had, with its target.
     unnamed_columns: int | None = None
     #: For image files, the channels, height and width that they are brought to.
@@ -54,12 +72,16 @@ class Schema:
     edge_columns: list[Column] = field(default_factory=list)
     #: For a graph, the column of its edges' weights.
     edge_weight: Column | None = None
-    #: For a series, the columns to predict. ``target_scale`` has all their means, and then their deviations.
+    #: For a series, the columns to predict.
     targets: list[str] = field(default_factory=list)
     #: For a series, its column of times. ``fill`` is the usual step, in seconds if ``origin`` marks dates.
     time: Column | None = None
     #: For a series with uneven steps, whether a row's inputs are followed by those of the row before.
     has_previous_inputs: bool = False
+
+    @property
+    def is_regression(self) -> bool:
+        return self.target_scale is not None
 
     def describe_goal(self) -> str:
         """What is predicted, and from what, for a data set's description."""
@@ -70,12 +92,13 @@ class Schema:
 
     def to_plain(self) -> dict[str, Any]:
         """The schema as lists, dicts, text and numbers."""
-        return asdict(self)
+        return asdict(self) | {"target_scale": self.target_scale and self.target_scale.packed()}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Schema":
         """The inverse of ``to_plain``."""
         fields = dict(plain)
+        fields["target_scale"] = TargetScale.unpacked(plain.get("target_scale"))
         for name in ("columns", "edge_columns"):
             fields[name] = [Column(**column) for column in plain.get(name, [])]
         for name in ("edge_weight", "time"):

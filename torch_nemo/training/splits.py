@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_nemo.training.schema import Schema
+from torch_nemo.training.schema import Schema, TargetScale
 
 TEST_EVERY = 5
 
@@ -63,9 +63,8 @@ def strata(targets: np.ndarray, schema: Schema) -> np.ndarray:
 def with_target_scale(schema: Schema, training_targets: np.ndarray) -> Schema:
     if schema.class_names:
         return schema
-    return replace(
-        schema, target_scale=[float(training_targets.mean()), float(training_targets.std()) or 1.0]
-    )
+    scale = TargetScale([float(training_targets.mean())], [float(training_targets.std()) or 1.0])
+    return replace(schema, target_scale=scale)
 
 
 def as_targets(values: np.ndarray, is_quantity: bool) -> Tensor:

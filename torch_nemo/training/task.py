@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from lightning.pytorch import LightningDataModule
 from torch import Tensor, nn
@@ -10,12 +10,19 @@ from torch import Tensor, nn
 from torch_nemo.training.data_module import TaskData
 from torch_nemo.training.learner import Learner
 from torch_nemo.training.objectives import Columns
-
-if TYPE_CHECKING:
-    from torch_nemo.training.saved_run import SavedRun
+from torch_nemo.training.schema import Schema
 
 #: Options by their dotted names, such as ``data.root``.
 Options = Mapping[str, Any]
+
+
+class Trained(NamedTuple):
+    """A trained model in eval mode and at least float32, and how its data was read."""
+
+    model: Any
+    schema: Schema
+    #: The arguments of the data module. There are none if that was a user's own.
+    data_options: Options
 
 
 class PredictionInput(NamedTuple):
@@ -50,7 +57,7 @@ class Task(NamedTuple):
     #: The values of ``data.name`` that choose this task.
     data_names: tuple[str, ...]
     #: Gives the table that ``predict`` writes.
-    predict: Callable[["SavedRun", PredictionInput], Columns]
+    predict: Callable[[Trained, PredictionInput], Columns]
     #: The data options that ``predict`` takes.
     prediction_options: tuple[str, ...] = ()
     #: The types of ``model.layers`` that the help lists.
@@ -61,8 +68,8 @@ class Task(NamedTuple):
     #: Works out the model's facts from a data module of the user's own; None if the task takes none.
     inspect_module: Callable[[LightningDataModule], Any] | None = None
     #: Gives what ``export`` writes; None if there is no export.
-    for_export: Callable[["SavedRun"], Exportable] | None = None
+    for_export: Callable[[Trained], Exportable] | None = None
     #: For ``certify``, how far each output can move under input noise of a size; None if that is not proved.
-    bound_noise: Callable[["SavedRun", float], dict[str, float]] | None = None
+    bound_noise: Callable[[Trained, float], dict[str, float]] | None = None
     #: Whether the data has ``splits`` of separate samples, which ``certify`` and ``convergence`` need.
     has_samples: bool = False

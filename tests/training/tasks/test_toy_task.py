@@ -59,8 +59,8 @@ class OddModel(Learner):
         return self.network(batch[0]), batch[1]
 
 
-def predict_odd(saved, request):
-    numbers, model = torch.tensor(list(map(int, request.path.read_text().split()))), saved.model()
+def predict_odd(trained, request):
+    numbers, model = torch.tensor(list(map(int, request.path.read_text().split()))), trained.model
     return model.objective.columns(model.network(bits_of(numbers, model.hparams["bits"])), ["even", "odd"])
 
 

@@ -92,7 +92,8 @@ def certify(args: list[str]) -> None:
 
 def _report_noise_bounds(saved: SavedRun, epsilons: list[float], folder: Path) -> None:
     assert saved.task.bound_noise is not None
-    bounds = [saved.task.bound_noise(saved, epsilon) for epsilon in epsilons]
+    trained = saved.trained()
+    bounds = [saved.task.bound_noise(trained, epsilon) for epsilon in epsilons]
     print(f"Checkpoint: {saved.path}")
     print("If no input ever moves by more than ε, no output ever moves by more than this, from one start:\n")
     rows = [

@@ -27,7 +27,7 @@ def export(args: list[str]) -> None:
     saved = chosen_run(options)
     if saved.task.for_export is None:
         raise ValueError(f"{saved.path} was trained on {saved.task.subject}, which export does not cover")
-    (network, example, facts, takes_dt), path = saved.task.for_export(saved), saved.path
+    (network, example, facts, takes_dt), path = saved.task.for_export(saved.trained()), saved.path
     frozen = deploy.freeze(network, options.tol)
     out = Path(options.out or f"{free_stem(path.parent, 'model')}.onnx")
     if out.is_dir() or (out.exists() and out.samefile(path)):

@@ -32,7 +32,7 @@ def predict(flags: list[str]) -> None:
     read = [saved.path, source, *(Path(value) for value in given.values() if isinstance(value, str))]
     if out.is_dir() or any(out.exists() and file.exists() and out.samefile(file) for file in read):
         raise ValueError(f"--out must name a file other than the inputs and the checkpoint; got {out}")
-    columns = saved.task.predict(saved, PredictionInput(source, given, options.epsilon))
+    columns = saved.task.predict(saved.trained(), PredictionInput(source, given, options.epsilon))
     write_csv(out, columns)
     rows = len(next(iter(columns.values())))
     print(f"Checkpoint: {saved.path}\nWrote {rows:,} predictions to {out}")

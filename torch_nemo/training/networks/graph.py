@@ -11,6 +11,7 @@ from torch_nemo.training.networks.building import build_stages
 from torch_nemo.training.networks.entries import Flow
 from torch_nemo.training.networks.modules import GraphPool, Skip
 from torch_nemo.training.networks.scaling import standardising, unstandardising
+from torch_nemo.training.schema import TargetScale
 
 
 class GraphNetwork(nn.Module):
@@ -26,8 +27,7 @@ class GraphNetwork(nn.Module):
         super().__init__()
         flow = Flow("nodes", (options["features"],), len(options["edge_mean"] or ()) or None)
         stages = build_stages(options["layers"], flow, options["classes"])
-        if scale := options["target_scale"]:
-            stages[-1].append(unstandardising(scale[:1], scale[1:]))
+        stages[-1] += unstandardising(TargetScale.unpacked(options["target_scale"]))
         self.standardise_nodes = standardising(options["mean"], options["std"])
         self.standardise_edges = standardising(options["edge_mean"], options["edge_std"])
         self.stages = nn.ModuleList(nn.Sequential(*modules) for modules in stages)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_nemo.nn.normalize import Denormalize, Normalize
+from torch_nemo.training.schema import TargetScale
 
 
 class Moments(NamedTuple):
@@ -40,7 +41,9 @@ def standardising(mean: Sequence[float] | None, std: Sequence[float] | None) -> 
     return nn.Identity() if mean is None or std is None else Normalize(mean, std)
 
 
-def unstandardising(mean: Sequence[float], std: Sequence[float]) -> nn.Module:
-    """The module that turns standardised outputs into the targets' units."""
-    shifts = [-centre / spread for centre, spread in zip(mean, std, strict=True)]
-    return Denormalize(shifts, [1 / spread for spread in std])
+def unstandardising(scale: TargetScale | None) -> list[nn.Module]:
+    """For a regression, the module that turns standardised outputs into the targets' units."""
+    if scale is None:
+        return []
+    shifts = [-centre / spread for centre, spread in zip(scale.mean, scale.std, strict=True)]
+    return [Denormalize(shifts, [1 / spread for spread in scale.std])]

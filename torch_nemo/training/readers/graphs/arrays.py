@@ -36,11 +36,11 @@ def read_graph(
         labels = _labels(y, used)
         if saved is None and _is_regression(labels[used], goal, path):
             schema = with_target_scale(schema, labels[masks["train"]])
-        if schema.target_scale is None:
+        if not schema.is_regression:
             _check_classes(labels)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
-    graph = graph._replace(labels=as_targets(labels, schema.target_scale is not None))
+    graph = graph._replace(labels=as_targets(labels, schema.is_regression))
     return {stage: graph._replace(mask=torch.from_numpy(mask)) for stage, mask in masks.items()}, schema
 
 

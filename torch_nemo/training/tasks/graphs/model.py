@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from torch_nemo.training.best_epoch import Monitor
 from torch_nemo.training.learner import Learner
 from torch_nemo.training.networks.building import LayerConfig, complete
 from torch_nemo.training.networks.graph import GraphNetwork
 from torch_nemo.training.readers.graphs.labelled import LabelledGraph
-from torch_nemo.training.runs.best_epoch import Monitor
 
 _POOL: LayerConfig = {"type": "pool", "aggr": ("mean", "max", "sum")}
 

@@ -148,7 +148,7 @@ class GraphData(GraphFacts):
     @property
     def classes(self) -> int:
         """One more than the largest label, and at least two; 1 for a quantity."""
-        if self.schema.class_names or self.target_scale:
+        if self.schema.class_names or self.schema.is_regression:
             return len(self.schema.class_names or ()) or 1
         return max(2, *(int(graph.labels.max()) + 1 for graph in self.graphs.values()))
 
@@ -156,7 +156,7 @@ class GraphData(GraphFacts):
         options = self.hparams
         if self.name == "graph":
             title = f"split {options['split']} of {Path(options['root']).name}"
-            if self.schema.target or self.target_scale:
+            if self.schema.target or self.schema.is_regression:
                 title += f", {self.schema.describe_goal()}"
             title += describe_edges(self.schema)
         elif self.name == "chains":

@@ -6,12 +6,12 @@ from typing import Any
 from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor
 
+from torch_nemo.training.best_epoch import PROGRESS_KEY, Monitor
 from torch_nemo.training.data_module import resumes_on_same_data
 from torch_nemo.training.learner import Learner
 from torch_nemo.training.networks.building import LayerConfig, complete
 from torch_nemo.training.networks.graph import GraphNetwork
 from torch_nemo.training.readers.graphs.labelled import LabelledGraph
-from torch_nemo.training.runs.best_epoch import PROGRESS_KEY, Monitor
 
 
 class NodeModel(Learner):

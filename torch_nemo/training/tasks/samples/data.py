@@ -139,7 +139,7 @@ class SampleData(TaskData):
     @property
     def classes(self) -> int:
         """One more than the largest label, unless ``num_classes`` says otherwise; 1 for a quantity."""
-        if self.schema.class_names or self.target_scale:
+        if self.schema.class_names or self.schema.is_regression:
             return len(self.schema.class_names or ()) or 1
         return self.num_classes or _count_classes(*self.splits.values())
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_nemo import certify
 from torch_nemo.nn.beside import BesideInput
+from torch_nemo.training.best_epoch import Monitor
 from torch_nemo.training.learner import Learner
 from torch_nemo.training.networks.building import LayerConfig, build_stages, complete
 from torch_nemo.training.networks.entries import Flow
@@ -17,7 +18,6 @@ from torch_nemo.training.objectives import Classification, Objective
 from torch_nemo.training.robustness.losses import CERTIFYING, initialise_for_intervals
 from torch_nemo.training.robustness.recipe import RobustRecipe
 from torch_nemo.training.robustness.sparse_steps import make_steps_sparse
-from torch_nemo.training.runs.best_epoch import Monitor
 from torch_nemo.training.tasks.samples.data import SampleData
 from torch_nemo.training.tasks.samples.linear_start import fit_linear
 
@@ -101,9 +101,7 @@ class SampleModel(Learner):
         if init == "interval":
             initialise_for_intervals(hidden)
         body = [BesideInput(hidden)] if linear_path else list(hidden)
-        self.network = nn.Sequential(standardising(mean, std), *body, *head)
-        if target_scale:
-            self.network.append(unstandardising(target_scale[:1], target_scale[1:]))
+        self.network = nn.Sequential(standardising(mean, std), *body, *head, *unstandardising(self.scale))
 
     def forward(self, inputs: Tensor) -> Tensor:
         """The logits ``(N, classes)`` of raw inputs ``(N, *input_shape)``."""
@@ -112,7 +110,7 @@ class SampleModel(Learner):
     @property
     def objective(self) -> Objective:
         """A classification has only its plain accuracy, unless another figure picks the best epoch."""
-        if self.hparams["target_scale"]:
+        if self.scale:
             return super().objective
         detailed = self.hparams.get("monitor") in ("balanced_accuracy", "auc")
         return Classification(self.hparams["label_smoothing"], detailed)
@@ -169,4 +167,4 @@ class SampleModel(Learner):
         inputs, labels = batch
         if inputs.dtype == torch.float64:
             inputs = inputs if self.dtype == torch.float64 else inputs.float()
-        return inputs, labels.flatten() if self.hparams["target_scale"] else labels.flatten().long()
+        return inputs, labels.flatten() if self.scale else labels.flatten().long()

@@ -1,7 +1,6 @@
 """Read unlabelled inputs as a checkpoint's training data was read, and run its network on them."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
@@ -17,42 +16,41 @@ from torch_nemo.training.readers.tables.labelled import read_unlabelled
 from torch_nemo.training.readers.tables.table import warn
 from torch_nemo.training.robustness.losses import CERTIFYING
 from torch_nemo.training.splits import as_float
-from torch_nemo.training.task import Exportable, PredictionInput
-
-if TYPE_CHECKING:
-    from torch_nemo.training.saved_run import SavedRun
+from torch_nemo.training.task import Exportable, PredictionInput, Trained
 
 BATCH_SIZE = 256
 
 
-def predict(saved: "SavedRun", request: PredictionInput) -> Columns:
+def predict(trained: Trained, request: PredictionInput) -> Columns:
     """A row for each sample in a CSV, ``.npz``, IDX or image file, or in a folder of images."""
     path = request.path
     if not path.exists():
         raise FileNotFoundError(f"there is no file or folder at {path}")
-    if saved.schema.columns and path.suffix.lower() != ".npz":
-        return _for_table(saved, request)
+    if trained.schema.columns and path.suffix.lower() != ".npz":
+        return _for_table(trained, request)
     if not (path.is_dir() or path.suffix.lower() in images.SUFFIXES):
-        return _for_inputs(saved, _read_array(saved, path), request.epsilon)
-    shape = list(saved.model_options["input_shape"])
+        return _for_inputs(trained, _read_array(trained, path), request.epsilon)
+    shape = list(trained.model.hparams["input_shape"])
     if len(shape) != 3 or shape[0] not in (1, 3):
         raise ValueError(f"the network takes samples of the shape {shape}, not grey or colour images")
     files, folder = (images.find_images(path), path) if path.is_dir() else ([path], path.parent)
     if not files:
         raise ValueError(f"{path} holds no images")
-    columns = _for_inputs(saved, images.read_images(files, shape, saved.schema.white_level), request.epsilon)
+    columns = _for_inputs(
+        trained, images.read_images(files, shape, trained.schema.white_level), request.epsilon
+    )
     return {"file": [file.relative_to(folder).as_posix() for file in files]} | columns
 
 
-def for_export(saved: "SavedRun") -> Exportable:
-    return Exportable(saved.model().network.float(), torch.zeros(1, *saved.model_options["input_shape"]))
+def for_export(trained: Trained) -> Exportable:
+    return Exportable(trained.model.network.float(), torch.zeros(1, *trained.model.hparams["input_shape"]))
 
 
-def _for_table(saved: "SavedRun", request: PredictionInput) -> Columns:
-    identifier = prediction.named_column("id", saved, request)
+def _for_table(trained: Trained, request: PredictionInput) -> Columns:
+    identifier = prediction.named_column("id", trained, request)
     required = [identifier] if identifier and "id" in request.options else []
-    table = read_unlabelled(request.path, saved.schema, prediction.dialect_for(saved, request), required)
-    columns = _for_inputs(saved, encode(table, saved.schema.columns), request.epsilon)
+    table = read_unlabelled(request.path, trained.schema, prediction.dialect_for(trained, request), required)
+    columns = _for_inputs(trained, encode(table, trained.schema.columns), request.epsilon)
     if identifier is None:
         return columns
     if identifier not in table:
@@ -61,10 +59,10 @@ def _for_table(saved: "SavedRun", request: PredictionInput) -> Columns:
     return prediction.in_front(table, identifier, list(table.cells(identifier)), columns)
 
 
-def _read_array(saved: "SavedRun", path: Path) -> Tensor:
-    shape = list(saved.model_options["input_shape"])
+def _read_array(trained: Trained, path: Path) -> Tensor:
+    shape = list(trained.model.hparams["input_shape"])
     reading = ArrayFormat(
-        saved.data_options.get("channels", "first"), saved.data_options.get("integers", "auto")
+        trained.data_options.get("channels", "first"), trained.data_options.get("integers", "auto")
     )
     if "idx3" in path.name:
         array = read_idx(path, 3)
@@ -89,14 +87,14 @@ def _read_array(saved: "SavedRun", path: Path) -> Tensor:
     return inputs
 
 
-def _for_inputs(saved: "SavedRun", inputs: Tensor, epsilon: float | None) -> Columns:
-    model = saved.model(least_dtype=torch.float32)
+def _for_inputs(trained: Trained, inputs: Tensor, epsilon: float | None) -> Columns:
+    model = trained.model
     like = next(model.parameters())
     batches = inputs.split(BATCH_SIZE)
     outputs = prediction.joined([prediction.run(model.network, as_float(x).to(like)) for x in batches])
-    columns = prediction.output_columns(model, outputs, saved)
+    columns = prediction.output_columns(trained, outputs)
     if epsilon is not None:
-        clip = saved.model_options.get("clip", True)
+        clip = trained.model.hparams.get("clip", True)
         proved = _certify_labels(model.network, inputs, outputs.values.argmax(1), epsilon, clip)
         columns["certified"] = (proved & outputs.converged).tolist()
     return columns

@@ -20,7 +20,7 @@ from torch_nemo.training.readers.tables.labelled import ColumnName, from_options
 from torch_nemo.training.readers.tables.reading import read_table
 from torch_nemo.training.readers.tables.table import DateOrder, Decimal, Dialect, Table, warn
 from torch_nemo.training.readers.tables.targets import read_targets
-from torch_nemo.training.schema import Column, Schema
+from torch_nemo.training.schema import Column, Schema, TargetScale
 from torch_nemo.training.tasks.series import recordings, windows
 from torch_nemo.training.tasks.series.recordings import Recording
 from torch_nemo.training.tasks.series.windows import Windows
@@ -303,7 +303,7 @@ def _with_target_scale(schema: Schema, train: list[Recording]) -> Schema:
             raise ValueError(f"the target {name!r} has no values in the training rows")
         means.append(known.mean().item())
         deviations.append(known.std(correction=0).item() or 1.0)
-    return replace(schema, target_scale=means + deviations)
+    return replace(schema, target_scale=TargetScale(means, deviations))
 
 
 def _rows_in(table: Table, option: str, options: Mapping[str, Any]) -> Table:

@@ -10,12 +10,13 @@ from torch import Tensor, nn
 from torch_nemo.errors import check_count, check_number
 from torch_nemo.nn import Residual, RNNStack
 from torch_nemo.precision import working_dtype
+from torch_nemo.training.best_epoch import Monitor
 from torch_nemo.training.learner import Learner
 from torch_nemo.training.networks.building import LayerConfig, build_stages, complete
 from torch_nemo.training.networks.entries import Flow
 from torch_nemo.training.networks.modules import Skip
 from torch_nemo.training.networks.scaling import standardising, unstandardising
-from torch_nemo.training.runs.best_epoch import Monitor
+from torch_nemo.training.schema import TargetScale
 from torch_nemo.training.soap import Soap
 from torch_nemo.training.tasks.series.picture import draw_simulation
 from torch_nemo.training.tasks.series.start import fit_start
@@ -50,6 +51,7 @@ class SeriesModel(Learner):
     task_name = "series"
     data_facts = ("features", "outputs", "mean", "std", "target_scale", "memory", "usual_start")
     fixed_facts = (("features", "the number of inputs"), ("outputs", "the number of targets"))
+    scale: TargetScale
     usual_error: Tensor
 
     def __init__(
@@ -74,15 +76,12 @@ class SeriesModel(Learner):
         self.check_shared_options()
         check_number("model.warm_up", warm_up, "in [0, 1)", lambda share: 0 <= share < 1)
         check_count("model.start_rows", start_rows, least=0)
-        target_mean, target_std = target_scale[:outputs], target_scale[outputs:]
-        self.network = RNNStack(
-            standardising(mean, std), *self.build_layers(), unstandardising(target_mean, target_std)
-        )
+        self.network = RNNStack(standardising(mean, std), *self.build_layers(), *unstandardising(self.scale))
         if not self.network.state_size:
             raise ValueError("model.layers needs an rnn entry for a series, such as {type: rnn, width: 8}")
         #: Guesses the state from a recording's first outputs.
         self.first_state = nn.Sequential(
-            standardising(target_mean, target_std), nn.Linear(outputs, self.network.state_size)
+            standardising(*self.scale), nn.Linear(outputs, self.network.state_size)
         )
         for parameter in self.first_state.parameters():
             nn.init.zeros_(parameter)
@@ -100,7 +99,7 @@ class SeriesModel(Learner):
         rows = max(int(given_rows.max()), 1)
         inputs, dt = windows.inputs.to(working_dtype(self.usual_error)), windows.dt
         given = windows.targets.where(~windows.are_after(given_rows), torch.nan)[:rows].to(inputs)
-        scale = given.new_tensor(self.hparams["target_scale"][given.shape[2] :])
+        scale = given.new_tensor(self.scale.std)
 
         def first_outputs(starts: Tensor) -> Tensor:
             tries = starts.shape[1]
@@ -140,7 +139,7 @@ class SeriesModel(Learner):
             batch.are_after((batch.lengths * self.hparams["warm_up"]).long()),
             ~batch.targets.isnan(),
         )
-        scale = outputs.new_tensor(self.hparams["target_scale"][outputs.shape[2] :])
+        scale = outputs.new_tensor(self.scale.std)
         squares = ((outputs - batch.targets).where(known, 0) / scale).square().flatten()
         parts = torch.stack([known & is_late, known & ~is_late]).flatten(1).to(squares)
         sums = parts @ squares
