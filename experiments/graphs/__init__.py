@@ -1,1 +1,1 @@
-"""What the scripts on graphs share: the explicit networks, and training one model."""
+"""The results on graphs: the explicit networks, one run, the tables and the pictures."""

@@ -1,1 +1,1 @@
-"""What ``experiments/series_results.py`` needs: the rival networks, their tuning, and one run."""
+"""The results on time series: the rival networks, their tuning, one run and the tables."""

@@ -11,7 +11,7 @@ import numpy as np
 import yaml
 from lightning.pytorch import Callback, LightningModule, Trainer, seed_everything
 
-from experiments.series.rivals import rival_model
+from series.rivals import rival_model
 from torch_nemo.cli.terminal.quiet import quiet_lightning
 from torch_nemo.training.networks.building import count_parameters
 from torch_nemo.training.tasks.series.data import SeriesData

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
-from experiments.series.runs import Setting, validation_error
+from series.runs import Setting, validation_error
 
 #: The sizes of each kind of network. The search starts from the first.
 SIZES = {

@@ -32,7 +32,7 @@ def test_an_explicit_network_sees_as_many_hops_as_it_has_layers(script, name, ag
 
 
 def test_a_table_is_trained_once_and_then_read(script, monkeypatch, capsys):
-    results = script("graph_results")
+    results = script("graphs.results")
     shallow = results.Explicit(results.Recipe(results.PassingSAGE, 2, 2, "mean"), lr=0.01, epochs=1)
     monkeypatch.setitem(results.TABLES, "chains", results.Table("accuracy", {shallow: 1}))
     results.main(["chains"])
@@ -43,10 +43,10 @@ def test_a_table_is_trained_once_and_then_read(script, monkeypatch, capsys):
     results.main(["chains"])
     assert capsys.readouterr().out == first
     run = results.Run("chains", 0, shallow)
-    right = script("graph_figures").correct(run, results.Path("runs/graphs"), run.data().graphs["test"])
+    right = script("graphs.figures").correct(run, results.Path("runs/graphs"), run.data().graphs["test"])
     assert 0.45 < right.mean() < 0.55
 
 
 def test_the_distance_along_a_chain_is_the_place_in_it(script):
     graph = script("graphs.runs").Run("chains", 0).data(length=7).graphs["test"]
-    assert np.array_equal(script("graph_figures").distances(graph), np.arange(280) % 7)
+    assert np.array_equal(script("graphs.figures").distances(graph), np.arange(280) % 7)

@@ -1,0 +1,1 @@
+"""The results on CSV files: scores beside other models, and the time to load."""
