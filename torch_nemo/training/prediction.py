@@ -18,7 +18,6 @@ from torch_nemo.training.readers.tables.table import Dialect, Table
 from torch_nemo.training.task import PredictionInput, Trained
 
 #: The options of ``predict`` that say how a table is written.
-DIALECT_OPTIONS = ("encoding", "decimal", "header", "date_order")
 
 
 class Outputs(NamedTuple):

@@ -21,7 +21,15 @@ ColumnName = str | int | None
 
 @dataclass(frozen=True)
 class Roles:
-    """What the columns are for. The fields are the data module's options of the same names."""
+    """What the columns are for. The fields are the data module's options of the same names.
+
+    Args:
+        target: The table's column to predict.
+        task: Whether the target holds classes or a quantity.
+        categorical: The columns whose numbers name categories, with commas between them.
+        ignore: The columns to leave out, with commas between them.
+        id: A column that identifies the rows. It is no input, and predict writes it first.
+    """
 
     target: str | None = None
     task: Goal = "auto"

@@ -16,7 +16,14 @@ DateOrder = Literal["auto", "day_first", "month_first"]
 
 @dataclass(frozen=True)
 class Dialect:
-    """What a file may leave in doubt. The fields are the data module's options of the same names."""
+    """What a file may leave in doubt. The fields are the data module's options of the same names.
+
+    Args:
+        encoding: The table's encoding, if it is not UTF-8, UTF-16 or cp1252.
+        decimal: The table's decimal mark, if its numbers leave that in doubt.
+        header: Whether the table has a header. If not, its columns are named 1, 2, 3 and so on.
+        date_order: What a date such as 01/02/2024 starts with, if the table leaves that in doubt.
+    """
 
     encoding: str | None = None
     decimal: Decimal = "auto"

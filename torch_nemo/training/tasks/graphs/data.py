@@ -24,10 +24,10 @@ from torch_nemo.training.readers.tables.labelled import (
     read_labelled,
 )
 from torch_nemo.training.readers.tables.reading import read_table
-from torch_nemo.training.readers.tables.table import DateOrder, Decimal, Dialect, warn
-from torch_nemo.training.readers.tables.targets import Goal
+from torch_nemo.training.readers.tables.table import Dialect, warn
 from torch_nemo.training.schema import Schema
 from torch_nemo.training.splits import as_targets, split_in_three, strata, with_target_scale
+from torch_nemo.training.table_options import with_table_options
 from torch_nemo.training.tasks.graphs.collection import Collection, Membership
 
 
@@ -38,6 +38,7 @@ class _Contents(NamedTuple):
     schema: Schema
 
 
+@with_table_options(edges="id target task", edge_weight="categorical ignore")
 class WholeGraphData(GraphFacts):
     """Many small graphs with a label each, from a table of nodes and a table of edges.
 
@@ -51,15 +52,8 @@ class WholeGraphData(GraphFacts):
         directed: Whether an edge leads only from its first node to its second.
         edges: The CSV file of edges. Its first two columns are IDs, the source and then the target.
         id: The column of the nodes' IDs; by default the first.
-        target: The column to predict.
-        task: Whether the target holds classes or a quantity.
         edge_weight: The edges' column of weights; by default the one named weight. Others are attributes.
-        categorical: The columns whose numbers name categories, with commas between them.
-        ignore: The columns to leave out, with commas between them.
-        encoding: The tables' encoding, if it is not UTF-8, UTF-16 or cp1252.
-        decimal: The tables' decimal mark, if their numbers leave that in doubt.
         header: Whether the table of nodes has a header. If not, its columns are named 1, 2, 3 and so on.
-        date_order: What a date such as 01/02/2024 starts with, if a table leaves that in doubt.
     """
 
     has_plain_options = True
@@ -75,16 +69,8 @@ class WholeGraphData(GraphFacts):
         split: int = 0,
         directed: bool = False,
         edges: str | None = None,
-        id: ColumnName = None,
-        target: ColumnName = None,
-        task: Goal = "auto",
         edge_weight: ColumnName = None,
-        categorical: ColumnName = None,
-        ignore: ColumnName = None,
-        encoding: str | None = None,
-        decimal: Decimal = "auto",
-        header: bool | None = None,
-        date_order: DateOrder = "auto",
+        **table: Any,
     ) -> None:
         super().__init__()
         if root is None or edges is None or group is None:

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from torch_nemo.training.prediction import DIALECT_OPTIONS
 from torch_nemo.training.readers.formats import npz_names
+from torch_nemo.training.table_options import DIALECT_OPTIONS
 from torch_nemo.training.task import Options, Task
 from torch_nemo.training.tasks.nodes.data import NAMES, GraphData
 from torch_nemo.training.tasks.nodes.model import NodeModel

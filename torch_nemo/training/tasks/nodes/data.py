@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -15,26 +16,15 @@ from torch_nemo.training.readers.graphs.facts import GraphFacts
 from torch_nemo.training.readers.graphs.labelled import STAGES, LabelledGraph
 from torch_nemo.training.readers.graphs.tables import describe_edges
 from torch_nemo.training.readers.tables.labelled import ColumnName
-from torch_nemo.training.readers.tables.table import DateOrder, Decimal
-from torch_nemo.training.readers.tables.targets import Goal
 from torch_nemo.training.schema import Schema
+from torch_nemo.training.table_options import DIALECT_OPTIONS, with_table_options
 from torch_nemo.training.tasks.nodes import generated
 from torch_nemo.training.tasks.nodes.tables import load_tables
 
 NAMES = ("graph", "chains", "mazes")
 MAX_GENERATED_NODES = 100_000_000
 
-_FOR_TABLES = (
-    "id",
-    "target",
-    "edge_weight",
-    "categorical",
-    "ignore",
-    "encoding",
-    "decimal",
-    "header",
-    "date_order",
-)
+_FOR_TABLES = ("id", "target", "edge_weight", "categorical", "ignore", *DIALECT_OPTIONS)
 _FOR_MAZES = ("side", "val_side", "test_side", "mazes", "val_mazes", "test_mazes")
 #: The options that only some data sets use, with the names of those.
 _USED_BY = {
@@ -58,6 +48,7 @@ class Repeated:
         return itertools.repeat(self.graph, self.times)
 
 
+@with_table_options(edges="id target task", edge_weight="categorical ignore")
 class GraphData(GraphFacts):
     """Graphs with labelled nodes, held in memory and read or generated on first use.
 
@@ -80,15 +71,8 @@ class GraphData(GraphFacts):
         test_mazes: The number of mazes for testing.
         edges: The CSV file of edges. Its first two columns are IDs, the source and then the target.
         id: The column of the nodes' IDs; by default the first.
-        target: The column to predict.
-        task: Whether the target holds classes or a quantity.
         edge_weight: The edges' column of weights; by default the one named weight. Others are attributes.
-        categorical: The columns whose numbers name categories, with commas between them.
-        ignore: The columns to leave out, with commas between them.
-        encoding: The tables' encoding, if it is not UTF-8, UTF-16 or cp1252.
-        decimal: The tables' decimal mark, if their numbers leave that in doubt.
         header: Whether the table of nodes has a header. If not, its columns are named 1, 2, 3 and so on.
-        date_order: What a date such as 01/02/2024 starts with, if a table leaves that in doubt.
     """
 
     has_plain_options = True
@@ -109,16 +93,8 @@ class GraphData(GraphFacts):
         val_mazes: int = 32,
         test_mazes: int = 10,
         edges: str | None = None,
-        id: ColumnName = None,
-        target: ColumnName = None,
-        task: Goal = "auto",
         edge_weight: ColumnName = None,
-        categorical: ColumnName = None,
-        ignore: ColumnName = None,
-        encoding: str | None = None,
-        decimal: Decimal = "auto",
-        header: bool | None = None,
-        date_order: DateOrder = "auto",
+        **table: Any,
     ) -> None:
         super().__init__()
         check_choice("data.name", name, NAMES)

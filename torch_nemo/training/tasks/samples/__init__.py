@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from torch_nemo.training.prediction import DIALECT_OPTIONS
 from torch_nemo.training.readers.datasets import NAMES, SAMPLE_NAME
+from torch_nemo.training.table_options import DIALECT_OPTIONS
 from torch_nemo.training.task import Options, Task
 from torch_nemo.training.tasks.samples.data import SampleData
 from torch_nemo.training.tasks.samples.model import SampleModel

@@ -21,15 +21,15 @@ from torch_nemo.training.readers.arrays import (
 )
 from torch_nemo.training.readers.datasets import NAMES, SAMPLE_NAME, SOURCES
 from torch_nemo.training.readers.images import load_image_folder
-from torch_nemo.training.readers.tables.labelled import ColumnName, Roles, from_options
-from torch_nemo.training.readers.tables.table import DateOrder, Decimal, Dialect
-from torch_nemo.training.readers.tables.targets import Goal
+from torch_nemo.training.readers.tables.labelled import Roles, from_options
+from torch_nemo.training.readers.tables.table import Dialect
 from torch_nemo.training.schema import Schema
 from torch_nemo.training.splits import Loaded, Split, as_float
+from torch_nemo.training.table_options import DIALECT_OPTIONS, with_table_options
 from torch_nemo.training.tasks.samples.batches import ShuffledBatches, batches_in_order
 from torch_nemo.training.tasks.samples.tables import load_table
 
-_FOR_TABLES = ("target", "task", "categorical", "ignore", "id", "encoding", "decimal", "header", "date_order")
+_FOR_TABLES = ("target", "task", "categorical", "ignore", "id", *DIALECT_OPTIONS)
 #: The options that only some data sets use, with the names of those.
 _USED_BY = {
     **dict.fromkeys(_FOR_TABLES, ("csv",)),
@@ -39,6 +39,7 @@ _USED_BY = {
 }
 
 
+@with_table_options(download="target task categorical ignore encoding decimal", image_size="id")
 class SampleData(TaskData):
     """A labelled data set, held in memory and read on first use.
 
@@ -56,17 +57,8 @@ class SampleData(TaskData):
         integers: Whether integer arrays are pixels, from 0 to 255, or values to use as they are.
         num_classes: For arrays, the number of classes; by default the largest label plus 1.
         download: Whether a data set that is missing may be downloaded.
-        target: The table's column to predict.
-        task: Whether the target holds classes or a quantity.
-        categorical: The columns whose numbers name categories, with commas between them.
-        ignore: The columns to leave out, with commas between them.
-        encoding: The table's encoding, if it is not UTF-8, UTF-16 or cp1252.
-        decimal: The table's decimal mark, if its numbers leave that in doubt.
         test_root: A table or image folder to test on; by default a fifth is held out.
         image_size: The side that a folder's images are resized to.
-        id: A column that identifies the rows. It is no input, and predict writes it first.
-        header: Whether the table has a header. If not, its columns are named 1, 2, 3 and so on.
-        date_order: What a date such as 01/02/2024 starts with, if the table leaves that in doubt.
     """
 
     has_plain_options = True
@@ -83,17 +75,9 @@ class SampleData(TaskData):
         integers: Integers = "auto",
         num_classes: int | None = None,
         download: bool = True,
-        target: ColumnName = None,
-        task: Goal = "auto",
-        categorical: ColumnName = None,
-        ignore: ColumnName = None,
-        encoding: str | None = None,
-        decimal: Decimal = "auto",
         test_root: str | None = None,
         image_size: int | None = None,
-        id: ColumnName = None,
-        header: bool | None = None,
-        date_order: DateOrder = "auto",
+        **table: Any,
     ) -> None:
         super().__init__()
         if name not in NAMES:

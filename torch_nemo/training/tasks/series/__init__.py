@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torch_nemo.training.prediction import DIALECT_OPTIONS
+from torch_nemo.training.table_options import DIALECT_OPTIONS
 from torch_nemo.training.task import Options, Task
 from torch_nemo.training.tasks.series.data import SeriesData
 from torch_nemo.training.tasks.series.model import SeriesModel

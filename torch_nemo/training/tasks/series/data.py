@@ -18,9 +18,10 @@ from torch_nemo.training.readers.tables.cells import key
 from torch_nemo.training.readers.tables.features import learn_column
 from torch_nemo.training.readers.tables.labelled import ColumnName, from_options, listed
 from torch_nemo.training.readers.tables.reading import read_table
-from torch_nemo.training.readers.tables.table import DateOrder, Decimal, Dialect, Table, warn
+from torch_nemo.training.readers.tables.table import Dialect, Table, warn
 from torch_nemo.training.readers.tables.targets import read_targets
 from torch_nemo.training.schema import Column, Schema, TargetScale
+from torch_nemo.training.table_options import with_table_options
 from torch_nemo.training.tasks.series import recordings, windows
 from torch_nemo.training.tasks.series.recordings import Recording
 from torch_nemo.training.tasks.series.windows import Windows
@@ -35,6 +36,7 @@ class _Contents(NamedTuple):
     schema: Schema
 
 
+@with_table_options(inputs="categorical ignore")
 class SeriesData(TaskData):
     """Recordings of a system's inputs and outputs, from a CSV file with a row for each moment.
 
@@ -45,8 +47,6 @@ class SeriesData(TaskData):
         time: The column of timestamps or numbers; by default one that looks so. With none, steps are even.
         group: The column that names each row's recording, if the file has several.
         inputs: The columns that drive the system, with commas between them; by default all others.
-        categorical: The columns whose numbers name categories, with commas between them.
-        ignore: The columns to leave out, with commas between them.
         val_share: The share that validates. It comes after the training rows.
         test_share: The share that tests. It comes last, unless other test data is named.
         test_root: Another file to test on.
@@ -56,10 +56,6 @@ class SeriesData(TaskData):
         window: The rows in a training window; by default enough for what the data remembers.
         batch_size: The windows in a batch, in each process. The command takes fewer if they are long.
         steps_per_epoch: The training steps between one validation and the next.
-        encoding: The table's encoding, if it is not UTF-8, UTF-16 or cp1252.
-        decimal: The table's decimal mark, if its numbers leave that in doubt.
-        header: Whether the table has a header. If not, its columns are named 1, 2, 3 and so on.
-        date_order: What a date such as 01/02/2024 starts with, if the table leaves that in doubt.
     """
 
     has_plain_options = True
@@ -73,8 +69,6 @@ class SeriesData(TaskData):
         time: ColumnName = None,
         group: ColumnName = None,
         inputs: ColumnName = None,
-        categorical: ColumnName = None,
-        ignore: ColumnName = None,
         val_share: float = 0.15,
         test_share: float = 0.15,
         test_root: str | None = None,
@@ -84,10 +78,7 @@ class SeriesData(TaskData):
         window: int | None = None,
         batch_size: int = 8,
         steps_per_epoch: int = 150,
-        encoding: str | None = None,
-        decimal: Decimal = "auto",
-        header: bool | None = None,
-        date_order: DateOrder = "auto",
+        **table: Any,
     ) -> None:
         super().__init__()
         if root is None or target is None:
