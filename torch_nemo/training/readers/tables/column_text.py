@@ -52,7 +52,7 @@ class ColumnText:
         width = _WIDEST if self.cells.dtype == object else min(self.cells.itemsize, _WIDEST)
         for start in range(0, len(self), _BLOCK):
             rows = slice(start, start + _BLOCK)
-            places = self.cells[rows, None].astype(f"S{width}").view(np.uint8).T.copy()
+            places = self.cells[rows, None].astype(f"S{width}", copy=False).view(np.uint8).T.copy()
             values[rows], is_other[rows] = _plain_numbers(places, ord(mark))
         return values, is_other
 
@@ -64,7 +64,7 @@ def narrowed(cells: np.ndarray) -> np.ndarray:
         return cells if longest > 256 else cells.astype(f"S{longest // 8 * 8 + 8}")
     words = cells[:, None].view(np.int64)
     count = next((count for count in range(1, words.shape[1]) if not words[:, count].any()), words.shape[1])
-    return words[:, :count].copy().view(f"S{8 * count}")[:, 0]
+    return np.ascontiguousarray(words[:, :count]).view(f"S{8 * count}")[:, 0]
 
 
 def _plain_numbers(places: np.ndarray, mark: int) -> tuple[np.ndarray, np.ndarray]:

@@ -60,8 +60,7 @@ def _filled_rows(text: Text) -> list[Row]:
 
 def read_body(text: Text, header: Row, places: Sequence[int]) -> Body:
     """The columns at ``places`` of the rows below the header."""
-    start = sum(map(len, itertools.islice(io.BytesIO(text.content), header.last_line)))
-    text = replace(text, content=text.content[start:] or b"\n", first_line=header.last_line + 1).checked()
+    text = replace(text, first_line=header.last_line + 1).checked()
     for cell_type in CELL_TYPES[:-1]:
         with suppress(TooNarrow):
             return _body(text, cell_type, header, places)
@@ -69,17 +68,24 @@ def read_body(text: Text, header: Row, places: Sequence[int]) -> Body:
 
 
 def _body(text: Text, cell_type: str, header: Row, places: Sequence[int]) -> Body:
-    parts: list[list[np.ndarray]] = [[] for _ in places]
-    lines = []
+    room = min(text.content.count(b"\n"), len(text.content) // len(places), MAX_ROWS)
+    columns = [np.empty(room, "S8") for _ in places]
+    lines, count = np.empty(room, int), 0
     for block in text.blocks(cell_type, max(_BLOCK_CELLS, 64 * len(places))):
         rows = _data_rows(block, header, places)
-        lines.append(block.lines[rows])
-        if sum(map(len, lines)) > MAX_ROWS:
+        new, starts = slice(count, count + len(rows)), block.starts[rows]
+        if new.stop > MAX_ROWS:
             raise ValueError(f"the table has over {MAX_ROWS:,} rows, which is the limit")
-        starts = block.starts[rows]
-        for part, place in zip(parts, places, strict=True):
-            part.append(narrowed(block.cells.take(starts + place)))
-    return Body([ColumnText(np.concatenate(parts.pop(0))) for _ in places], np.concatenate(lines))
+        for index, place in enumerate(places):
+            cells = narrowed(block.cells.take(starts + place))
+            if not np.can_cast(cells.dtype, columns[index].dtype):
+                earlier = columns[index][:count]
+                columns[index] = np.empty(room, cells.dtype)
+                columns[index][:count] = earlier
+            columns[index][new] = cells
+        lines[new] = block.lines[rows]
+        count = new.stop
+    return Body([ColumnText(column[:count]) for column in columns], lines[:count])
 
 
 def _data_rows(block: Block, header: Row, places: Sequence[int]) -> np.ndarray:

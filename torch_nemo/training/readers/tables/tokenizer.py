@@ -6,6 +6,7 @@ separator ends its records, and each line break is made a cell. Rows of any leng
 
 import csv
 import io
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 #: The ways to hold cells, from the quickest to the one that has room for any.
-CELL_TYPES = ("S16", "S32", "S256", "O")
+CELL_TYPES = ("S8", "S16", "S32", "S256", "O")
 _NEWLINE, _QUOTE = b'\n"'
 
 
@@ -38,8 +39,8 @@ class Block(NamedTuple):
 class _Replacing(io.IOBase):
     """A file that replaces a byte as it is read, so that no copy of the whole is made."""
 
-    def __init__(self, content: bytes, old: bytes, new: bytes) -> None:
-        self._file, self._old, self._new = io.BytesIO(content), old, new
+    def __init__(self, file: io.BytesIO, old: bytes, new: bytes) -> None:
+        self._file, self._old, self._new = file, old, new
 
     def read(self, size: int) -> bytes:
         return self._file.read(size // len(self._new)).replace(self._old, self._new)
@@ -51,16 +52,17 @@ class Text:
 
     content: bytes
     separator: str
+    #: The lines above it are skipped.
     first_line: int = 1
     has_quotes: bool = True
-    #: It is False if no cell is known to hold a line break, which saves searching them.
+    #: It is False once it is known that no cell holds a line break, which saves searching them.
     may_have_breaks: bool = True
 
     def checked(self) -> "Text":
         """The same text, once it is certain that its quotes enclose cells, or that they mean nothing."""
         if self._has_plain_quotes():
             return replace(self, may_have_breaks=False)
-        separator, content = re.escape(self.separator.encode()), self.content
+        separator, content = re.escape(self.separator.encode()), self._file().read()
         if self.separator != " ":
             content = re.sub(rb'" +(?=[%s\n])' % separator, b'"', content)
         for cell in re.finditer(
@@ -72,13 +74,13 @@ class Text:
                 return replace(self, has_quotes=False, may_have_breaks=False)
             line = self.first_line + content.count(b"\n", 0, cell.start())
             raise ValueError(f"line {line} has a stray or unclosed quote")
-        return replace(self, content=content)
+        return replace(self, content=b"\n" * (self.first_line - 1) + content)
 
     def _has_plain_quotes(self) -> bool:
         """Whether every other quote ends a cell or doubles the next, on the line of the one before it."""
         if b'"' not in self.content:
             return True
-        lines = io.BytesIO(self.content)
+        lines = self._file()
         while part := lines.read(1 << 16) + lines.readline():
             text = np.frombuffer(part, np.uint8)
             quotes = np.flatnonzero(text == _QUOTE)
@@ -105,6 +107,11 @@ class Text:
             if len(ends):
                 yield Block(cells, bounds[:-1], ends - bounds[:-1], lines)
 
+    def _file(self) -> io.BytesIO:
+        file = io.BytesIO(self.content)
+        file.seek(sum(map(len, itertools.islice(file, self.first_line - 1))))
+        return file
+
     @property
     def _break_as_cell(self) -> bytes:
         return f"{self.separator}\n{self.separator}".encode()
@@ -117,9 +124,11 @@ class Text:
         return [index for index in broken for _ in range(cells[index].count(b"\n"))]
 
     def _cells(self, cell_type: str, size: int) -> Iterator[np.ndarray]:
-        content = re.sub(rb"(?<![^ \n]) +", b"", self.content) if self.separator == " " else self.content
+        file = self._file()
+        if self.separator == " ":
+            file = io.BytesIO(re.sub(rb"(?<![^ \n]) +", b"", file.read()))
         with pd.read_csv(
-            _Replacing(content, b"\n", self._break_as_cell),
+            _Replacing(file, b"\n", self._break_as_cell),
             sep="\0",
             lineterminator=self.separator,
             names=["cell"],
