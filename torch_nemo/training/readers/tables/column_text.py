@@ -70,17 +70,16 @@ def narrowed(cells: np.ndarray) -> np.ndarray:
 def _plain_numbers(places: np.ndarray, mark: int) -> tuple[np.ndarray, np.ndarray]:
     """Read all cells at once, one place after another. ``places`` is ``(width, rows)``, padded with zeros."""
     lengths = (places > 0).sum(0, np.uint8)
-    places = places[: max(lengths.max(), 1)]
+    places = places[: max(lengths.max() + lengths.max() % 2, 2)]
     digits = places - np.uint8(ord("0"))
     is_digit, is_mark = digits < 10, places == mark
+    factors, digits = is_digit * np.uint8(9) + np.uint8(1), digits * is_digit
     whole: np.ndarray = np.zeros(len(lengths), np.uint32 if len(places) <= 9 else np.float64)
-    factors = is_digit * np.uint8(9) + np.uint8(1)
+    for place in range(0, len(places), 2):  # Two digits fit in a byte, where arithmetic is quickest.
+        whole *= factors[place] * factors[place + 1]
+        whole += digits[place] * factors[place + 1] + digits[place + 1]
     marks, decimals = np.zeros((2, len(lengths)), np.uint8)
-    for factor, digit, counts, starts_decimals in zip(
-        factors, digits * is_digit, is_digit, is_mark, strict=True
-    ):
-        whole *= factor
-        whole += digit
+    for counts, starts_decimals in zip(is_digit, is_mark, strict=True):
         decimals += marks * counts
         marks += starts_decimals
     is_negative, count = places[0] == ord("-"), is_digit.sum(0, np.uint8)

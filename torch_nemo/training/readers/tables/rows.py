@@ -61,14 +61,15 @@ def _filled_rows(text: Text) -> list[Row]:
 def read_body(text: Text, header: Row, places: Sequence[int]) -> Body:
     """The columns at ``places`` of the rows below the header."""
     text = replace(text, first_line=header.last_line + 1).checked()
+    room = min(text.content.count(b"\n"), len(text.content) // len(places), MAX_ROWS)
     for cell_type in CELL_TYPES[:-1]:
         with suppress(TooNarrow):
-            return _body(text, cell_type, header, places)
-    return _body(text, CELL_TYPES[-1], header, places)
+            return _body(text, cell_type, header, places, room)
+    return _body(text, CELL_TYPES[-1], header, places, room)
 
 
-def _body(text: Text, cell_type: str, header: Row, places: Sequence[int]) -> Body:
-    room = min(text.content.count(b"\n"), len(text.content) // len(places), MAX_ROWS)
+def _body(text: Text, cell_type: str, header: Row, places: Sequence[int], room: int) -> Body:
+    """``room`` is the most rows that there can be."""
     columns = [np.empty(room, "S8") for _ in places]
     lines, count = np.empty(room, int), 0
     for block in text.blocks(cell_type, max(_BLOCK_CELLS, 64 * len(places))):
