@@ -1,3 +1,4 @@
+import csv
 import gc
 import json
 import os
@@ -82,3 +83,68 @@ def test_spawned_processes_fill_one_folder(run, in_two_processes, tiny):
 def test_a_whole_number_counts_batches_and_a_fraction_is_a_share(run, tiny, limit, steps):
     folder = run("fit", *tiny, "--trainer.max_epochs=1", f"--trainer.limit_train_batches={limit}").folder
     assert (folder / "metrics.csv").read_text().splitlines()[1].startswith(f"1,{steps},")
+
+
+@pytest.fixture
+def table(pets):
+    """A run whose linear start is better than any of its epochs."""
+    return ["--data.root=pets.csv", "--data.target=weight", "--model.lr=3", "--trainer.max_epochs=3"]
+
+
+def test_each_file_of_a_model_checkpoint_holds_its_own_epoch(run, table):
+    every = "--trainer.callbacks=[{class_path: ModelCheckpoint, init_args: {save_top_k: -1, dirpath: each}}]"
+    whole = run("fit", *table, every)
+    files = sorted(Path("each").iterdir())
+    heads = [load_model(file)[2].weight.sum().item() for file in (*files, whole.checkpoint)]
+    assert whole.summary["best_epoch"] == 0 and len(set(heads)) == 4
+    assert "best_epoch" not in run("test", f"--ckpt_path={files[0]}").summary
+    assert run("fit", f"--ckpt_path={files[0]}", every.replace("each", "more")).summary["test_loss"] == whole.summary["test_loss"]
+
+
+def test_a_sanity_check_changes_nothing(run, table):
+    checked = run("fit", *table, "--trainer.num_sanity_val_steps=2").summary
+    assert checked["best_epoch"] == 0 and checked["test_rmse"] == run("fit", *table).summary["test_rmse"]
+
+
+def test_overfitting_repeats_its_batch(run, tiny, monkeypatch):
+    batches = []
+    monkeypatch.setattr(SampleModel, "on_train_batch_start", lambda _, batch, index: batches.append(batch))
+    run("fit", *tiny, "--trainer.overfit_batches=1", "--data.val_size=0", "--data.shift=1")
+    assert torch.equal(batches[0][0], batches[1][0]) and torch.equal(batches[0][0], batches[2][0])
+
+
+def test_steps_are_logged_when_asked_for(run, tiny):
+    logger = "--trainer.logger={class_path: CSVLogger, init_args: {save_dir: logs}}"
+    run("fit", *tiny, "--trainer.log_every_n_steps=1", logger)
+    for path in ("runs/metrics.csv", "logs/lightning_logs/version_0/metrics.csv"):
+        with open(path) as file:
+            rows = list(csv.DictReader(file))
+        losses = [float(row["train_loss_step"]) for row in rows if row["train_loss_step"]]
+        first_epoch = next(float(row["train_loss"]) for row in rows if row["train_loss"])
+        assert len(losses) == 12 and sum(losses[:4]) / 4 == pytest.approx(first_epoch, rel=1e-4)
+
+
+@pytest.mark.parametrize("monitor", ["last", "loss"])
+def test_a_scheduled_gamma_is_loaded_as_it_was_saved(run, tiny, monitor):
+    Path("schedules.py").write_text(
+        "from lightning.pytorch import Callback\n"
+        "class Gamma(Callback):\n"
+        "    def on_train_epoch_start(self, trainer, model):\n"
+        "        model.network[2].gamma = trainer.current_epoch / 8\n"
+    )
+    callback = "--trainer.callbacks=[{class_path: schedules.Gamma}]"
+    trained = run("fit", *tiny, callback, f"--model.monitor={monitor}", "--model.lr=1")
+    assert load_model(trained.folder)[2].gamma == (trained.summary.get("best_epoch", 3) - 1) / 8
+    assert run("test", "--ckpt_path=last").summary == trained.summary
+    assert run("fit", "--ckpt_path=runs", callback, "--trainer.max_epochs=4").summary["epochs"] == 4
+
+
+def test_a_checkpoint_is_used_whether_it_comes_before_or_after_a_config(run, tiny):
+    run("fit", *tiny)
+    run("test", "--ckpt_path=runs/last.ckpt", "--config=runs/config.yaml")
+    resumed = run("fit", "--ckpt_path=runs/last.ckpt", "--config=runs/config.yaml", "--trainer.max_epochs=4")
+    assert "Epoch 4" in resumed.out and "Epoch 1" not in resumed.out
+    other = run("fit", *tiny, "--model.lr=0.1")  # The first test's config names the first checkpoint.
+    assert (
+        run("test", f"--ckpt_path={other.folder}", "--config=runs/run_2/config.yaml").summary == other.summary
+    )

@@ -28,6 +28,8 @@ class Command(NamedTuple):
 COMMANDS = {
     "fit": Command("torch_nemo.cli.commands.train", "train a network, then test it"),
     "test": Command("torch_nemo.cli.commands.train", "test a checkpoint"),
+    "sweep": Command("torch_nemo.cli.commands.sweep", "train a grid of options, one run after another"),
+    "compare": Command("torch_nemo.cli.commands.compare", "put finished runs into one table and picture"),
     "predict": Command("torch_nemo.cli.commands.predict", "label new inputs with a checkpoint"),
     "convergence": Command("torch_nemo.cli.commands.convergence", "plot the solvers' convergence"),
     "certify": Command("torch_nemo.cli.commands.certify", "prove and attack a checkpoint's robustness"),
@@ -35,6 +37,7 @@ COMMANDS = {
 }
 EXTRA_PACKAGES = {
     "PIL",
+    "filelock",
     "jsonargparse",
     "lightning",
     "matplotlib",

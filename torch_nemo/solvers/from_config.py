@@ -1,7 +1,7 @@
 """From the plain data of a config to a solver.
 
 A config gives a name, ``{name: ..., option: ...}``, or ``{class_path: ..., init_args: {option: ...}}``. An
-option may be a solver in any of those forms. Only :func:`build` imports anything.
+option may be a solver in any of those forms. Only :func:`build` and :func:`imported` import anything.
 """
 
 import copy
@@ -47,7 +47,7 @@ def build(config: SolverConfig, role: str = "solver", **defaults: Any) -> Solver
         }
         solver = _instantiate(kind, defaults | options)
     except Exception as error:  # A user's constructor may fail in any way.
-        raise ValueError(f"{role} {title}: {_describe(error)}") from error
+        raise ValueError(f"{role} {title}: {describe_error(error)}") from error
     return resolve(solver, role)
 
 
@@ -63,7 +63,7 @@ def with_options(solver: Solver, **options: Any) -> Solver:
 def class_paths(config: object, depth: int = 0) -> list[str]:
     """Every class that ``config`` names, at any depth."""
     if depth > _MAX_DEPTH:
-        raise ValueError(f"a solver's options may nest at most {_MAX_DEPTH} levels deep")
+        raise ValueError(f"options may nest at most {_MAX_DEPTH} levels deep")
     found = []
     if isinstance(config, Mapping):
         found = [str(config["class_path"])] if "class_path" in config else []
@@ -108,17 +108,22 @@ def _named_class(name: Any, role: str) -> type[Solver]:
     return classes[name]
 
 
-def _imported_class(path: object, role: str) -> type[Solver]:
+def imported(path: object, role: str) -> Any:
+    """What a ``class_path`` names."""
     if not isinstance(path, str) or "." not in path or not all(map(str.isidentifier, path.split("."))):
-        raise ValueError(f"{role}: class_path must be module.Class, such as my_solvers.Damped; got {path!r}")
+        raise ValueError(f"{role}: class_path must be module.Class, such as my_file.MyClass; got {path!r}")
     module, _, name = path.rpartition(".")
     try:
-        kind = getattr(importlib.import_module(module), name)
+        return getattr(importlib.import_module(module), name)
     except Exception as error:  # A user's module may fail in any way.
-        message = f"{role} {path} cannot be imported: {_describe(error)}"
+        message = f"{role} {path} cannot be imported: {describe_error(error)}"
         if isinstance(error, ModuleNotFoundError) and error.name == module:
             message += f". Run the command in the folder that holds {module.replace('.', '/')}.py"
         raise ValueError(message) from error
+
+
+def _imported_class(path: object, role: str) -> type[Solver]:
+    kind = imported(path, role)
     if not (isinstance(kind, type) and issubclass(kind, Solver)):
         raise ValueError(f"{role} {path} is not a subclass of torch_nemo.Solver")
     if kind.update is Solver.update and kind.start is Solver.start:
@@ -174,6 +179,6 @@ def _check_type(parameter: inspect.Parameter, value: object) -> None:
             raise ValueError(f"{parameter.name} must be {description}; got {value!r}")
 
 
-def _describe(error: Exception) -> str:
+def describe_error(error: Exception) -> str:
     is_clear = isinstance(error, ValueError | TypeError | ImportError | AttributeError)
     return str(error) if is_clear else f"{type(error).__name__}: {error}"

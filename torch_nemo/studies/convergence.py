@@ -110,8 +110,8 @@ def measure(study: Study, instance: Instance) -> Curves:
     curves = _curves(study, instance, forward)
     backward = _curves(study, instance, forward.backward()) if study.backward else []
     layer = instance.layer
-    alpha = _solved_by(layer, ForwardBackward("uniform")).guarantee().max_step
-    facts = f"μ∞ = {layer.log_norm():.4g}, α = {alpha:.4f}"
+    alpha = _solved_by(layer, ForwardBackward("uniform")).guarantee(instance.u, **instance.further).max_step
+    facts = f"μ∞ = {layer.log_norm(instance.u, **instance.further).max():.4g}, α = {alpha:.4f}"
     if isinstance(layer, Equilibrium):
         facts += f", μ₂ = {log_norm(layer.A, 2):.4f}"
     return Curves(instance.title, "\n".join(filter(None, (facts, instance.remark))), curves, backward)
@@ -134,15 +134,15 @@ def _curves(study: Study, instance: Instance, solve: Pass) -> list[Curve]:
         end = next((k + 1 for k, residual in enumerate(residuals) if residual < study.residual), None)
         reached = end is not None or not residuals  # A solve that starts at the solution takes no step.
         residuals = residuals[:end]
-        proved = None if is_backward else _guarantee(layer, solver)
+        proved = None if is_backward else _guarantee(instance, solver)
         timings = timed.timings(solver, len(residuals)) if timed else []
         curves.append(Curve(label, residuals, reached, proved, timings))
     return curves
 
 
-def _guarantee(layer: EquilibriumLayer, solver: Solver) -> Guarantee | None:
+def _guarantee(instance: Instance, solver: Solver) -> Guarantee | None:
     try:
-        return _solved_by(layer, solver).guarantee()
+        return _solved_by(instance.layer, solver).guarantee(instance.u, **instance.further)
     except NotImplementedError:
         return None
 

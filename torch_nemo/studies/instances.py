@@ -1,7 +1,8 @@
 """The problems that a study solves."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +26,8 @@ class Instance(NamedTuple):
     remark: str = ""
     #: For a trained layer, the label under which its own solver is drawn too.
     own_label: str = ""
+    #: The other arguments of the layer's call, on which its ``A`` may depend.
+    further: Mapping[str, Any] = {}
 
 
 @dataclass

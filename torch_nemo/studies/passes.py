@@ -43,7 +43,8 @@ class Pass:
         layer = instance.layer
         _, inputs = layer._batch(instance.u)
         c = layer.inject(inputs).value(inputs.dtype)
-        return cls(Equation(layer.bind(), c, eta=layer._eta()), layer._plan(None, False, False))
+        A = layer.bind(**layer._bind_keywords(inputs, dict(instance.further)))
+        return cls(Equation(A, c, eta=layer._eta()), layer._plan(None, False, False))
 
     def backward(self) -> "Pass":
         """The adjoint solve, for a standard normal gradient that is the same in every study."""

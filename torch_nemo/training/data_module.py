@@ -77,7 +77,9 @@ class TaskData(LightningDataModule):
         """Under a trainer, a function of the run's seed and the epoch, so that resuming changes no batch."""
         if self.trainer is None:
             return int(torch.randint(2**31, ()))
-        return hash((torch.initial_seed(), self.trainer.current_epoch)) % 2**31
+        repeats_batches = self.trainer.overfit_batches  # type: ignore[attr-defined]
+        epoch = 0 if repeats_batches else self.trainer.current_epoch
+        return hash((torch.initial_seed(), epoch)) % 2**31
 
     def check_options(self, least: Mapping[str, int], used_by: Mapping[str, Collection[str]]) -> None:
         """Check the choices and each count's ``least`` value, and warn of options that have no effect.

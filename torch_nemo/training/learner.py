@@ -10,16 +10,23 @@ from typing import Any, ClassVar, get_args
 
 import torch
 from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.cli import ReduceLROnPlateau, instantiate_class
 from torch import Tensor
 
 from torch_nemo.errors import check_choice, check_number
-from torch_nemo.nn import EquilibriumLayer
 from torch_nemo.training.best_epoch import BestEpoch, Monitor
 from torch_nemo.training.data_module import TaskData
 from torch_nemo.training.half_weights import keep_data_precision
 from torch_nemo.training.networks.building import ADJUSTABLE, complete, layers_from_a_checkpoint
+from torch_nemo.training.networks.equilibria import (
+    largest_log_norm,
+    solve_figures,
+    solving_modules,
+    take_gammas,
+)
 from torch_nemo.training.networks.feedback import decay_toward_start
 from torch_nemo.training.objectives import Classification, Objective, Regression
+from torch_nemo.training.optimisation import Optimisation, one_cycle
 from torch_nemo.training.schema import TargetScale
 from torch_nemo.training.totals import Totals
 
@@ -27,6 +34,8 @@ FORMAT = 3
 FORMAT_KEY = "torch_nemo_format"
 TASK_KEY = "torch_nemo_task"
 SCHEMA_KEY = "torch_nemo_schema"
+#: For a user's own module, this key holds the name of its class and the gammas that it was built with.
+MODULE_KEY = "torch_nemo_module"
 
 
 class Learner(LightningModule):
@@ -43,6 +52,8 @@ class Learner(LightningModule):
     #: The facts that give the weights their meaning, with their names in a message.
     fixed_facts: ClassVar[tuple[tuple[str, str], ...]] = ()
     network: Any
+    #: Another optimiser or schedule, which a command sets.
+    optimisation = Optimisation()
 
     def __init__(self) -> None:
         super().__init__()
@@ -67,6 +78,9 @@ class Learner(LightningModule):
 
     def start_from(self, data: Any) -> None:
         """Set the weights of a new run from its data. By default they stay as they were drawn."""
+
+    def try_out(self) -> None:
+        """Check a network that may not fit the data, before the run starts. One that we built does fit."""
 
     def draw(self, data: Any, folder: Path) -> None:
         """Put the task's own pictures of a tested model into the run's folder. By default there are none."""
@@ -97,10 +111,24 @@ class Learner(LightningModule):
     def setup(self, stage: str) -> None:
         keep_data_precision(self.trainer)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        optimizer = self.new_optimizer()
-        decay_toward_start(optimizer, self)
-        return optimizer
+    def configure_optimizers(self) -> Any:
+        own_optimizer, own_scheduler = self.optimisation
+        if own_optimizer:
+            optimizer = instantiate_class(self.parameters(), dict(own_optimizer))
+        else:
+            optimizer = self.new_optimizer()
+            optimizer.param_groups[0]["weight_decay"] = self.hparams["weight_decay"]
+        self.add_hooks(optimizer)
+        if not own_scheduler:
+            return optimizer
+        scheduler = instantiate_class(optimizer, dict(own_scheduler))
+        monitor = {"monitor": scheduler.monitor} if isinstance(scheduler, ReduceLROnPlateau) else {}
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **monitor}}
+
+    def add_hooks(self, optimizer: torch.optim.Optimizer) -> None:
+        """Adjust the optimiser's steps. Other optimisers than AdamW and ours decay weights in another way."""
+        if not self.optimisation.optimizer or isinstance(optimizer, torch.optim.AdamW):
+            decay_toward_start(optimizer, self)
 
     def new_optimizer(self) -> torch.optim.Optimizer:
         if any(parameter.dtype == torch.float16 for parameter in self.parameters()):
@@ -113,13 +141,15 @@ class Learner(LightningModule):
 
     def on_train_start(self) -> None:
         self.total_steps = self.trainer.estimated_stepping_batches
-        if not 0 < self.total_steps < math.inf:
+        if self.optimisation.is_one_cycle and not 0 < self.total_steps < math.inf:
             raise ValueError("the one-cycle schedule needs an end: set trainer.max_epochs or max_steps")
 
     def on_train_epoch_start(self) -> None:
         self.totals.clear()  # A finder's trial may have been cut short.
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        if not self.optimisation.is_one_cycle:
+            return
         # The schedule keeps no state, so a resumed run obeys a new rate or a new length.
         factor, momentum = one_cycle(self.global_step / self.total_steps)
         for group in self.trainer.optimizers[0].param_groups:
@@ -153,15 +183,26 @@ class Learner(LightningModule):
         self.totals[stage].measured.append(self.objective.measure(outputs, targets))
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        for layer in self._equilibria:
-            sums: dict[str, Tensor | float] = {}
-            for name, report in (("forward", layer.last_forward), ("backward", layer.last_backward)):
+        for direction, totals in self._solves().items():
+            self.totals[direction].add(totals.count, **totals.sums)
+        if self.trainer.loggers:
+            self.log_dict(self.step_figures(outputs), on_step=True, on_epoch=False)
+
+    def step_figures(self, outputs: Any) -> dict[str, float]:
+        """The figures of the training step that has just given these ``outputs``."""
+        figures = {"train_loss": float(outputs["loss"]) * self.trainer.accumulate_grad_batches}
+        for totals in self._solves().values():
+            figures |= totals.means()
+        return {f"{name}_step": value for name, value in figures.items()}
+
+    def _solves(self) -> dict[str, Totals]:
+        """The last solves of all modules, in each direction."""
+        totals = {"forward": Totals(), "backward": Totals()}
+        for module in solving_modules(self.network).values():
+            for direction, report in (("forward", module.last_forward), ("backward", module.last_backward)):
                 if report is not None:
-                    sums[f"{name}_iterations"] = report.iterations
-                    sums[f"{name}_residual"] = report.residual.max()
-                    if report.relative_residual is not None:
-                        sums[f"{name}_relative_residual"] = report.relative_residual.max()
-            self.totals["solver"].add(1, **sums)
+                    totals[direction].add(1, **solve_figures(direction, report))
+        return totals
 
     def on_train_epoch_end(self) -> None:
         figures = self._end_stage("train")
@@ -170,10 +211,10 @@ class Learner(LightningModule):
         if not (searching or math.isfinite(figures["train_loss"])):
             raise ValueError(f"the loss is {figures['train_loss']}: training diverged; lower model.lr")
         self.log_dict(figures, prog_bar=True, sync_dist=True)
-        if self._equilibria:
-            with torch.no_grad():
-                log_norm = max(float(layer.log_norm()) for layer in self._equilibria)
-            self.log_dict({**self._end_stage("solver"), "log_norm": log_norm}, sync_dist=True)
+        solves = self._end_stage("forward") | self._end_stage("backward")
+        if (log_norm := largest_log_norm(self.network)) is not None:
+            solves["log_norm"] = log_norm
+        self.log_dict(solves, sync_dist=True)
 
     def on_validation_epoch_end(self) -> None:
         figures = self._end_stage("val")
@@ -187,15 +228,10 @@ class Learner(LightningModule):
         """The stage's figures, over all processes. Its totals start again."""
         totals = self.totals.pop(stage, Totals()).gathered()
         scores = self.objective.scores(torch.cat(totals.measured)) if totals.measured else {}
-        if (
-            stage == "train" and scores
-        ):  # The loss that training minimises may have smoothing and penalties in it.
+        # The loss that training minimises may have smoothing and penalties in it.
+        if stage == "train" and scores:
             scores["plain_loss"] = scores.pop("loss")
         return {f"{stage}_{name}": value for name, value in scores.items()} | totals.means()
-
-    @property
-    def _equilibria(self) -> list[EquilibriumLayer]:
-        return [layer for layer in self.network.modules() if isinstance(layer, EquilibriumLayer)]
 
     # Checkpoints.
 
@@ -204,6 +240,11 @@ class Learner(LightningModule):
         """As Lightning's. A solver of the user's own is built only if ``layers`` names it again."""
         with nullcontext() if "layers" in options else layers_from_a_checkpoint():
             return super().load_from_checkpoint(*arguments, **options)
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *arguments: Any, **options: Any) -> Any:
+        """As PyTorch's, but each layer takes the ``gamma`` that it had when the weights were saved."""
+        take_gammas(self, state_dict)
+        return super().load_state_dict(state_dict, *arguments, **options)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[FORMAT_KEY] = FORMAT
@@ -243,13 +284,3 @@ class Learner(LightningModule):
                 f"model.layers[{index}].{key}": layer[key] for key in layer if key not in ADJUSTABLE
             }
         return structure
-
-
-def one_cycle(progress: float) -> tuple[float, float]:
-    """The learning rate as a share of its peak, and the momentum, at ``progress`` in [0, 1].
-
-    The rate rises on a cosine from 1/25 over the first 30% of the steps, then falls on another to zero.
-    """
-    floor, distance = (1 / 25, 1 - progress / 0.3) if progress < 0.3 else (0.0, (progress - 0.3) / 0.7)
-    height = (1 + math.cos(math.pi * min(distance, 1))) / 2
-    return floor + (1 - floor) * height, 0.95 - 0.1 * height

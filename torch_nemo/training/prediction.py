@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_nemo.errors import ConvergenceWarning
-from torch_nemo.nn import EquilibriumLayer
 from torch_nemo.training.data_module import absolute
+from torch_nemo.training.networks.equilibria import solving_modules
 from torch_nemo.training.objectives import Columns
 from torch_nemo.training.readers.graphs.labelled import LabelledGraph
 from torch_nemo.training.readers.graphs.tables import GraphTables
@@ -35,8 +35,8 @@ def run(network: nn.Module, *inputs: Any) -> Outputs:
         warnings.simplefilter("ignore", ConvergenceWarning)
         values = network(*inputs)
     converged = values.isfinite().all(1)
-    for layer in network.modules():
-        if isinstance(layer, EquilibriumLayer) and (report := layer.last_forward) is not None:
+    for layer in solving_modules(network).values():
+        if (report := layer.last_forward) is not None:
             converged &= report.converged if len(report.converged) == len(values) else report.converged.all()
     return Outputs(values, converged)
 

@@ -11,17 +11,18 @@ from typing import Any
 import torch
 
 from torch_nemo.training.data_module import TaskData
-from torch_nemo.training.learner import FORMAT, FORMAT_KEY, SCHEMA_KEY, TASK_KEY, Learner
+from torch_nemo.training.learner import FORMAT, FORMAT_KEY, MODULE_KEY, SCHEMA_KEY, TASK_KEY, Learner
 from torch_nemo.training.migrations import upgraded
 from torch_nemo.training.networks.building import complete
 from torch_nemo.training.networks.own_solvers import without_own_solvers
-from torch_nemo.training.runs.recorder import RUN_OPTIONS, RUN_OPTIONS_KEY
+from torch_nemo.training.runs.folders import DEFAULT_ROOT, find_checkpoint
+from torch_nemo.training.runs.recorder import CLASSES, RUN_OPTIONS, RUN_OPTIONS_KEY
 from torch_nemo.training.schema import Schema, TargetScale
 from torch_nemo.training.task import Trained
 from torch_nemo.training.tasks import task_named
 
 
-def load_model(path: str | os.PathLike[str]) -> Any:
+def load_model(path: str | os.PathLike[str], module: torch.nn.Module | None = None) -> Any:
     """The trained network in a checkpoint, on the CPU and in eval mode. Loading runs no code from the file.
 
     For images and tables, it is an ``nn.Sequential`` that maps raw inputs ``(N, *input_shape)`` to logits,
@@ -31,13 +32,17 @@ def load_model(path: str | os.PathLike[str]) -> Any:
 
     A solver that the run named by its ``class_path`` is replaced by ``auto``, with a warning.
 
+    Args:
+        path: A checkpoint, a run's folder, or ``"last"`` for the newest run in ``runs``.
+        module: If the run trained a module of your own, a new one of those. It gets the weights.
+
     >>> from torch_nemo.cli import main
     >>> _ = main(["fit", "--trainer.max_steps=1"])  # doctest: +ELLIPSIS
     Data: ...
     >>> load_model("runs/last.ckpt")(torch.rand(2, 1, 28, 28)).shape
     torch.Size([2, 10])
     """
-    return SavedRun(path).model().network
+    return SavedRun(find_checkpoint(os.fspath(path), Path(DEFAULT_ROOT))).model(module=module).network
 
 
 class SavedRun:
@@ -83,17 +88,45 @@ class SavedRun:
                 raise ValueError(f"{self.path} holds an invalid option {key}")
         return {**options, "model.layers": self.model_options.get("layers", [])}
 
-    def model(self, least_dtype: torch.dtype | None = None, named_again: Collection[str] = ()) -> Learner:
+    @property
+    def classes(self) -> dict[str, dict[str, Any]]:
+        """The ``{class_path, init_args}`` of the run's own ``model``, ``optimizer`` and ``lr_scheduler``."""
+        classes = self._content.get(RUN_OPTIONS_KEY, {}).get(CLASSES, {})
+        if not (isinstance(classes, dict) and all(isinstance(each, dict) for each in classes.values())):
+            raise ValueError(f"{self.path} holds an invalid option {CLASSES}")
+        return classes
+
+    def check_module(self, is_given: bool) -> None:
+        """A user's own module must be given if the run trained one, and only then."""
+        facts = self._content.get(MODULE_KEY)
+        if is_given and not facts:
+            raise ValueError(f"{self.path} was trained with model.layers, and not with a module of your own")
+        if facts and not is_given:
+            name = self.classes.get("model", facts).get("class_path")
+            raise ValueError(
+                f"{self.path} was trained with {name}, and a checkpoint builds no class. Name it again with "
+                f"--model.class_path {name}, or pass the run's config.yaml to --config. In Python, pass a "
+                "new one to load_model as module="
+            )
+
+    def model(
+        self,
+        least_dtype: torch.dtype | None = None,
+        named_again: Collection[str] = (),
+        module: torch.nn.Module | None = None,
+    ) -> Learner:
         """The model with its weights, in eval mode. ``least_dtype`` widens weights that are narrower.
 
         Each replaced solver gets a note, unless the user has ``named_again`` its classes.
         """
+        self.check_module(is_given=module is not None)
+        own = {} if module is None else {"module": module}
         for solver in self.own_solvers:
             if not set(solver.classes) <= set(named_again):
                 solver.note_replacement()
         try:
             with torch.random.fork_rng(devices=[]):
-                model = self.task.model(**self.model_options)
+                model = self.task.model(**self.model_options | own)
             weights = self._content["state_dict"]
             *_, (head, _) = model.named_parameters()
             dtype = weights[head].dtype
@@ -103,9 +136,9 @@ class SavedRun:
             raise ValueError(f"{self.path} does not match the network that it describes: {error}") from error
         return model.eval()
 
-    def trained(self) -> Trained:
+    def trained(self, module: torch.nn.Module | None = None) -> Trained:
         """What the task needs to predict and to export."""
-        return Trained(self.model(least_dtype=torch.float32), self.schema, self.data_options)
+        return Trained(self.model(torch.float32, module=module), self.schema, self.data_options)
 
     def data(self, **overrides: Any) -> Any:
         """The data module of the run, except for the ``overrides`` that are not None."""
@@ -123,7 +156,7 @@ class SavedRun:
         """The message for a checkpoint that holds no options of its data."""
         return (
             f"{self.path} was trained on a data module of your own, and a checkpoint builds no class. "
-            "Name the module again: pass the run's config.yaml to --config, before --ckpt_path"
+            "Name the module again: pass the run's config.yaml to --config"
         )
 
     def check_has_samples(self, asker: str) -> None:

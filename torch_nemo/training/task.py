@@ -1,5 +1,6 @@
 """What a kind of run consists of. ``tasks/`` has a folder for each kind, and the list of them."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -73,3 +74,8 @@ class Task(NamedTuple):
     bound_noise: Callable[[Trained, float], dict[str, float]] | None = None
     #: Whether the data has ``splits`` of separate samples, which ``certify`` and ``convergence`` need.
     has_samples: bool = False
+
+    @property
+    def takes_own_model(self) -> bool:
+        """Whether the model takes a user's ``module`` in the place of its layers."""
+        return "module" in inspect.signature(self.model).parameters

@@ -4,7 +4,7 @@ from torch import nn
 
 from torch_nemo import certify
 from torch_nemo.training import SampleModel
-from torch_nemo.training.learner import one_cycle
+from torch_nemo.training.optimisation import one_cycle
 
 
 def network(*layers):

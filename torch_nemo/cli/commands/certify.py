@@ -9,8 +9,9 @@ import torch
 
 from torch_nemo.certify import lipschitz_bound
 from torch_nemo.certify.propagation import METHODS
-from torch_nemo.cli.options.checkpoint_flags import add_checkpoint_flags, chosen_run
-from torch_nemo.cli.options.own_module import module_in_config
+from torch_nemo.cli.options.checkpoint_flags import add_checkpoint_flags, chosen_run, named_module
+from torch_nemo.cli.options.given import GivenOptions
+from torch_nemo.cli.options.own_module import importable_working_folder, module_in_config
 from torch_nemo.cli.options.parser import Parser
 from torch_nemo.cli.terminal.outputs import free_stem, print_table
 from torch_nemo.cli.terminal.signals import stoppable
@@ -21,6 +22,7 @@ from torch_nemo.training.splits import Split
 
 
 @stoppable()
+@importable_working_folder()
 def certify(args: list[str]) -> None:
     """Print and plot a checkpoint's clean, attacked and certified accuracy on its test set."""
     parser = Parser(prog="torch-nemo certify", description="Prove and attack a checkpoint's robustness.")
@@ -32,7 +34,7 @@ def certify(args: list[str]) -> None:
     add("--data.name", help="another data set than the checkpoint's")
     add("--data.root", help="where the data is, if it has moved")
     add("--data.test_root", help="other test data, for csv and image_folder")
-    add("--config", help="for a data module of your own, a config that names it")
+    add("--config", help="for a data module or a model of your own, a config that names it")
     add("--samples", type=int, help="use only the first test samples")
     add("--method", choices=METHODS, default="linear", help="the bounds")
     add("--attack_steps", type=int, default=40, help="the steps of PGD")
@@ -47,8 +49,9 @@ def certify(args: list[str]) -> None:
         _report_noise_bounds(saved, sorted(given or {1.0}), Path(options.out or saved.path.parent))
         return
     saved.check_can_certify("certify")
-    path, model = saved.path, saved.model(least_dtype=torch.float32).network
-    if options.config and saved.task.inspect_module is not None:
+    path = saved.path
+    model = saved.model(torch.float32, module=named_module(args, saved)).network
+    if GivenOptions(args).names_own_module and saved.task.inspect_module is not None:
         data = saved.task.inspect_module(module_in_config(options.config))
     else:
         data = saved.data(**options.data.as_dict())

@@ -1,17 +1,20 @@
 """``torch-nemo convergence``."""
 
+import inspect
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from jsonargparse import Namespace
 from matplotlib.figure import Figure
 
 from torch_nemo import studies
-from torch_nemo.cli.options.checkpoint_flags import add_checkpoint_flags, chosen_run
+from torch_nemo.cli.options.checkpoint_flags import add_checkpoint_flags, chosen_run, named_module
 from torch_nemo.cli.options.files import load_file, naming
+from torch_nemo.cli.options.given import GivenOptions
 from torch_nemo.cli.options.named_configs import find_config
-from torch_nemo.cli.options.own_module import importable_working_folder
+from torch_nemo.cli.options.own_module import importable_working_folder, module_in_config
 from torch_nemo.cli.options.parser import Parser
 from torch_nemo.cli.terminal.outputs import free_stem
 from torch_nemo.cli.terminal.signals import stoppable
@@ -27,6 +30,7 @@ from torch_nemo.training.saved_run import SavedRun
 from torch_nemo.training.splits import as_float
 
 DEFAULT = Path(studies.__file__).with_name("paper.yaml")
+_OWN_SOLVER = "the layer's own solver"
 
 
 @stoppable()
@@ -52,7 +56,10 @@ def convergence(args: list[str]) -> None:
         print(f"Wrote {stem}.png and .pdf")
         return
 
-    chosen = [read_study(find_config(name)) for name in options.config or [str(DEFAULT)]]
+    configs = [find_config(name) for name in options.config or []]
+    run_configs = list(filter(_is_of_a_run, configs)) if options.ckpt_path is not None else []
+    study_configs = [path for path in configs if path not in run_configs] or [str(DEFAULT)]
+    chosen = [read_study(path) for path in study_configs]
     own: list[Instance] = []
     if options.matrices is not None:
         A, c = (torch.tensor(array.astype(float)) for array in read_npz(Path(options.matrices), ("A", "c")))
@@ -62,7 +69,9 @@ def convergence(args: list[str]) -> None:
         saved = chosen_run(options)
         print(f"Checkpoint: {saved.path}")
         classes = class_paths([method.solver for study in chosen for method in study.methods])
-        own += _from_checkpoint(saved, options.data.root, classes)
+        saved.check_has_samples("convergence")
+        sample = _first_test_sample(saved, options.data.root, run_configs)
+        own += _from_checkpoint(saved, named_module(args, saved), sample, classes)
     for study in chosen:
         study = replace(study, backward=study.backward or options.backward, time=study.time or options.time)
         if own and study.panels:  # The name and the caption speak of the panels, which are not drawn.
@@ -84,6 +93,10 @@ def _refuse_idle_flags(options: Namespace, defaults: Namespace) -> None:
         raise ValueError(f"--trajectories draws one fixed figure, and takes no --{idle[0]}")
     if "activation" in given and options.matrices is None:
         raise ValueError("--activation is for --matrices. In a study, give each panel the key activation")
+    if options.ckpt_path is None and any(key.startswith("model.") for key in given):
+        raise ValueError(
+            "--model.class_path and --model.init_args name a checkpoint's model, so they need --ckpt_path"
+        )
     if "data.root" in given and options.ckpt_path is None:
         raise ValueError("--data.root says where a checkpoint's data is, so it needs --ckpt_path")
     if "trainer.default_root_dir" in given and options.ckpt_path != "last":
@@ -108,38 +121,58 @@ def read_study(path: str | Path) -> Study:
     return study
 
 
+def _is_of_a_run(config: str) -> bool:
+    """Whether this is no study, but the config that names a checkpoint's own model or data module."""
+    content = load_file(config)
+    return isinstance(content, dict) and bool({"model", "data"} & content.keys())
+
+
+def _first_test_sample(saved: SavedRun, root: str | None, run_configs: list[str]) -> torch.Tensor:
+    own_data = [config for config in run_configs if GivenOptions(["--config", config]).names_own_module]
+    if own_data and saved.task.inspect_module is not None:
+        data = saved.task.inspect_module(module_in_config(own_data[-1]))
+    else:
+        data = saved.data(root=root)
+    return as_float(data.splits["test"].inputs[:1]).double()
+
+
 @torch.no_grad()
-def _from_checkpoint(saved: SavedRun, root: str | None, classes: list[str]) -> list[Instance]:
-    """Each equilibrium layer, with the input that the first test sample gives it.
+def _from_checkpoint(
+    saved: SavedRun, module: torch.nn.Module | None, sample: torch.Tensor, classes: list[str]
+) -> list[Instance]:
+    """Each layer that has a guarantee, with the first input that the ``sample`` gives it.
 
     ``classes`` are the solvers that the studies name.
     """
-    saved.check_has_samples("convergence")
-    model = saved.model(named_again=classes).network.double()
-    instances: list[Instance] = []
-    layers = {layer: name for name, layer in model.named_modules() if isinstance(layer, EquilibriumLayer)}
-    if not layers:
-        raise ValueError(f"{saved.path} has no equilibrium layer")
+    network = saved.model(named_again=classes, module=module).network.double()
+    owner = network if module is None else module
+    names = {layer: name for name, layer in owner.named_modules() if isinstance(layer, EquilibriumLayer)}
+    labels = _own_labels(saved, classes) if module is None else [_OWN_SOLVER] * len(names)
+    instances: dict[EquilibriumLayer, Instance] = {}
 
-    labels = _own_labels(saved, classes)
+    def note(layer: EquilibriumLayer, args: tuple[Any, ...], keywords: dict[str, Any]) -> None:
+        if layer not in instances:
+            parameters = list(inspect.signature(layer.forward).parameters)
+            further = dict(zip(parameters, args, strict=False)) | keywords
+            further.pop("x0", None)
+            u = further.pop(parameters[0])
+            place = f"model[{names[layer]}]" if module is None else names[layer] or "the model"
+            title = f"{place}, {type(layer).__name__}"
+            instances[layer] = Instance(title, layer, u.clone(), "", labels[len(instances)], further)
 
-    def note(layer: EquilibriumLayer, inputs: tuple[torch.Tensor]) -> None:
-        title = f"model[{layers[layer]}], {type(layer).__name__}"
-        instances.append(Instance(title, layer, inputs[0], own_label=labels[len(instances)]))
-
-    hooks = [layer.register_forward_pre_hook(note) for layer in layers]
-    model(as_float(saved.data(root=root).splits["test"].inputs[:1]).double())
+    hooks = [layer.register_forward_pre_hook(note, with_kwargs=True) for layer in names]
+    network(sample)
     for hook in hooks:
         hook.remove()
-    return instances
+    if not instances:
+        raise ValueError(f"{saved.path} has no equilibrium layer with a guarantee")
+    return list(instances.values())
 
 
 def _own_labels(saved: SavedRun, classes: list[str]) -> list[str]:
     """For each equilibrium layer, its own solver's label. There is none if a study draws that solver."""
     entries = enumerate(saved.model_options["layers"])
-    labels = {
-        index: "the layer's own solver" for index, keys in entries if "solver" in keys and keys["recurrent"]
-    }
+    labels = {index: _OWN_SOLVER for index, keys in entries if "solver" in keys and keys["recurrent"]}
     for solver in reversed(saved.own_solvers):  # An entry's forward solver has the last word.
         if solver.entry not in labels:
             continue

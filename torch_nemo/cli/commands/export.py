@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from torch_nemo import deploy
-from torch_nemo.cli.options.checkpoint_flags import add_checkpoint_flags, chosen_run
+from torch_nemo.cli.options.checkpoint_flags import add_checkpoint_flags, chosen_run, named_module
+from torch_nemo.cli.options.own_module import importable_working_folder
 from torch_nemo.cli.options.parser import Parser
 from torch_nemo.cli.terminal.outputs import free_stem
 from torch_nemo.cli.terminal.signals import stoppable
@@ -16,10 +17,12 @@ from torch_nemo.training.schema import Schema
 
 
 @stoppable()
+@importable_working_folder()
 def export(args: list[str]) -> None:
     """Write a checkpoint's network as ONNX."""
     parser = Parser(prog="torch-nemo export", description="Write a checkpoint's network as an ONNX file.")
     add_checkpoint_flags(parser, "the checkpoint", required=True)
+    parser.add_argument("--config", help="for a model of your own, a config that names it")
     parser.add_argument("--out", help="the file to write; by default model.onnx beside the checkpoint")
     parser.add_argument("--tol", type=float, default=1e-5, help="the tolerance on which its loops stop")
     options = parser.parse_args(args)
@@ -27,7 +30,8 @@ def export(args: list[str]) -> None:
     saved = chosen_run(options)
     if saved.task.for_export is None:
         raise ValueError(f"{saved.path} was trained on {saved.task.subject}, which export does not cover")
-    (network, example, facts, takes_dt), path = saved.task.for_export(saved.trained()), saved.path
+    path = saved.path
+    network, example, facts, takes_dt = saved.task.for_export(saved.trained(named_module(args, saved)))
     frozen = deploy.freeze(network, options.tol)
     out = Path(options.out or f"{free_stem(path.parent, 'model')}.onnx")
     if out.is_dir() or (out.exists() and out.samefile(path)):

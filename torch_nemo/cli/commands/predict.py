@@ -4,8 +4,9 @@ import inspect
 import warnings
 from pathlib import Path
 
-from torch_nemo.cli.options.checkpoint_flags import add_checkpoint_flags, chosen_run
+from torch_nemo.cli.options.checkpoint_flags import add_checkpoint_flags, chosen_run, named_module
 from torch_nemo.cli.options.help import argument_text
+from torch_nemo.cli.options.own_module import importable_working_folder
 from torch_nemo.cli.options.parser import Parser
 from torch_nemo.cli.terminal.outputs import free_stem
 from torch_nemo.cli.terminal.signals import stoppable
@@ -16,6 +17,7 @@ from torch_nemo.training.tasks import TASKS
 
 
 @stoppable()
+@importable_working_folder()
 def predict(flags: list[str]) -> None:
     """Write a checkpoint's prediction for each input as a row of a CSV file."""
     options = _parser().parse_args(flags)
@@ -32,7 +34,8 @@ def predict(flags: list[str]) -> None:
     read = [saved.path, source, *(Path(value) for value in given.values() if isinstance(value, str))]
     if out.is_dir() or any(out.exists() and file.exists() and out.samefile(file) for file in read):
         raise ValueError(f"--out must name a file other than the inputs and the checkpoint; got {out}")
-    columns = saved.task.predict(saved.trained(), PredictionInput(source, given, options.epsilon))
+    trained = saved.trained(named_module(flags, saved))
+    columns = saved.task.predict(trained, PredictionInput(source, given, options.epsilon))
     write_csv(out, columns)
     rows = len(next(iter(columns.values())))
     print(f"Checkpoint: {saved.path}\nWrote {rows:,} predictions to {out}")
@@ -45,6 +48,7 @@ def _parser() -> Parser:
     parser = Parser(prog="torch-nemo predict", description="Predict new inputs with a checkpoint's network.")
     add = parser.add_argument
     add_checkpoint_flags(parser, "the checkpoint", required=True)
+    parser.add_argument("--config", help="for a model of your own, a config that names it")
     add("--input", required=True, help="a CSV, .npz, IDX or image file, or a folder of images")
     add("--out", help="the CSV file to write; by default predictions.csv beside the checkpoint")
     add("--epsilon", type=float, help="also say whether each label is certified in this ℓ∞ radius")

@@ -1,5 +1,6 @@
 """``torch-nemo fit`` and ``test``: resolve the options, read the data, and hand both to Lightning."""
 
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -13,17 +14,21 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from torch_nemo.cli.options.checkpoint_flags import resuming_command
 from torch_nemo.cli.options.given import GivenOptions
+from torch_nemo.cli.options.own_model import build_own_model
 from torch_nemo.cli.options.own_module import importable_working_folder
+from torch_nemo.cli.options.parser import dump_yaml
 from torch_nemo.cli.options.resolved import RunOptions, resolve
 from torch_nemo.cli.terminal.lightning_errors import as_plain_errors
 from torch_nemo.cli.terminal.quiet import QuietWorkers, quiet_lightning
 from torch_nemo.cli.terminal.signals import KeepSignals, stoppable
 from torch_nemo.training.learner import Learner
 from torch_nemo.training.networks.building import count_parameters
+from torch_nemo.training.networks.equilibria import solving_modules
+from torch_nemo.training.optimisation import Optimisation
 from torch_nemo.training.runs import folders
 from torch_nemo.training.runs.finders import remove_finders, searched_options
 from torch_nemo.training.runs.random_state import RandomState
-from torch_nemo.training.runs.recorder import RUN_OPTIONS, Recorder
+from torch_nemo.training.runs.recorder import CLASSES, RUN_OPTIONS, Recorder
 
 
 def fit(flags: list[str]) -> None:
@@ -39,6 +44,27 @@ def test(flags: list[str]) -> None:
         run.test(run.config.ckpt_path)
 
 
+def checked_options(flags: list[str], builds: bool) -> tuple[dict[str, Any], list[str]]:
+    """The options of a ``fit`` and its notes. If this ``builds`` the run, that checks the data too."""
+    with quiet_lightning(), as_plain_errors(), importable_working_folder(), _environment_kept():
+        options = resolve("fit", GivenOptions(flags))
+        plain = options.plain()
+        if builds:
+            _Run(["fit", *flags], options)
+        return plain, options.notes
+
+
+@contextmanager
+def _environment_kept() -> Iterator[None]:
+    """Lightning leaves the seed in the environment, where a later run would find it."""
+    before = os.environ.copy()
+    try:
+        yield
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
+
+
 @contextmanager
 def _prepared(command: str, flags: list[str]) -> Iterator["_Run"]:
     given = GivenOptions(flags)
@@ -52,18 +78,25 @@ class _Run:
     """The data, the model and the trainer of one command."""
 
     def __init__(self, arguments: list[str], options: RunOptions) -> None:
-        self.config, self._options, self._arguments = options.config, options, arguments
+        self.config = options.config
+        self._options = options
+        self._arguments = arguments
         if (seed := self.config.seed_everything) is not False:
             self.config.seed_everything = seed_everything(None if seed is True else seed, workers=True)
         built = options.parser.instantiate(self.config)
         self._own_folder = self._folder_to_resume_in() if arguments[0] == "fit" else None
         self._data, self._data_info = self._read_data(built.data)
+        self._module = build_own_model(options.own_model)
         self._model = self._build_model()
         self._recorder: Recorder | None = None
         self._trainer = self._build_trainer(dict(vars(built.trainer)))
 
     def fit(self) -> None:
         searched, saved = searched_options(self._trainer), self._options.saved
+        if "model.lr" in searched and not self._model.optimisation.is_one_cycle:
+            raise ValueError(
+                "LearningRateFinder sets the one-cycle schedule's peak; drop optimizer and lr_scheduler"
+            )
         if saved is None:
             self._model.start_from(self._data)
         elif searched:  # The checkpoint holds what the search found.
@@ -80,6 +113,9 @@ class _Run:
                     print(f"The search set {key} to {self._owner(key).hparams[key.partition('.')[2]]:g}")
             if is_overridden("test_dataloader", self._data):
                 self.test(self._checkpoint_of_spawned_processes())
+            elif self._recorder is not None and self._trainer.is_global_zero:
+                self._checkpoint_of_spawned_processes()
+                self._recorder.write_summary(self._model, {})
 
     def test(self, checkpoint: str | Path | None) -> None:
         remove_finders(self._trainer)
@@ -90,20 +126,30 @@ class _Run:
     @contextmanager
     def in_its_folder(self) -> Iterator[None]:
         """Take the run's folder and say so, before any process is spawned that could not hand it back."""
+        self._model.try_out()
         if self._recorder is None or not self._trainer.is_global_zero:
             yield
             return
         folder = self._own_folder or folders.claim_folder(Path(self._trainer.default_root_dir))
         self._recorder.folder = folder
         try:
-            if self.config.ckpt_path:
-                print(f"Checkpoint: {self.config.ckpt_path}")
-            print(f"Data: {self._data_info.describe()}")
-            print(f"Model: {count_parameters(self._model):,} parameters")
-            print(f"Outputs: {folder}", flush=True)
+            print(*self._opening_lines(), f"Outputs: {folder}", sep="\n", flush=True)
             yield
         finally:
             folders.release_if_unused(folder)
+
+    def _opening_lines(self) -> Iterator[str]:
+        if self.config.ckpt_path:
+            yield f"Checkpoint: {self.config.ckpt_path}"
+        yield f"Data: {self._data_info.describe()}"
+        yield f"Model: {count_parameters(self._model):,} parameters"
+        if self._module is not None:
+            found = solving_modules(self._module).items()
+            listing = ", ".join(f"{name or 'the model'} ({type(each).__name__})" for name, each in found)
+            yield f"Equilibria in {self._options.own_model['class_path']}: {listing or 'none'}"
+        if optimizer := self._model.optimisation.optimizer:
+            yield f"Optimiser: {optimizer['class_path']}, so model.lr and model.weight_decay are not used"
+        yield from (f"Note: {note}" for note in self._options.notes)
 
     # Building the parts.
 
@@ -120,6 +166,9 @@ class _Run:
         """The data has its say in the options first, and the config records the outcome."""
         config, (task, saved) = self.config, (self._options.task, self._options.saved)
         suggested = {} if saved else self._data_info.suggested_options(vars(config.model))
+        own = {} if self._module is None else {"module": self._module}
+        if own:
+            suggested.pop("model.linear_path", None)
         unset = {
             key: value for key, value in suggested.items() if self._options.given.values.get(key) is None
         }
@@ -131,7 +180,10 @@ class _Run:
         if saved:  # The weights go with the scaling that they were trained under.
             kept = facts.keys() - {"target_scale", *dict(task.model.fixed_facts)}
             facts |= {name: saved.model_options.get(name) for name in kept}
-        model = task.model(**facts, **vars(config.model))
+        model = task.model(**facts, **vars(config.model), **own)
+        model.optimisation = Optimisation(
+            *(config[key] and config[key].as_dict() for key in Optimisation._fields)
+        )
         config.model.layers = model.hparams["layers"]  # Their defaults have been filled in.
         return model
 
@@ -145,15 +197,20 @@ class _Run:
             arguments["enable_progress_bar"] = False
         callbacks += [KeepSignals(), QuietWorkers(), RandomState(self.config.seed_everything)]
         if not arguments["fast_dev_run"]:  # That is a trial, which must not take a real run's folder.
-            recorded = self.config.clone()
+            recorded = self._options.plain()
             if self._own_folder:  # The folder's config repeats the run from its start.
-                recorded.ckpt_path = None
+                recorded["ckpt_path"] = None
+            classes = {"model": self._options.own_model} | {
+                key: recorded[key] for key in Optimisation._fields
+            }
+            remembered = {name: self.config[name] for name in RUN_OPTIONS}
             self._recorder = Recorder(
                 self._data_info,
-                config=self._options.parser.dump(recorded, skip_unset=False),
-                options={name: self.config[name] for name in RUN_OPTIONS},
+                config=dump_yaml(recorded),
+                options=remembered | {CLASSES: {key: value for key, value in classes.items() if value}},
                 save_checkpoints=arguments["enable_checkpointing"] is not False,
                 print_epochs=prints_lines,
+                row_every=arguments["log_every_n_steps"],
             )
             callbacks.append(self._recorder)
             # Lightning counts the recorder as a checkpoint callback, even when it saves none.

@@ -13,6 +13,7 @@ from typing import Any
 import yaml
 
 from torch_nemo.cli.options.files import MAX_DEPTH, load_file, load_yaml, naming
+from torch_nemo.cli.options.layer_flags import with_value
 from torch_nemo.cli.options.named_configs import find_config
 
 #: The options that stand for several others, which they give as a file or as YAML.
@@ -21,12 +22,17 @@ _GROUPS = ("model", "data", "trainer")
 _IN_A_FILE = re.compile(
     r"model\.layers\+?|trainer\.(callbacks|logger|plugins|profiler|strategy|accelerator)\+?"
 )
+#: These do not go to the parser, which would build the classes in them before the seed is set.
+_OWN_MODEL = re.compile(r"model\.(class_path|init_args(\.\w+)*)")
 _CLASS_PATH = re.compile(r"(\w+\.)+(?!(yaml|yml|json)$)\w+")
 _WITHOUT_A_VALUE = ("-h", "--help", "--print_config")
 
 
 class GivenOptions:
-    """What the user has asked for. Of several flags and configs, the last one wins."""
+    """What the user has asked for. Of several flags and configs, the last one wins.
+
+    ``--ckpt_path`` wins over every config, since a run's own config holds the checkpoint that it began with.
+    """
 
     def __init__(self, flags: Sequence[str]) -> None:
         #: The same flags for the parser, with each file replaced by its content.
@@ -35,6 +41,10 @@ class GivenOptions:
         self.values: dict[str, Any] = {}
         #: The file that each option came from, if it came from one.
         self.files: dict[str, Path] = {}
+        #: A line for each flag that a later config overrules.
+        self.notes: list[str] = []
+        #: The options that a flag has set last.
+        self._flagged: set[str] = set()
         self._open_files: list[Path] = []
         remaining = list(flags)
         while remaining:
@@ -54,12 +64,29 @@ class GivenOptions:
     def _read_flag(self, key: str, text: str) -> None:
         if key == "config":
             self._read_config(text, Path())
+        elif _OWN_MODEL.fullmatch(key):
+            with naming(f"--{key}"):
+                self._note_own_model(key, load_yaml(text))
         elif key in _GROUPS or (_IN_A_FILE.fullmatch(key) and os.path.isfile(text)):
             self._apply({key: text}, Path())
         else:
             self.flags.append(f"--{key}={text}")
             self.values[key] = None if text in ("", "null") else text
             self.files.pop(key, None)
+            self._flagged.add(key)
+
+    def _note_own_model(self, key: str, value: Any) -> None:
+        """As in Lightning, arguments add to the earlier ones, and another class starts with none."""
+        _, option, *path = key.split(".")
+        arguments = self.values.get("model.init_args") or {}
+        if option == "class_path":
+            if self.values.get(key) not in (None, value):
+                self.values.pop("model.init_args", None)
+            self.values[key] = value
+        elif path:
+            self.values["model.init_args"] = with_value(arguments, path, value)
+        else:
+            self.values[key] = arguments | value if isinstance(value, dict) else value
 
     def _read_config(self, name: str, folder: Path) -> None:
         """``name`` is a file, the name of a config that ships with the package, or YAML."""
@@ -91,19 +118,25 @@ class GivenOptions:
         for key, value in content.items():
             if key in _GROUPS:
                 self._apply_group(key, value, folder, source)
-            elif key != "config":
+            elif _OWN_MODEL.fullmatch(str(key)):
+                self._note_own_model(key, value)
+            elif key != "config" and not (key == "ckpt_path" and key in self._flagged):
                 self._add({key: self._noted(str(key), value, folder, source)})
 
     def _apply_group(self, group: str, value: Any, folder: Path, source: Path | None) -> None:
         if isinstance(value, str) and os.path.exists(path := folder / Path(value).expanduser()):
             value, folder, source = load_file(path), path.parent, path
-        elif isinstance(value, str) and group == "data" and _CLASS_PATH.fullmatch(value):
+        elif isinstance(value, str) and group != "trainer" and _CLASS_PATH.fullmatch(value):
             value = {"class_path": value}
         elif isinstance(value, str):
             value = _inline(value)
         if isinstance(value, dict):
+            own = [key for key in value if _OWN_MODEL.fullmatch(f"{group}.{key}")]
+            for key in sorted(own):
+                self._note_own_model(f"{group}.{key}", value[key])
+            others = [key for key in value if key not in own]
             self._add(
-                {group: {key: self._noted(f"{group}.{key}", value[key], folder, source) for key in value}}
+                {group: {key: self._noted(f"{group}.{key}", value[key], folder, source) for key in others}}
             )
         elif value is not None:
             raise ValueError(f"{group} must be 'key: value' lines, or a file that holds such; got {value!r}")
@@ -116,6 +149,9 @@ class GivenOptions:
                 if isinstance(value, list)
                 else _from_file(value, folder)
             )
+        if source is not None and key in self._flagged and _inline(self.values[key] or "null") != value:
+            self.notes.append(f"--{key} has no effect, since {source} comes after it and sets it too.")
+        self._flagged.discard(key)
         self.values[key] = value
         if source is not None:
             self.files[key] = source

@@ -20,6 +20,12 @@ _GENERAL = {
     "--print_config": "Print all options as a config, and exit.",
     "--ckpt_path PATH": "The checkpoint to resume or test, or 'last'. Its options become the defaults.",
     "--seed_everything 0": "The seed of the weights and of the batches.",
+    "--optimizer CLASS": "In the place of ours, such as SGD. --optimizer.lr 0.1 gives it an argument.",
+    "--lr_scheduler CLASS": "In the place of the one-cycle schedule, such as StepLR. It steps each epoch.",
+}
+_OWN_MODEL = {
+    "--model.class_path CLASS": "Your own nn.Module, such as my_model.Net, in the place of the layers.",
+    "--model.init_args.NAME VALUE": "One of its arguments.",
 }
 _TRAINER = {
     "max_epochs": "The length of the run.",
@@ -28,8 +34,9 @@ _TRAINER = {
     "default_root_dir": "Where runs are written.",
 }
 _LAYERS = (
-    "Write --model.layers '[{type: dense, width: 200}, {type: dropout}]'. --model.layers+ adds an entry, and "
-    "--model.layers.KEY VALUE changes the last one. A solver is a name, or "
+    "Write --model.layers '[{type: dense, width: 200}, {type: dropout}]'. --model.layers+ adds an entry. "
+    "--model.layers.0.KEY VALUE changes the first one, --model.layers.all.KEY VALUE each that takes the key, "
+    "and --model.layers.KEY VALUE the last. A solver is a name, or "
     "'{name: forward_step, step: uniform}', or '{class_path: my_solvers.Damped, init_args: {damping: 0.7}}'. "
     "The manual's page on training explains these keys."
 )
@@ -59,7 +66,8 @@ def help_page(command: str, task: Task, parser: ArgumentParser) -> str:
         "\nData:",
         *_argument_rows("data", task.data),
         "\nModel:",
-        *_argument_rows("model", task.model, skipped=task.model.data_facts),
+        *_argument_rows("model", task.model, skipped=(*task.model.data_facts, "module")),
+        *(_row(flag, text) for flag, text in _OWN_MODEL.items() if task.takes_own_model),
         "\nLayers:",
         _row("", _LAYERS, column=2),
         *(

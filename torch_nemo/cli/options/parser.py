@@ -21,13 +21,13 @@ def _load_value(text: str) -> Any:
     return text if value is None and text.strip() not in _NULLS else value
 
 
-def _dump_yaml(data: Any) -> str:
+def dump_yaml(data: Any) -> str:
     """YAML that reads back the same, with escapes if the output's encoding is not one that configs have."""
     return yaml.safe_dump(data, sort_keys=False, allow_unicode=is_unicode(sys.stdout))
 
 
 set_loader(_MODE, _load_value, exceptions=(yaml.YAMLError,))
-set_dumper(_MODE, _dump_yaml)
+set_dumper(_MODE, dump_yaml)
 
 
 class Parser(LightningArgumentParser):

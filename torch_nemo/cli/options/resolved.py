@@ -6,14 +6,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
+import yaml
 from jsonargparse import ActionConfigFile, Namespace
 from lightning.pytorch import LightningDataModule, Trainer
 
+from torch_nemo.cli.options import own_optimizer
 from torch_nemo.cli.options.given import GivenOptions, as_flag
 from torch_nemo.cli.options.help import help_page
-from torch_nemo.cli.options.parser import Parser
-from torch_nemo.cli.options.solver_flags import with_whole_solvers
+from torch_nemo.cli.options.layer_flags import changes_an_entry, with_whole_layers
+from torch_nemo.cli.options.own_model import own_model_config
+from torch_nemo.cli.options.parser import Parser, dump_yaml
 from torch_nemo.training.networks.building import complete
 from torch_nemo.training.runs import folders
 from torch_nemo.training.saved_run import SavedRun
@@ -42,6 +46,15 @@ class RunOptions:
     given: GivenOptions
     #: It builds the classes that the config names, and writes the config as YAML.
     parser: Parser
+    #: The ``class_path`` and ``init_args`` of a user's own model; empty if the model is made of layers.
+    own_model: dict[str, Any]
+    #: What the user should know of how the flags were taken.
+    notes: list[str]
+
+    def plain(self) -> dict[str, Any]:
+        """The options as they now stand, as a config file holds them."""
+        options = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
+        return options | {"model": self.own_model | options["model"]}
 
 
 def resolve(command: str, given: GivenOptions) -> RunOptions:
@@ -56,20 +69,39 @@ def resolve(command: str, given: GivenOptions) -> RunOptions:
     if {"-h", "--help"} & set(given.flags):
         print(help_page(command, task, parser))
         raise SystemExit(0)
-    flags = _flags(task, given, saved)
+    own_model = own_model_config(given, saved)
+    flags = _flags(command, task, given, saved)
     printing = [flag for flag in flags if flag.startswith("--print_config")]
     parse = partial(_parse, parser, given=given)
-    flags = with_whole_solvers([flag for flag in flags if flag not in printing], parse)
-    if saved and saved.own_solvers:
-        _note_replaced_solvers(saved, parse(flags))
+    flags, notes = with_whole_layers([flag for flag in flags if flag not in printing], parse)
+    if own_model:
+        _check_own_model(task, given)
+        flags += ["--model.layers=[]"]
     # The parser would print as soon as it had read a config, so that flag goes last.
-    config = parse([*flags, *printing])
+    config = parse(flags if own_model else [*flags, *printing])
     config.pop("config", None)
+    if saved and saved.own_solvers:
+        _note_replaced_solvers(saved, config)
     if command == "test" and saved is None:
         raise ValueError("'test' needs a checkpoint: pass --ckpt_path FILE, or --ckpt_path last")
     _check(config, parser.get_defaults())
     config.ckpt_path = str(saved.path) if saved else None
-    return RunOptions(task, config, saved, given, parser)
+    options = RunOptions(task, config, saved, given, parser, own_model, given.notes + notes)
+    if printing:  # The parser does not know of a user's own model.
+        print(dump_yaml(options.plain()), end="")
+        raise SystemExit(0)
+    if saved and command == "fit":
+        own_optimizer.check_unchanged(saved, options.plain())
+    return options
+
+
+def _check_own_model(task: Task, given: GivenOptions) -> None:
+    if not task.takes_own_model:
+        raise ValueError(f"model.class_path cannot be used for a run on {task.subject}")
+    for flag in filter(changes_an_entry, given.flags):
+        raise ValueError(
+            f"{flag.partition('=')[0]} has no effect on model.class_path, which takes --model.init_args.NAME"
+        )
 
 
 def _saved_run(given: GivenOptions) -> SavedRun | None:
@@ -91,18 +123,24 @@ def _parser(command: str, data_name: str, own_module: bool) -> Parser:
         default = inspect.signature(Trainer).parameters[name].default
         parser.add_argument(f"--trainer.{name}", type=int | float | None, default=default)
     parser.set_defaults({f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()})
-    parser.add_class_arguments(task.model, "model", instantiate=False, skip=set(task.model.data_facts))
+    parser.add_class_arguments(
+        task.model, "model", instantiate=False, skip={*task.model.data_facts, "module"}
+    )
     if own_module:
         parser.add_subclass_arguments(LightningDataModule, "data", required=True, fail_untyped=False)
     else:
         parser.add_class_arguments(task.data, "data", instantiate=False)
+    parser.add_optimizer_args()
+    parser.add_lr_scheduler_args()
     parser.add_argument("--ckpt_path", type=str | None)
     return parser
 
 
-def _flags(task: Task, given: GivenOptions, saved: SavedRun | None) -> list[str]:
+def _flags(command: str, task: Task, given: GivenOptions, saved: SavedRun | None) -> list[str]:
     """All that the parser is to read, from the weakest to the strongest."""
     remembered = saved.options if saved else {}
+    if saved and command == "fit":
+        remembered = remembered | own_optimizer.remembered(saved, given)
     if given.names_own_module:
         return [
             as_flag({key: remembered[key] for key in remembered if not key.startswith("data.")}),
@@ -146,5 +184,6 @@ def _check(config: Namespace, defaults: Namespace) -> None:
             raise ValueError(f"{key} needs a value")
     if config.trainer.barebones:
         raise ValueError("trainer.barebones is not supported: it would switch off the run's outputs")
-    if config.trainer.max_epochs == -1 and config.trainer.max_steps == -1:
+    is_one_cycle = not (config.optimizer or config.lr_scheduler)
+    if is_one_cycle and config.trainer.max_epochs == -1 and config.trainer.max_steps == -1:
         raise ValueError("the one-cycle schedule needs an end: set trainer.max_epochs or max_steps")

@@ -43,6 +43,11 @@ def complete(layers: Sequence[LayerConfig]) -> list[LayerConfig]:
     return completed
 
 
+def keys_of(kind: object) -> list[str]:
+    """The keys that an entry of this ``type`` takes."""
+    return [field.name for field in dataclasses.fields(TYPES[str(kind)])] if str(kind) in TYPES else []
+
+
 @contextmanager
 def layers_from_a_checkpoint() -> Iterator[None]:
     """Let the models that are made meanwhile build no class that their layers name."""

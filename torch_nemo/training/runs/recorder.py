@@ -1,6 +1,5 @@
 """The callback that fills a run's folder."""
 
-import csv
 import json
 import os
 import time
@@ -13,10 +12,19 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
+from torch_nemo.training.best_epoch import put_best_first
+from torch_nemo.training.data_module import TaskData
 from torch_nemo.training.learner import Learner
-from torch_nemo.training.networks.building import count_parameters
 from torch_nemo.training.networks.feedback import dead_feedback
 from torch_nemo.training.runs.curves import plot_curves
+from torch_nemo.training.runs.figures import (
+    epoch_line,
+    read_epochs,
+    result_lines,
+    rounded,
+    summarise,
+    write_metrics,
+)
 from torch_nemo.training.runs.folders import CHECKPOINT, CONFIG, CURVES, METRICS, SUMMARY
 
 #: The options outside ``model`` and ``data`` that a checkpoint remembers, and the key that holds them.
@@ -30,11 +38,8 @@ RUN_OPTIONS = (
     "trainer.gradient_clip_val",
     "trainer.gradient_clip_algorithm",
 )
-
-# The shares that a test prints if it has them, by their names after ``test_``.
-_SHARES = {"accuracy": "accuracy", "balanced_accuracy": "balanced accuracy", "auc": "AUC"}
-# Likewise the errors of a regression, which are in the target's units.
-_ERRORS = {"rmse": "root mean squared error", "mae": "mean absolute error"}
+#: Beside those, this entry holds the classes that the run's options named, as text.
+CLASSES = "classes"
 
 
 class Described(Protocol):
@@ -54,9 +59,10 @@ class Recorder(Checkpoint):
     Args:
         data: The run's data.
         config: The resolved config, as YAML.
-        options: The values of ``RUN_OPTIONS``.
+        options: The values of ``RUN_OPTIONS``, and ``CLASSES``.
         save_checkpoints: Whether to save a checkpoint after each epoch.
         print_epochs: Whether to print a line after each epoch.
+        row_every: If it is given, ``metrics.csv`` also gets a row after this many steps.
     """
 
     def __init__(
@@ -66,10 +72,18 @@ class Recorder(Checkpoint):
         options: dict[str, Any],
         save_checkpoints: bool,
         print_epochs: bool,
+        row_every: int | None = None,
     ) -> None:
-        self.data, self.config, self.options = data, config, options
-        self.save_checkpoints, self.print_epochs = save_checkpoints, print_epochs
+        self.data = data
+        self.config = config
+        self.options = options
+        self.save_checkpoints = save_checkpoints
+        self.print_epochs = print_epochs
+        self.row_every = row_every
+        #: A row for each epoch.
         self.history: list[dict[str, float]] = []
+        self._step_rows: dict[int, dict[str, float]] = {}
+        self._is_saving = False
         self.folder = Path()
         self._started = 0.0
         self._validation: dict[str, float] = {}
@@ -78,21 +92,21 @@ class Recorder(Checkpoint):
 
     def read_history(self) -> None:
         """Catch up with the copy of this recorder that trained in a spawned process."""
-        if (self.folder / METRICS).is_file():
-            with (self.folder / METRICS).open(newline="", encoding="utf-8") as file:
-                rows = list(csv.DictReader(file))
-            self.history = [{name: _number(text) for name, text in row.items() if text} for row in rows]
+        self.history = read_epochs(self.folder / METRICS)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"history": self.history}
+        return {"history": self.history, "step_rows": self._step_rows}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.history = list(state_dict["history"])
+        self._step_rows = dict(state_dict.get("step_rows", {}))
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         checkpoint[RUN_OPTIONS_KEY] = self.options
+        if self._is_saving:  # A file that another callback saves holds the weights of its own moment.
+            put_best_first(checkpoint)
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self.folder = trainer.strategy.broadcast(self.folder)
@@ -106,6 +120,15 @@ class Recorder(Checkpoint):
             self._write_config()
         self._started = time.perf_counter() - (self.history[-1]["seconds"] if self.history else 0)
 
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        step = trainer.global_step
+        if self.row_every and step and step % self.row_every == 0 and step not in self._step_rows:
+            assert isinstance(pl_module, Learner)
+            figures = {name: rounded(value) for name, value in pl_module.step_figures(outputs).items()}
+            self._step_rows[step] = self._new_row(trainer) | figures
+
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.sanity_checking:
             self._validation = {
@@ -113,18 +136,16 @@ class Recorder(Checkpoint):
             }
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        seconds = round(time.perf_counter() - self._started, 3)
-        row = {"epoch": trainer.current_epoch + 1, "step": trainer.global_step, "seconds": seconds}
         # Lightning keeps the last validation's figures through the epochs that have none.
         fresh = {name: value for name, value in _figures(trainer).items() if not name.startswith("val_")}
-        self.history.append(row | fresh | self._validation)
+        self.history.append(self._new_row(trainer) | fresh | self._validation)
         self._validation = {}
         if trainer.is_global_zero:
             self._write_metrics()
         if self.save_checkpoints:
             self._save(trainer, pl_module)
         if self.print_epochs and trainer.is_global_zero:
-            print(_epoch_line(self.history[-1]), flush=True)
+            print(epoch_line(self.history[-1]), flush=True)
         for name, message in dead_feedback(pl_module).items():
             if name not in self._dead_layers and trainer.is_global_zero:
                 warnings.warn(message, stacklevel=1)
@@ -142,49 +163,33 @@ class Recorder(Checkpoint):
             plot_curves(self.history, self.data.describe(), self.folder / CURVES)
 
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not trainer.is_global_zero:
-            return
-        last = self.history[-1] if self.history else {}
         assert isinstance(pl_module, Learner)
-        best = pl_module.best_epoch.best
-        kept = (
-            last if best is None else {f"val_{name}": _rounded(value) for name, value in best.scores.items()}
-        )
-        figures = _figures(trainer)
-        summary = {
-            **figures,
-            **{
-                f"val_{name}": kept.get(f"val_{name}")
-                for name in _SHARES | _ERRORS
-                if f"test_{name}" in figures
-            },
-            **({} if best is None else {"best_epoch": best.epoch}),
-            "parameters": count_parameters(pl_module),
-            "training_seconds": last.get("seconds"),
-            "epochs": last.get("epoch"),
-            "data": self.data.name,
-            "seed": self.options["seed_everything"],
-        }
-        (self.folder / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-        pl_module.draw(self.data, self.folder)
-        if best is not None:
-            print(
-                f"Best epoch by validation: {best.epoch or '0, the linear model that training started from'}"
-            )
-        for name, title in _SHARES.items():
-            if f"test_{name}" in summary:
-                print(f"Test {title}: {summary[f'test_{name}']:.2%}")
-        for name, title in _ERRORS.items():
-            if f"test_{name}" in summary:
-                print(f"Test {title}: {summary[f'test_{name}']:.6g}")
-        if "certified_accuracy" in summary:
-            print(f"Certified at ε = {pl_module.hparams['epsilon']}: {summary['certified_accuracy']:.2%}")
+        if trainer.is_global_zero:
+            pl_module.draw(self.data, self.folder)
+            self.write_summary(pl_module, _figures(trainer))
+
+    def write_summary(self, model: Learner, test_figures: dict[str, float]) -> None:
+        """It is the last file that a run writes, so a folder that has it holds a finished run."""
+        targets = self.data.schema.targets if isinstance(self.data, TaskData) else []
+        summary = summarise(model, test_figures, self.history[-1] if self.history else {}, targets)
+        summary |= {"data": self.data.name, "seed": self.options["seed_everything"]}
+        partial = self.folder / f"{SUMMARY}.partial"
+        partial.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+        partial.replace(self.folder / SUMMARY)
+        for line in result_lines(summary, targets, model.hparams.get("epsilon")):
+            print(line)
+
+    def _new_row(self, trainer: Trainer) -> dict[str, float]:
+        seconds = round(time.perf_counter() - self._started, 3)
+        return {"epoch": trainer.current_epoch + 1, "step": trainer.global_step, "seconds": seconds}
 
     def _save(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
             for name in (SUMMARY, CURVES):  # Those of a run that goes on describe its earlier weights.
                 (self.folder / name).unlink(missing_ok=True)
+        self._is_saving = True
         _save_in_one_step(trainer, self.folder / CHECKPOINT)
+        self._is_saving = False
         self._saved_weights = _checksum(pl_module)
 
     def _write_config(self) -> None:
@@ -196,11 +201,7 @@ class Recorder(Checkpoint):
         path.write_text(self.config, encoding="utf-8")
 
     def _write_metrics(self) -> None:
-        columns = list(dict.fromkeys(name for row in self.history for name in row))
-        with (self.folder / METRICS).open("w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, columns)
-            writer.writeheader()
-            writer.writerows(self.history)
+        write_metrics(self.folder / METRICS, self.history, list(self._step_rows.values()))
 
 
 def _save_in_one_step(trainer: Trainer, path: Path) -> None:
@@ -220,23 +221,7 @@ def _checksum(model: LightningModule) -> int:
     return checksum
 
 
-def _epoch_line(row: dict[str, float]) -> str:
-    formats = {"loss": ".4f", "accuracy": ".2%", "certified_accuracy": ".2%", "auc": ".2%", "rmse": ".4g"}
-    names = {f"{stage}_{figure}": form for figure, form in formats.items() for stage in ("train", "val")}
-    figures = [
-        f"{name} {row[name]:{form}}" for name, form in names.items() if name in row and name != "train_auc"
-    ]
-    return f"Epoch {row['epoch']}: {', '.join(figures)}, {row['seconds']:.1f} s"
-
-
-def _number(text: str) -> float:
-    return int(text) if text.isdigit() else float(text)
-
-
 def _figures(trainer: Trainer) -> dict[str, float]:
-    return {name: _rounded(float(value)) for name, value in sorted(trainer.callback_metrics.items())}
-
-
-def _rounded(value: float) -> float:
-    """The value as Lightning logs it, in float32, cut to the digits which that holds."""
-    return float(f"{torch.tensor(value, dtype=torch.float32).item():.6g}")
+    """What has been logged for the epoch."""
+    logged = sorted(trainer.callback_metrics.items())
+    return {name: rounded(float(value)) for name, value in logged if not name.endswith("_step")}

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import chain
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -10,9 +10,11 @@ from torch import Tensor, nn
 from torch_nemo import certify
 from torch_nemo.nn.beside import BesideInput
 from torch_nemo.training.best_epoch import Monitor
-from torch_nemo.training.learner import Learner
+from torch_nemo.training.learner import MODULE_KEY, Learner
 from torch_nemo.training.networks.building import LayerConfig, build_stages, complete
 from torch_nemo.training.networks.entries import Flow
+from torch_nemo.training.networks.equilibria import gammas
+from torch_nemo.training.networks.own_network import OwnOutputs, name_of, try_on
 from torch_nemo.training.networks.scaling import standardising, unstandardising
 from torch_nemo.training.objectives import Classification, Objective
 from torch_nemo.training.robustness.losses import CERTIFYING, initialise_for_intervals
@@ -55,12 +57,15 @@ class SampleModel(Learner):
         monitor: The validation figure that picks the epoch to keep. A table's is loss.
         linear_path: Whether the head sees the inputs too, and starts as a linear model. A table's does.
         sparse_steps: Whether small weights take smaller steps, which keeps interval bounds narrow.
+        module: A network of your own, in the place of ``layers`` and the head. It gets the standardised
+            inputs, and returns the logits, or the standardised quantity.
     """
 
     task_name = "samples"
     data_facts = ("input_shape", "classes", "mean", "std", "target_scale")
     fixed_facts = (("input_shape", "the data's shape"), ("classes", "the number of classes"))
     network: nn.Sequential
+    _module_facts: dict[str, Any] | None = None
 
     def __init__(
         self,
@@ -87,21 +92,57 @@ class SampleModel(Learner):
         monitor: Monitor | None = None,
         linear_path: bool | None = None,
         sparse_steps: bool = False,
+        module: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        layers = complete(layers)
-        self.save_hyperparameters()
+        layers = complete(layers if module is None else [])
+        self.save_hyperparameters(ignore="module")
         self.check_shared_options()
         self._recipe.check()
         if linear_path and len(input_shape) > 1:
             raise ValueError(f"model.linear_path is for tables, and this data has the shape {input_shape}")
-        around = input_shape[0] if linear_path else 0
-        *stages, head = build_stages(layers, Flow("samples", tuple(input_shape)), classes, around)
+        body = self._body_of_layers() if module is None else self._body_around(module)
+        self.network = nn.Sequential(standardising(mean, std), *body, *unstandardising(self.scale))
+
+    def _body_of_layers(self) -> list[nn.Module]:
+        options = self.hparams
+        flow = Flow("samples", tuple(options["input_shape"]))
+        around = flow.shape[0] if options["linear_path"] else 0
+        *stages, head = build_stages(options["layers"], flow, options["classes"], around)
         hidden = nn.Sequential(*chain(*stages))
-        if init == "interval":
+        if options["init"] == "interval":
             initialise_for_intervals(hidden)
-        body = [BesideInput(hidden)] if linear_path else list(hidden)
-        self.network = nn.Sequential(standardising(mean, std), *body, *head, *unstandardising(self.scale))
+        return [BesideInput(hidden), *head] if options["linear_path"] else [*hidden, *head]
+
+    def _body_around(self, module: nn.Module) -> list[nn.Module]:
+        if not isinstance(module, nn.Module):
+            raise TypeError(f"module must be an nn.Module, got {type(module).__name__}")
+        if self.hparams["linear_path"] or self.hparams["init"] != "torch":
+            raise ValueError(
+                "model.linear_path and model.init are for model.layers, and not for model.class_path"
+            )
+        self._module_facts = {"class_path": name_of(module), "gammas": gammas(module)}
+        return [module, OwnOutputs(self.hparams["classes"], is_regression=self.scale is not None)]
+
+    def try_out(self) -> None:
+        if self._module_facts:
+            try_on(self.network, self._module_facts["class_path"], self.hparams["input_shape"])
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        if self._module_facts:
+            checkpoint[MODULE_KEY] = self._module_facts
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = checkpoint.get(MODULE_KEY, {})
+        if saved and not self._module_facts:
+            raise ValueError(f"the checkpoint was trained with {saved['class_path']}; pass one as module=")
+        super().on_load_checkpoint(checkpoint)
+        for name, gamma in self._module_facts["gammas"].items() if self._module_facts else ():
+            if (then := saved.get("gammas", {}).get(name, gamma)) != gamma:
+                raise ValueError(
+                    f"the layer {name} has gamma {gamma}, but the checkpoint was trained with {then}"
+                )
 
     def forward(self, inputs: Tensor) -> Tensor:
         """The logits ``(N, classes)`` of raw inputs ``(N, *input_shape)``."""
@@ -115,11 +156,10 @@ class SampleModel(Learner):
         detailed = self.hparams.get("monitor") in ("balanced_accuracy", "auc")
         return Classification(self.hparams["label_smoothing"], detailed)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        optimizer = super().configure_optimizers()
+    def add_hooks(self, optimizer: torch.optim.Optimizer) -> None:
+        super().add_hooks(optimizer)
         if self.hparams.get("sparse_steps"):
             make_steps_sparse(optimizer)
-        return optimizer
 
     def start_from(self, data: object) -> None:
         """With a linear path, start as the best linear model, and have that compete with the epochs."""
@@ -138,7 +178,7 @@ class SampleModel(Learner):
             inputs, targets = data.splits["val"]
             if len(targets):
                 outputs = to_outputs(nn.functional.linear(standardise(inputs).double(), weight, bias))
-                self.best_epoch.scores = objective.score(outputs, targets)
+                self.best_epoch.start_scores = objective.score(outputs, targets)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         inputs, labels = self._typed(batch)
