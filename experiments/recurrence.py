@@ -1,44 +1,43 @@
 """What the recurrence buys: validation accuracy of one dense layer on MNIST, against the same with A = 0."""
 
 import argparse
+import json
 import statistics
+from pathlib import Path
 
 import torch
-from lightning.pytorch import Trainer, seed_everything
+from lightning.pytorch import Callback
 
+from torch_nemo.cli import main
 from torch_nemo.cli.terminal.outputs import print_table
-from torch_nemo.cli.terminal.quiet import quiet_lightning
-from torch_nemo.nn import EquilibriumLayer
-from torch_nemo.training import SampleData, SampleModel
-from torch_nemo.training.splits import as_float
+from torch_nemo.training import load_model
 
-QUIET = dict.fromkeys(
-    ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
-)
+LEARNED = "--model.layers.all.eta=learn"
 SETTINGS = {
-    "A = 0": {"recurrent": False},
-    "defaults": {},
-    "γ = 0": {"gamma": 0.0},
-    "learned η": {"eta": "learn"},
-    "learned η, A starts at 0": {"eta": "learn"},
-    "learned η, diagonal constraint": {"eta": "learn", "constraint": "diagonal"},
+    "A = 0": ["--model.layers.all.recurrent=false"],
+    "defaults": [],
+    "γ = 0": ["--model.layers.all.gamma=0"],
+    "learned η": [LEARNED],
+    "learned η, A starts at 0": [LEARNED, "--trainer.callbacks=[{class_path: recurrence.StartAtZero}]"],
+    "learned η, diagonal constraint": [LEARNED, "--model.layers.all.constraint=diagonal"],
 }
 
 
-def train(data: SampleData, name: str, width: int, epochs: int, seed: int) -> tuple[float, float]:
+class StartAtZero(Callback):
+    def on_train_start(self, trainer, model):
+        if trainer.global_step == 0:
+            torch.nn.init.zeros_(model.network[2].raw_A)
+
+
+def cells(runs: list[Path]) -> list[str]:
     """The validation accuracy, and the share of the entries of A that are not zero."""
-    seed_everything(seed, verbose=False)
-    layers = [{"type": "dense", "width": width, "tol": 1e-3, **SETTINGS[name]}]
-    model = SampleModel(data.input_shape, data.classes, data.mean, data.std, layers, weight_decay=0.1)
-    layer = next((module for module in model.network if isinstance(module, EquilibriumLayer)), None)
-    if name.endswith("starts at 0"):
-        torch.nn.init.zeros_(layer.raw_A)
-    trainer = Trainer(devices=1, max_epochs=epochs, limit_val_batches=0, **QUIET)
-    trainer.fit(model, datamodule=data)
-    inputs, labels = data.splits["val"]
-    with torch.no_grad():
-        accuracy = (model(as_float(inputs)).argmax(1) == labels).double().mean().item()
-        return accuracy, 0.0 if layer is None else (layer.A != 0).double().mean().item()
+    accuracies = [100 * json.loads((run / "summary.json").read_text())["val_accuracy"] for run in runs]
+    matrices = [getattr(load_model(run)[2], "A", torch.zeros(1)) for run in runs]
+    share = statistics.mean((A != 0).double().mean().item() for A in matrices)
+    return [
+        f"{statistics.mean(accuracies):.2f} ± {(max(accuracies) - min(accuracies)) / 2:.2f}",
+        f"{share:.0%}",
+    ]
 
 
 if __name__ == "__main__":
@@ -47,17 +46,22 @@ if __name__ == "__main__":
     parser.add_argument("--widths", type=int, nargs="+", default=[10, 100])
     parser.add_argument("--epochs", type=int, default=8)
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--out", type=Path, default=Path("runs/recurrence"))
     args = parser.parse_args()
-    data, rows = SampleData("mnist", args.root, val_size=10_000), []
-    with quiet_lightning():
-        for name in SETTINGS:
-            rows.append([name])
-            for width in args.widths:
-                runs = [train(data, name, width, args.epochs, seed) for seed in range(args.seeds)]
-                accuracies, shares = zip(*runs, strict=True)
-                spread = 100 * (max(accuracies) - min(accuracies)) / 2
-                rows[-1] += [
-                    f"{100 * statistics.mean(accuracies):.2f} ± {spread:.2f}",
-                    f"{statistics.mean(shares):.0%}",
-                ]
+    shared = [
+        *("--data.name=mnist", f"--data.root={args.root}", "--data.val_size=10000"),
+        *("--model.layers.all.tol=1e-3", "--model.weight_decay=0.1", f"--trainer.max_epochs={args.epochs}"),
+        f"--vary=model.layers.all.width={','.join(map(str, args.widths))}",
+        f"--vary=seed_everything={','.join(map(str, range(args.seeds)))}",
+    ]
+    rows = []
+    for number, (name, flags) in enumerate(SETTINGS.items()):
+        folder = args.out / f"epochs_{args.epochs}" / f"setting_{number}"
+        if status := main(["sweep", *shared, *flags, f"--out={folder}"]):
+            raise SystemExit(status)
+        rows.append([name])
+        for width in args.widths:
+            rows[-1] += cells(
+                [folder / f"width={width},seed_everything={seed}" for seed in range(args.seeds)]
+            )
     print_table(["", *(title for width in args.widths for title in (f"n = {width}", "non-zero"))], rows)

@@ -98,7 +98,10 @@ def test_each_file_of_a_model_checkpoint_holds_its_own_epoch(run, table):
     heads = [load_model(file)[2].weight.sum().item() for file in (*files, whole.checkpoint)]
     assert whole.summary["best_epoch"] == 0 and len(set(heads)) == 4
     assert "best_epoch" not in run("test", f"--ckpt_path={files[0]}").summary
-    assert run("fit", f"--ckpt_path={files[0]}", every.replace("each", "more")).summary["test_loss"] == whole.summary["test_loss"]
+    assert (
+        run("fit", f"--ckpt_path={files[0]}", every.replace("each", "more")).summary["test_loss"]
+        == whole.summary["test_loss"]
+    )
 
 
 def test_a_sanity_check_changes_nothing(run, table):

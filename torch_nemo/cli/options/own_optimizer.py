@@ -26,13 +26,14 @@ def remembered(saved: SavedRun, given: GivenOptions) -> dict[str, Any]:
     found = {}
     for key in KEYS:
         config = saved.classes.get(key)
-        if config and _is_standard(config):
-            found[key] = config
-        elif config and not {key, f"{key}.class_path"} & given.values.keys():
+        if not config or {key, f"{key}.class_path"} & given.values.keys():
+            continue
+        if not _is_standard(config):
             raise ValueError(
                 f"{saved.path} was trained with the {key} {config.get('class_path')}, and a checkpoint "
                 "builds no class. Name it again: pass the run's config.yaml to --config"
             )
+        found[key] = config
     return found
 
 

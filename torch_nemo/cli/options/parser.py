@@ -1,5 +1,6 @@
 """The argument parser that all commands use."""
 
+import re
 import sys
 from typing import Any, NoReturn
 
@@ -13,6 +14,12 @@ from torch_nemo.cli.terminal.outputs import is_unicode
 _MODE = "bounded_yaml"
 #: The ways in which YAML writes that there is no value.
 _NULLS = "", "~", "null", "Null", "NULL"
+#: What the parser says of its own workings, where an option may be a class or nothing.
+_NOISE = re.compile(
+    r"Does not validate against any of the Union subtypes\s+Subtypes: .*\s+Errors:"
+    r"|- Expected a <class 'NoneType'>|- Import path .* subclass of ReduceLROnPlateau"
+    r"|Given value type: .*|Given value: (Namespace|NestedArg)\(.*"
+)
 
 
 def _load_value(text: str) -> Any:
@@ -37,4 +44,4 @@ class Parser(LightningArgumentParser):
         super().__init__(*args, **{**kwargs, "parser_mode": _MODE, "allow_abbrev": False})
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        raise ValueError(message) from ex
+        raise ValueError(_NOISE.sub("", message)) from ex
