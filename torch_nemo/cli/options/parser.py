@@ -1,5 +1,6 @@
 """The argument parser that all commands use."""
 
+import re
 import sys
 from typing import Any, NoReturn
 
@@ -13,6 +14,12 @@ from torch_nemo.cli.terminal.outputs import is_unicode
 _MODE = "bounded_yaml"
 #: The ways in which YAML writes that there is no value.
 _NULLS = "", "~", "null", "Null", "NULL"
+#: What the parser says of its own workings, where an option may be a class or nothing.
+_NOISE = re.compile(
+    r"Does not validate against any of the Union subtypes\s+Subtypes: .*\s+Errors:"
+    r"|- Expected a <class 'NoneType'>|- Import path .* subclass of ReduceLROnPlateau"
+    r"|Given value type: .*|Given value: (Namespace|NestedArg)\(.*"
+)
 
 
 def _load_value(text: str) -> Any:
@@ -21,13 +28,13 @@ def _load_value(text: str) -> Any:
     return text if value is None and text.strip() not in _NULLS else value
 
 
-def _dump_yaml(data: Any) -> str:
+def dump_yaml(data: Any) -> str:
     """YAML that reads back the same, with escapes if the output's encoding is not one that configs have."""
     return yaml.safe_dump(data, sort_keys=False, allow_unicode=is_unicode(sys.stdout))
 
 
 set_loader(_MODE, _load_value, exceptions=(yaml.YAMLError,))
-set_dumper(_MODE, _dump_yaml)
+set_dumper(_MODE, dump_yaml)
 
 
 class Parser(LightningArgumentParser):
@@ -37,4 +44,4 @@ class Parser(LightningArgumentParser):
         super().__init__(*args, **{**kwargs, "parser_mode": _MODE, "allow_abbrev": False})
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        raise ValueError(message) from ex
+        raise ValueError(_NOISE.sub("", message)) from ex
