@@ -42,7 +42,7 @@ class _Replacing(io.IOBase):
     def __init__(self, file: io.BytesIO, old: bytes, new: bytes) -> None:
         self._file, self._old, self._new = file, old, new
 
-    def read(self, size: int) -> bytes:
+    def read(self, size: int) -> bytes:  # type: ignore[override]
         return self._file.read(size // len(self._new)).replace(self._old, self._new)
 
 
