@@ -42,7 +42,6 @@ EXTRA_PACKAGES = {
     "lightning",
     "matplotlib",
     "numpy",
-    "pandas",
     "secmlt",
     "torchvision",
     "tqdm",

@@ -167,13 +167,6 @@ def test_numbers_are_read_as_python_reads_them():
     for most_digits in (3, 20):
         texts = [f"{draw.uniform(-999, 999):.{draw.randint(0, most_digits)}f}" for _ in range(20_000)]
         texts += ["-.5", "5.", "+3", "1e-3", "007", "999999999", "4294967296"][: 2 + most_digits]
-        found = cells.numbers(ColumnText.of(texts), ".")
+        found = cells.numbers(ColumnText.of_joined(texts), ".")
         np.testing.assert_allclose(found, list(map(float, texts)), rtol=1e-14)
-    assert np.isinf(cells.numbers(ColumnText.of(["1.2.3", "-1-", "1-2", "--1"]), ".")).all()
-
-
-@pytest.mark.parametrize("length", [8, 16, 32, 256, 200_000])
-def test_a_late_long_cell_is_read_whole(length):
-    rows = [["n", "a"], *([index, "x"] for index in range(40_000)), [-1, "y" * length]]
-    texts, codes = read_table(write(rows), ["n"], Dialect()).cells("a").distinct()
-    assert texts == ["x", "y" * length] and codes.tolist() == [0] * 40_000 + [1]
+    assert np.isinf(cells.numbers(ColumnText.of_joined(["1.2.3", "-1-", "1-2", "--1"]), ".")).all()

@@ -69,7 +69,7 @@ def test_a_messy_table_is_read_as_the_clean_one(pets, name):
 )
 def test_numbers(cell, mark, value):
     assert cells.number(cell, mark) == value
-    assert cells.numbers(ColumnText.of([cell, "-3"]), mark).tolist() == [
+    assert cells.numbers(ColumnText.of_joined([cell, "-3"]), mark).tolist() == [
         math.inf if value is None else value,
         -3,
     ]

@@ -3,13 +3,13 @@
 import datetime
 import re
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from torch_nemo.training.readers.tables.cells import NO_NUMBER, key, tidy
-from torch_nemo.training.readers.tables.column_text import ColumnText
 from torch_nemo.training.readers.tables.columns import first_values, holds_numbers, parsed_numbers
 from torch_nemo.training.readers.tables.table import Table, warn
 
@@ -71,7 +71,7 @@ def read_times(table: Table, name: str, day_first: bool | None = None) -> Times:
 def _read(table: Table, name: str, day_first: bool | None) -> Times:
     if holds_numbers(table, name) and (seconds := _from_numbers(parsed_numbers(table, name))) is not None:
         return Times(seconds)
-    if (seconds := _from_iso(table.cells(name))) is not None:
+    if (seconds := _from_iso(list(table.cells(name)))) is not None:
         return Times(seconds)
     texts, codes = table.cells(name).distinct()
     parts = {text: _parts(text) for text in texts if key(text) not in NO_NUMBER}
@@ -98,19 +98,19 @@ def _from_numbers(values: np.ndarray) -> np.ndarray | None:
         return (values - _SPREADSHEET_EPOCH) * DAY
     if least >= 1900_01_01 and most <= 2100_01_01:
         texts = ("" if np.isnan(value) else f"{value:.0f}" for value in values)
-        return _from_iso(ColumnText.of(text and f"{text[:4]}-{text[4:6]}-{text[6:]}" for text in texts))
+        return _from_iso([text and f"{text[:4]}-{text[4:6]}-{text[6:]}" for text in texts])
     return next(
         (values / unit for unit in (1, 1e3, 1e6, 1e9) if 3e8 < least / unit <= most / unit < 4e9), None
     )
 
 
-def _from_iso(texts: ColumnText) -> np.ndarray | None:
+def _from_iso(texts: Sequence[str]) -> np.ndarray | None:
     """The quick way, for dates that are all in the ISO form with no time zone."""
     if not _ISO.fullmatch(next(filter(None, texts), "")):
         return None
     with suppress(ValueError, Warning), warnings.catch_warnings():
         warnings.simplefilter("error")
-        times = np.array(texts.cells.tolist(), "datetime64[us]")
+        times = np.array(texts, "datetime64[us]")
         if not (times < np.datetime64("1000")).any():  # NumPy takes a stray number for a year.
             return np.where(np.isnat(times), np.nan, times.astype(np.int64) / 1e6)
     return None

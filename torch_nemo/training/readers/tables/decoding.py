@@ -35,8 +35,7 @@ def find_encoding(content: bytes, given: str | None) -> str:
             # These names leave the byte order to a mark, and this file has none.
             is_big_endian = content[:1000:2].count(0) > content[1:1000:2].count(0) or content[:2] == bytes(2)
             encoding = codecs.lookup(given).name + ("-be" if is_big_endian else "-le")
-        if encoding or not content.isascii():
-            content.decode(encoding or "utf-8")
+        content.decode(encoding or "utf-8")
     except LookupError as error:
         raise ValueError(f"data.encoding is {given!r}, which is no text encoding") from error
     except UnicodeDecodeError as error:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -41,17 +40,7 @@ _ID_WORDS = {
 }
 #: About this many rows, evenly spread, are enough for a median.
 _MEDIAN_ROWS = 50_000
-#: The inputs are joined this many rows at a time, so that the work stays in the cache.
-_BLOCK = 4096
 _CONSTANT = "it is empty or constant in the training rows"
-
-
-class _Inputs(NamedTuple):
-    """What one column gives the network."""
-
-    #: Each is ``(rows, inputs)``.
-    parts: list[np.ndarray]
-    missing: np.ndarray
 
 
 class _Useless(Exception):
@@ -145,41 +134,35 @@ def encode(table: Table, columns: Sequence[Column], is_new: bool = True) -> Tens
             f"{table.path}: {len(table):,} rows of {width:,} inputs are over the limit of "
             f"{MAX_ARRAY_BYTES:,} bytes; the column with the most is {widest.name!r}"
         )
-    parts, empty = list[np.ndarray](), np.full(len(table), bool(columns))
+    inputs, start = np.zeros((len(table), width), np.float32, order="F"), 0
+    empty = np.full(len(table), bool(columns))
     for column in columns:
-        own, missing = (_number_inputs if column.categories is None else _category_inputs)(
-            table, column, is_new
-        )
-        parts += own
-        empty &= missing
+        fill = _fill_numbers if column.categories is None else _fill_categories
+        empty &= fill(inputs[:, start : start + column.width], table, column, is_new)
+        start += column.width
     if is_new and empty.any():
         warn(
             f"{table.path}, line {table.lines[empty.argmax()]}: every input is missing, but it counts as a "
             f"row (rows like it: {empty.sum():,})"
         )
-    inputs = np.empty((len(table), width), np.float32)
-    for start in range(0, len(table) if parts else 0, _BLOCK):
-        rows = slice(start, start + _BLOCK)
-        np.concatenate([part[rows] for part in parts], 1, out=inputs[rows])
-    return torch.from_numpy(inputs)
+    return torch.from_numpy(np.ascontiguousarray(inputs))
 
 
-def _number_inputs(table: Table, column: Column, is_new: bool) -> _Inputs:
-    """The inputs of a column of numbers or dates."""
+def _fill_numbers(inputs: np.ndarray, table: Table, column: Column, is_new: bool) -> np.ndarray:
+    """Write the inputs of a column of numbers or dates, and return where it is missing."""
     if column.origin is None:
         values = read_numbers(table, column.name)
     else:
         values = (dates.read_times(table, column.name, column.day_first).seconds - column.origin) / dates.DAY
     missing = np.isnan(values)
-    parts = [values.astype(np.float32)[:, None]]
-    parts[0][missing] = column.fill
+    inputs[:, 0] = values
+    inputs[missing, 0] = column.fill
     if column.flag_missing:
-        parts.append(missing[:, None])
+        inputs[:, 1] = missing
     if column.origin is not None and column.cycles:
         seconds = column.origin + (np.nan_to_num(values) * dates.DAY).round(3)
-        for cycle in column.cycles:
-            parts.append(dates.cycle_inputs(seconds, cycle))
-            parts[-1][missing] = 0
+        cycles = [dates.cycle_inputs(seconds, cycle) for cycle in column.cycles]
+        inputs[:, 1 + column.flag_missing :] = np.hstack(cycles) * ~missing[:, None]
     if is_new and column.span is not None:
         low, high = column.span
         if len(far := np.flatnonzero(np.abs(values - (low + high) / 2) > 1.5 * (high - low))):
@@ -188,18 +171,18 @@ def _number_inputs(table: Table, column: Column, is_new: bool) -> _Inputs:
                 f"{table.place(column.name, far[0])}: {table.cell(column.name, far[0])!r} is far outside "
                 f"{seen} of training, so its prediction is a guess (rows like it: {len(far):,})"
             )
-    return _Inputs(parts, missing)
+    return missing
 
 
-def _category_inputs(table: Table, column: Column, is_new: bool) -> _Inputs:
-    """A 1 for each row's category. A new category sets no input."""
+def _fill_categories(inputs: np.ndarray, table: Table, column: Column, is_new: bool) -> np.ndarray:
+    """Set each row's category, and return where it is missing. A new category sets no input."""
     words = read_words(table, column.name)
     codes = words.among(column.categories or ())
-    # The code -1 takes the last row, which has no 1.
-    inputs = np.eye(column.width + 1, column.width, dtype=bool).take(codes, 0)
+    known = np.flatnonzero(codes >= 0)
+    inputs[known, codes[known]] = 1
     if is_new and len(new := np.flatnonzero((codes < 0) & (words.codes >= 0))):
         warn(
             f"{table.place(column.name, new[0])}: {words.names[words.codes[new[0]]]!r} was not seen in "
             f"training, and counts as missing (rows like it: {len(new):,})"
         )
-    return _Inputs([inputs], words.codes < 0)
+    return words.codes < 0

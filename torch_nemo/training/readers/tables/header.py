@@ -5,8 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 
 from torch_nemo.training.readers.tables.cells import NO_NUMBER, fitting_marks, key, tidy
-from torch_nemo.training.readers.tables.rows import Row, first_rows
-from torch_nemo.training.readers.tables.tokenizer import Text
+from torch_nemo.training.readers.tables.rows import Row, Text
 
 MAX_COLUMNS = 10_000
 #: The header must be among this many first rows.
@@ -19,7 +18,7 @@ def find_named(content: bytes, wanted: Collection[str]) -> tuple[Text, Row]:
     keys, candidates = set(map(key, wanted)), []
     for separator in (*SEPARATORS, " "):
         text = Text(content, separator)
-        for row in first_rows(text, HEADER_WITHIN):
+        for row in text.first_rows(HEADER_WITHIN):
             found = len(keys.intersection(map(key, row.cells[: MAX_COLUMNS + 1])))
             # Spaces separate columns only where nothing else gives as many of the names.
             candidates.append(((found, separator != " ", len(row.cells)), text, row))
@@ -36,7 +35,7 @@ def find_first_row(content: bytes) -> tuple[Text, Row]:
     candidates = []
     for separator in (*SEPARATORS[::-1], " "):  # A comma may be a decimal mark, so the others win a tie.
         text = Text(content, separator)
-        rows = first_rows(text, HEADER_WITHIN)
+        rows = text.first_rows(HEADER_WITHIN)
         if not rows:
             continue
         ((width, count),) = Counter(len(row.cells) for row in reversed(rows)).most_common(1)
@@ -51,7 +50,7 @@ def find_first_row(content: bytes) -> tuple[Text, Row]:
 
 def looks_like_data(text: Text, header: Row) -> bool:
     """Whether the supposed header is like the rows around it, and unlike a row of names."""
-    others = [row.cells for row in first_rows(text, HEADER_WITHIN) if row.line != header.line]
+    others = [row.cells for row in text.first_rows(HEADER_WITHIN) if row.line != header.line]
     others = [cells for cells in others if len(cells) == len(header.cells)]
     if len(others) < 2:
         return False

@@ -14,9 +14,8 @@ from torch_nemo.training.readers.tables.header import (
     looks_like_data,
 )
 from torch_nemo.training.readers.tables.margins import without_units_and_totals
-from torch_nemo.training.readers.tables.rows import Row, read_body
+from torch_nemo.training.readers.tables.rows import Row, Text
 from torch_nemo.training.readers.tables.table import Dialect, Table
-from torch_nemo.training.readers.tables.tokenizer import Text
 
 MAX_BYTES = 2**30
 
@@ -51,7 +50,7 @@ def read_positional(path: Path, dialect: Dialect, is_data: Callable[[list[str]],
 
 
 def _content(path: Path, dialect: Dialect) -> bytes:
-    """The file in UTF-8, with no NULs, and with a line feed at the end of each line."""
+    """The file in UTF-8, with no NULs."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no CSV file at {path}")
     if (size := path.stat().st_size) > MAX_BYTES:
@@ -59,23 +58,19 @@ def _content(path: Path, dialect: Dialect) -> bytes:
     content = path.read_bytes()
     with _naming(path):
         encoding = find_encoding(content, dialect.encoding)
-    content = (content if encoding == "utf-8" else content.decode(encoding).encode()).replace(b"\0", b"")
-    if b"\r" in content:
-        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return content if content.endswith(b"\n") else content + b"\n"
+    return (content if encoding == "utf-8" else content.decode(encoding).encode()).replace(b"\0", b"")
 
 
 def _numbered_like(first: Row) -> Row:
     """The header of a table that has none."""
-    names = [str(number + 1) for number in range(len(first.cells))]
-    return Row(first.line - 1, first.line - 1, names, is_written=False)
+    return Row(first.line - 1, [str(number + 1) for number in range(len(first.cells))], is_written=False)
 
 
 def _table(path: Path, text: Text, header: Row, wanted: Collection[str], dialect: Dialect) -> Table:
     places = column_places(header, wanted)
     if not places:
         raise ValueError(f"line {header.line} names no column")
-    body = read_body(text, header, list(places.values()))
+    body = text.body(header, list(places.values()))
     names = {key(header.cells[place]): tidy(header.cells[place]) for place in places.values()}
     return Table(
         path, dialect, text.separator, names, dict(zip(names, body.columns, strict=True)), body.lines

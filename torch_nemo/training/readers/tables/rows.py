@@ -1,29 +1,27 @@
-"""Find a CSV file's first rows, and gather the rows under its header into columns."""
+"""Split a CSV file's text into rows, and gather the rows under its header into columns."""
 
+import csv
 import io
 import itertools
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from pandas.errors import ParserError
 
-from torch_nemo.training.readers.tables.column_text import ColumnText, narrowed
-from torch_nemo.training.readers.tables.tokenizer import CELL_TYPES, Block, Text, TooNarrow
+from torch_nemo.training.readers.tables.column_text import ColumnText
+from torch_nemo.training.readers.tables.regular import split_regular
 
 MAX_ROWS = 10_000_000
 
-#: The cells are handled about this many at a time, so that the work stays in the cache.
-_BLOCK_CELLS = 65_536
-#: Whether a byte can be the first of a white space in UTF-8.
-_STARTS_SPACE = np.isin(np.arange(256), [*range(1, 33), 0xC2, 0xE1, 0xE2, 0xE3])
+#: The rows are handled a few at a time, so that their many short texts stay in the cache.
+_CHUNK_CELLS = 5_000
 
 
 class Row(NamedTuple):
     line: int
-    last_line: int
     cells: list[str]
     #: It is False for the header that is made up for a file with none.
     is_written: bool = True
@@ -37,85 +35,110 @@ class Body(NamedTuple):
     lines: np.ndarray
 
 
-def first_rows(text: Text, count: int) -> list[Row]:
-    """Up to ``count`` rows that are not empty. Quotes that do not pair up are tolerated here."""
-    lines, start, rows = io.BytesIO(text.content), b"", list[Row]()
-    while len(rows) <= count and (more := b"".join(itertools.islice(lines, 2 * count + start.count(b"\n")))):
-        start += more
+class _BadQuote(ValueError):
+    """A row cannot be split if its quotes are taken to enclose cells."""
+
+
+@dataclass(frozen=True)
+class Text:
+    """A file's content in UTF-8, and one way to split it."""
+
+    content: bytes
+    separator: str
+    has_quotes: bool = True
+
+    def first_rows(self, count: int) -> list[Row]:
+        """Up to ``count`` rows that are not empty. Quotes that do not pair up are tolerated here."""
+        reader, rows, line = self._reader(strict=False), [], 1
+        with suppress(csv.Error):  # Another separator may fit. If not, reading the body says why.
+            for cells in reader:
+                if any(map(str.strip, cells)):
+                    rows.append(Row(line, cells))
+                if len(rows) == count:
+                    break
+                line = reader.line_num + 1
+        return rows
+
+    def body(self, header: Row, places: Sequence[int]) -> Body:
+        """The columns at ``places`` of the rows that start below the header's line."""
+        above = list(itertools.islice(io.BytesIO(self.content), header.line))
+        if not any(b"\r" in line[:-2] or line.count(b'"') % 2 for line in above):
+            columns = split_regular(self.content, sum(map(len, above)), self.separator, places)
+            if columns is not None and len(columns[0]) <= MAX_ROWS:
+                return Body(columns, np.arange(len(columns[0])) + header.line + 1)
         try:
-            rows = _filled_rows(replace(text, content=start))
-        except ParserError:  # The text ends inside a quote.
-            rows = _filled_rows(replace(text, content=start + b'"\n'))
-    return rows[:count]
+            return self._without_spaces_after_quotes()._body(header, places)
+        except _BadQuote:
+            if self.separator not in "\t|":
+                raise
+            # Cells seldom hold these separators, so many programs write them with no quoting.
+            return replace(self, has_quotes=False)._body(header, places)
+
+    def _without_spaces_after_quotes(self) -> "Text":
+        pattern = rb'" +(?=[%s\r\n]|$)' % re.escape(self.separator.encode())
+        return self if self.separator == " " else replace(self, content=re.sub(pattern, b'"', self.content))
+
+    def _reader(self, strict: bool) -> Any:
+        lines = io.TextIOWrapper(io.BytesIO(self.content), "utf-8", newline="")
+        if self.has_quotes:
+            return csv.reader(lines, delimiter=self.separator, skipinitialspace=True, strict=strict)
+        return csv.reader(lines, delimiter=self.separator, skipinitialspace=True, quoting=csv.QUOTE_NONE)
+
+    def _chunks(self, size: int) -> Iterator[tuple[list[list[str]], np.ndarray]]:
+        """``size`` rows at a time, with the line on which each starts."""
+        reader = self._reader(strict=True)
+        while True:
+            first = reader.line_num + 1
+            rows: list[list[str]] = []
+            try:
+                rows.extend(itertools.islice(reader, size))
+            except csv.Error as error:
+                line = first + sum(map(_line_count, rows))
+                raise _BadQuote(
+                    f"line {line} has a stray or unclosed quote, or too long a cell ({error})"
+                ) from error
+            if not rows:
+                return
+            if reader.line_num + 1 == first + len(rows):
+                yield rows, np.arange(first, first + len(rows))
+            else:
+                yield rows, np.cumsum([first, *map(_line_count, rows[:-1])])
+
+    def _body(self, header: Row, places: Sequence[int]) -> Body:
+        chunks: list[list[str]] = [[] for _ in places]
+        all_lines, count = [], 0
+        for rows, lines in self._chunks(max(_CHUNK_CELLS // len(header.cells), 16)):
+            kept = [i for i, row in enumerate(rows) if lines[i] > header.line and any(map(str.strip, row))]
+            rows, lines = [rows[i] for i in kept], lines[kept]
+            if not _all_fit(rows, places):
+                line, cells = next(
+                    pair for pair in zip(lines, rows, strict=True) if not _all_fit([pair[1]], places)
+                )
+                model = f"the header on line {header.line}" if header.is_written else "the first row"
+                raise ValueError(
+                    f"line {line} does not fit {model}: it has {len(cells)} cells for {len(places)} named "
+                    "columns. Name every column, quote a cell that holds the separator, and remove notes "
+                    "from the table"
+                )
+            columns = list(zip(*rows, strict=False))
+            if (count := count + len(rows)) > MAX_ROWS:
+                raise ValueError(f"the table has over {MAX_ROWS:,} rows, which is the limit")
+            if rows:
+                all_lines.append(lines)
+                for chunk, place in zip(chunks, places, strict=True):
+                    chunk.append("\0".join(columns[place]))
+        texts = [ColumnText.of_joined(each) for each in chunks]
+        return Body(texts, np.concatenate(all_lines) if all_lines else np.zeros(0, int))
 
 
-def _filled_rows(text: Text) -> list[Row]:
-    rows = [
-        Row(int(line), int(after) - 1, [cell.decode() for cell in cells[start : start + width]])
-        for cells, starts, widths, lines in text.blocks("O", _BLOCK_CELLS)
-        for start, width, line, after in zip(starts, widths, lines, lines[1:], strict=False)
-    ]
-    return [row for row in rows if any(map(str.strip, row.cells))]
+def _line_count(cells: list[str]) -> int:
+    """A quoted cell may hold line breaks."""
+    return 1 + sum(len(re.findall(r"\r\n|\r|\n", cell)) for cell in cells)
 
 
-def read_body(text: Text, header: Row, places: Sequence[int]) -> Body:
-    """The columns at ``places`` of the rows below the header."""
-    text = replace(text, first_line=header.last_line + 1).checked()
-    room = min(text.content.count(b"\n"), len(text.content) // len(places), MAX_ROWS)
-    for cell_type in CELL_TYPES[:-1]:
-        with suppress(TooNarrow):
-            return _body(text, cell_type, header, places, room)
-    return _body(text, CELL_TYPES[-1], header, places, room)
-
-
-def _body(text: Text, cell_type: str, header: Row, places: Sequence[int], room: int) -> Body:
-    """``room`` is the most rows that there can be."""
-    columns = [np.empty(room, "S8") for _ in places]
-    lines, count = np.empty(room, int), 0
-    for block in text.blocks(cell_type, max(_BLOCK_CELLS, 64 * len(places))):
-        rows = _data_rows(block, header, places)
-        new, starts = slice(count, count + len(rows)), block.starts[rows]
-        if new.stop > MAX_ROWS:
-            raise ValueError(f"the table has over {MAX_ROWS:,} rows, which is the limit")
-        for index, place in enumerate(places):
-            cells = narrowed(block.cells.take(starts + place))
-            if not np.can_cast(cells.dtype, columns[index].dtype):
-                earlier = columns[index][:count]
-                columns[index] = np.empty(room, cells.dtype)
-                columns[index][:count] = earlier
-            columns[index][new] = cells
-        lines[new] = block.lines[rows]
-        count = new.stop
-    return Body([ColumnText(column[:count]) for column in columns], lines[:count])
-
-
-def _data_rows(block: Block, header: Row, places: Sequence[int]) -> np.ndarray:
-    """The rows that are not empty. Each must have all named columns, and nothing in any later or between."""
-    is_empty = np.ones(len(block.starts), bool)
-    for place in range(block.widths.max()):
-        if not len(unsure := np.flatnonzero(is_empty)):
-            break
-        is_empty[unsure] = ~_are_filled(block, unsure, place)
-    rows = np.flatnonzero(~is_empty)
-    is_wrong = block.widths[rows] <= places[-1]
-    for place in set(range(places[0], block.widths.max())).difference(places):
-        is_wrong |= _are_filled(block, rows, place)
-    if is_wrong.any():
-        row = rows[is_wrong.argmax()]
-        model = f"the header on line {header.line}" if header.is_written else "the first row"
-        raise ValueError(
-            f"line {block.lines[row]} does not fit {model}: it has {block.widths[row]} cells for "
-            f"{len(places)} named columns. Name every column, quote a cell that holds the separator, and "
-            "remove notes from the table"
-        )
-    return rows
-
-
-def _are_filled(block: Block, rows: np.ndarray, place: int) -> np.ndarray:
-    """Whether each of these rows has more than white space at this place."""
-    cells = block.cells.take(block.starts[rows] + np.minimum(place, block.widths[rows]))
-    first = cells.astype("S1").view(np.uint8)
-    is_filled = first > 0
-    unsure = np.flatnonzero(_STARTS_SPACE.take(first))
-    is_filled[unsure] = [not cell.decode().isspace() for cell in cells[unsure].tolist()]
-    return is_filled
+def _all_fit(rows: list[list[str]], places: Sequence[int]) -> bool:
+    """Whether each row has all the named columns, and nothing in the others but the first."""
+    widths = set(map(len, rows))
+    unnamed = set(range(places[0], max(widths, default=0))).difference(places)
+    has_strays = any(place < len(row) and row[place].strip() for place in unnamed for row in rows)
+    return not has_strays and all(width > places[-1] for width in widths)
