@@ -99,7 +99,7 @@ def test_each_file_of_a_model_checkpoint_holds_its_own_epoch(run, table):
     assert whole.summary["best_epoch"] == 0 and len(set(heads)) == 4
     assert "best_epoch" not in run("test", f"--ckpt_path={files[0]}").summary
     assert (
-        run("fit", f"--ckpt_path={files[0]}", every.replace("each", "more")).summary["test_loss"]
+        run("fit", f"--ckpt_path={files[0]}", every).summary["test_loss"]
         == whole.summary["test_loss"]
     )
 
