@@ -55,7 +55,9 @@ class LowRankEquilibrium(nemo.nn.EquilibriumLayer):
         if self.gamma <= 0:
             raise ValueError(f"gamma must be positive for a low-rank layer; got {self.gamma}")
         sums = self.U.abs() @ self.V.abs().sum(0)
-        limit = self.gamma * (1 - 4 * torch.finfo(sums.dtype).eps)  # with room for rounding
+        limit = (
+            sums.new_ones(()) * self.gamma * (1 - 4 * torch.finfo(sums.dtype).eps)
+        )  # with room for rounding
         return LowRank(self.U * (limit / sums.clamp_min(limit))[:, None], self.V)
 
 

@@ -61,6 +61,13 @@ def faked(like: Tensor) -> bool:
     return any(torch._C._get_dispatch_mode(key) is not None for key in (keys.FAKE, keys.PROXY))
 
 
+def compiling_to_run() -> bool:
+    """Whether ``torch.compile`` is at work, and no export. An old torch cannot tell, and answers False."""
+    if not (torch.compiler.is_dynamo_compiling() and hasattr(torch.compiler, "is_exporting")):
+        return False
+    return not torch.compiler.is_exporting()
+
+
 def has_values(like: Tensor) -> bool:
     """Whether Python can branch on what ``like`` holds."""
     return not (torch.compiler.is_compiling() or like.is_meta or faked(like))

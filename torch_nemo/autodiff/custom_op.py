@@ -3,6 +3,7 @@
 Its schema and its text are a saved format. To change either, add an operator and keep this one working.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from torch_nemo.autodiff.derivatives import Saved, to_save
 from torch_nemo.backends import Equation, Plan
 from torch_nemo.modes import SYNCING_TAGS, refuse_other_exporters
 from torch_nemo.precision import full_precision
-from torch_nemo.registry import from_text, to_text
+from torch_nemo.registry import Slot, from_text, to_text
 from torch_nemo.solution import Outcome, Record
 
 
@@ -30,7 +31,12 @@ def solve_in_graph(equation: Equation, plan: Plan) -> tuple[Any, ...]:
     if plan.tracing:
         raise RuntimeError("trace=True cannot be compiled or exported: its length depends on the data")
     A, c, slopes, x0, eta = equation[:5]
-    return _operator(A.tensors(), c, slopes, x0, eta, to_text([plan, A]))
+    return _operator([*A.tensors(), *_tensors_of(plan)], c, slopes, x0, eta, to_text([plan, A]))
+
+
+def _tensors_of(plan: Plan) -> list[Tensor]:
+    """The margin of a changing ``gamma``. It follows the map's tensors. No export has one."""
+    return [plan.margin] if isinstance(plan.margin, Tensor) else []
 
 
 def _read(
@@ -38,11 +44,16 @@ def _read(
 ) -> tuple[Plan, Equation]:
     plan, skeleton = from_text(text)
     plan = plan.derivative() if plan.backward else plan  # An older release named its solver otherwise.
+    if plan.margin is Slot:
+        *tensors, margin = tensors
+        plan = replace(plan, margin=margin)
     return plan, Equation(skeleton.with_tensors(tensors), c, slopes, x0, eta)
 
 
 def _run(*inputs: Any) -> tuple[Tensor, ...]:
     plan, equation = _read(*inputs)
+    if isinstance(plan.margin, Tensor):
+        plan = replace(plan, margin=plan.margin.item())
     with torch.no_grad():
         x, image, converged, residual, iterations = as_tensors(backends.solve(equation, plan, Record()))
     # With the strides and sizes that _shapes promises. The number of graphs in a batch depends on its
@@ -77,10 +88,12 @@ def _backward(ctx: Any, g: Tensor, *unused: Tensor) -> tuple:
         return solve_in_graph(equation, ctx.plan.derivative())[0]
 
     tensors_needed, _, slopes_needed, *others = ctx.needs_input_grad
-    needed = (slopes_needed, *tensors_needed)
     saved = Saved.restore(ctx.skeleton, ctx.saved_tensors)
+    count = len(tensors_needed) - len(_tensors_of(ctx.plan))
+    needed = (slopes_needed, *tensors_needed[:count])
     with full_precision(g):
         in_c, in_slopes, *in_tensors = derivatives.gradients(saved, ctx.plan, g, needed, solve)
+    in_tensors += [None for _ in _tensors_of(ctx.plan)]
     return in_tensors, in_c, in_slopes, *[None] * len(others)
 
 

@@ -12,7 +12,8 @@ from torch_nemo.precision import widest_dtype
 class Bound(NamedTuple):
     """The set ``μ(A) ≤ gamma`` under the weights ``eta``, and how raw weights stand for a member of it."""
 
-    gamma: float
+    #: A tensor with no dimensions in a compiled graph, if it changes between calls.
+    gamma: Tensor | float
     eta: Tensor | None = None
     #: Whether the raw weights are constrained in the plain norm, and then mapped to ``[η] Ã [η]⁻¹``.
     learns_eta: bool = False
@@ -33,7 +34,7 @@ class Constraint:
     #: What is held to at most ``gamma``, for messages.
     measure = "μ(A)"
 
-    def constrain_rows(self, rows: Rows, gamma: float, weights: Tensor | None) -> Rows:
+    def constrain_rows(self, rows: Rows, gamma: Tensor | float, weights: Tensor | None) -> Rows:
         """Feasible rows, up to rounding. ``weights`` holds ``η_j / η_i`` for each entry."""
         raise NotImplementedError
 
@@ -81,7 +82,7 @@ def _take_apart(A: Tensor, index: Tensor) -> Rows:
     return Rows(flat.gather(1, index), flat.scatter(1, index, 0.0))
 
 
-def _room(others: Tensor, gamma: float, weights: Tensor | None) -> Tensor:
+def _room(others: Tensor, gamma: Tensor | float, weights: Tensor | None) -> Tensor:
     """A number just below ``γ − r_i``, by the rounding of the sum."""
     sums, eps = off_diagonal_sums(others, weights), torch.finfo(others.dtype).eps
     return gamma - sums - eps * (8 * sums + abs(gamma) * sums.sign())

@@ -1,5 +1,6 @@
 """The Euclidean projection onto ``μ(A) ≤ γ``."""
 
+import math
 from typing import Any
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from torch_nemo.constraints.base import Bound, Constraint, Rows, off_diagonal_sums
 from torch_nemo.errors import check_number, check_square
-from torch_nemo.modes import SYNCING_TAGS
+from torch_nemo.modes import SYNCING_TAGS, compiling_to_run
 from torch_nemo.norms import for_each_matrix
 
 
@@ -23,14 +24,21 @@ def project(A: Tensor, gamma: float, eta: Tensor | None = None) -> Tensor:
             [ 0.0000,  0.2500]])
     """
     check_square("A", A, batched=True)
-    gamma = check_number("gamma", gamma)
-    return for_each_matrix(lambda A, eta: Projection().apply(A, Bound(gamma, eta)), A, eta)
+    checked = _checked_gamma(gamma)
+    return for_each_matrix(lambda A, eta: Projection().apply(A, Bound(checked, eta)), A, eta)
+
+
+def _checked_gamma(gamma: float) -> Tensor | float:
+    """A number that is only compared and multiplied can change without a new graph being compiled."""
+    if compiling_to_run() and isinstance(gamma, float) and -math.inf < gamma < math.inf:
+        return torch.ones((), dtype=torch.float64, device="cpu") * gamma
+    return check_number("gamma", gamma)
 
 
 class Projection(Constraint):
     """The nearest feasible matrix. Each row lowers its diagonal by a ``λ``, and soft-thresholds the rest."""
 
-    def constrain_rows(self, rows: Rows, gamma: float, weights: Tensor | None) -> Rows:
+    def constrain_rows(self, rows: Rows, gamma: Tensor | float, weights: Tensor | None) -> Rows:
         """Find each row's active entries without a graph, then write ``λ`` in closed form on them."""
         excess = rows.diagonal - gamma
         fixed = rows.others.detach()

@@ -210,7 +210,7 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
             self._backward_solver or self._solver,
             unchecked=not self._constrained_by_construction,
             rounded_to=HALF_NAMES.get(output_dtype),
-            margin=1 - self._gamma,
+            margin=1 - self._gamma_for_call(),
             joinable=joinable,
             tracing=trace,
             memo=self._memo,

@@ -200,7 +200,7 @@ class ContractingRNN(SettingsModule):
                 kappa = gain / distance * torch.stack([-shrink, turn]) / distance
                 A = A * kappa[0]
         solver = Auto(tol=1e-12 if working == torch.float64 else 1e-6)
-        plan = Plan(self._activation, solver, solver, margin=1 - self._gamma, joinable=True)
+        plan = Plan(self._activation, solver, solver, margin=1 - self._gamma_for_call(), joinable=True)
         x = equilibrium(Equation(Dense(A), c, eta=self._weights.eta(self)), plan, Record())[0]
         state = x[:, None] * kappa if self._oscillate else x
         return state.reshape(*u.shape[:-1], self.state_size).to(dtype, copy=True)

@@ -4,6 +4,7 @@ They are JSON in a byte tensor: tools that expect only tensors in a state dict c
 """
 
 import json
+import weakref
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from torch._subclasses import FakeTensor
 
 from torch_nemo import activations
 from torch_nemo.errors import check_number
+from torch_nemo.modes import compiling_to_run
 from torch_nemo.nn.upgrades import upgrade_layer
 
 FORMAT = 1
@@ -21,6 +23,8 @@ class SettingsModule(nn.Module):
     """A layer with a ``gamma`` and an activation, which its state dict records."""
 
     _activation: activations.Activation
+    #: ``gamma`` as a tensor, once it has been changed. See :meth:`_gamma_for_call`.
+    _changed_gamma: Tensor | None = None
 
     @property
     def gamma(self) -> float:
@@ -29,7 +33,17 @@ class SettingsModule(nn.Module):
 
     @gamma.setter
     def gamma(self, gamma: float) -> None:
-        self._gamma = self._checked_gamma(gamma)
+        gamma = self._checked_gamma(gamma)
+        if gamma != getattr(self, "_gamma", gamma):
+            with torch.inference_mode(False):  # A backward pass may save it.
+                self._changed_gamma = torch.tensor(gamma, dtype=torch.float64, device="cpu")
+        self._gamma = gamma
+
+    def _gamma_for_call(self) -> Tensor | float:
+        """The compiler makes a graph for each number. A ``gamma`` that changes is a graph's input instead."""
+        if self._changed_gamma is not None and compiling_to_run():
+            return self._changed_gamma
+        return self._gamma
 
     def _checked_gamma(self, gamma: float) -> float:
         return check_number("gamma", gamma, "a finite number below 1", lambda gamma: gamma < 1)
@@ -44,19 +58,32 @@ class SettingsModule(nn.Module):
         return {"gamma": self._gamma, "activation": repr(self._activation)}
 
     def get_extra_state(self) -> Tensor:
-        return encode(self._settings())
+        return _Entry.of(self)
 
     def set_extra_state(self, state: Any) -> None:
-        """There is nothing to set: settings that differ were refused before any weight was copied."""
+        """Refuse other settings. Hugging Face's loader calls this, and not ``load_state_dict``."""
+        self._refuse_conflict(state, self._settings())
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """Refuse other settings before any weight is copied."""
         saved = state_dict.get(f"{prefix}_extra_state")
-        reason = None if saved is None else conflict(saved, self._settings())
-        if reason is not None:
-            raise RuntimeError(
-                f"Cannot load {prefix[:-1] or 'the state dict'} into {type(self).__name__}: {reason}"
-            )
+        if saved is not None:
+            self._refuse_conflict(saved, self._settings(), prefix[:-1])
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _refuse_conflict(self, saved: Any, settings: dict[str, Any], name: str = "") -> None:
+        reason = conflict(saved, settings)
+        if reason is not None:
+            raise RuntimeError(f"Cannot load {name or 'the state dict'} into {type(self).__name__}: {reason}")
+
+    def _take_gamma(self, saved: Tensor) -> None:
+        """Take the ``gamma`` of a layer whose other settings are the same."""
+        others = {name: value for name, value in self._settings().items() if name != "gamma"}
+        self._refuse_conflict(saved, others)
+        self.gamma = saved_settings(saved)["gamma"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_changed_gamma"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(upgrade_layer(state))
@@ -72,9 +99,66 @@ class SettingsModule(nn.Module):
             attribute.fset(self, value)
 
 
+class _Entry(Tensor):
+    """A layer's ``_extra_state``. As with its weights, ``copy_`` into this entry changes the layer.
+
+    That is how an average such as timm's follows a scheduled ``gamma``. Whatever is made from an entry,
+    a copy or a pickle too, is a plain tensor.
+    """
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    _layer: "weakref.ref[SettingsModule]"
+
+    @classmethod
+    def of(cls, layer: SettingsModule) -> Tensor:
+        encoded = encode(layer._settings())
+        if type(encoded) is not Tensor:  # A mode, such as that of fake tensors, has its own class.
+            return encoded
+        entry = encoded.as_subclass(cls)
+        entry._layer = weakref.ref(layer)
+        return entry
+
+    def copy_(self, other: Tensor, non_blocking: bool = False) -> Tensor:
+        layer = self._layer()
+        if layer is None or not _holds_settings(other):
+            return super().copy_(other, non_blocking)
+        layer._take_gamma(other)
+        self.data = encode(layer._settings())  # The text may have another length.
+        return self
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.detach().__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
+        return self.clone()
+
+
 def encode(settings: dict[str, Any]) -> Tensor:
     text = json.dumps({"format": FORMAT, **settings})
     return torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")
+
+
+def saved_settings(saved: Any) -> dict[str, Any]:
+    """The settings in a layer's ``_extra_state``, such as ``"gamma"``. A ``ValueError`` says why not."""
+    try:
+        stored = dict(json.loads(bytes(saved.to(torch.uint8).tolist())))
+    except (AttributeError, TypeError, ValueError, RuntimeError):
+        raise ValueError(
+            "its settings are unreadable; averaging or scaling a state dict must leave _extra_state alone"
+        ) from None
+    version = stored.pop("format", None)
+    if version != FORMAT:
+        raise ValueError(f"it has format {version!r}, and this release reads {FORMAT}; upgrade torch-nemo")
+    return stored
+
+
+def _holds_settings(saved: Tensor) -> bool:
+    """An average of two entries does not, even where it could be read."""
+    try:
+        saved_settings(saved)
+    except ValueError:
+        return False
+    return saved.dtype == torch.uint8
 
 
 def conflict(saved: Any, settings: dict[str, Any]) -> str | None:
@@ -82,11 +166,9 @@ def conflict(saved: Any, settings: dict[str, Any]) -> str | None:
     if isinstance(saved, Tensor) and (saved.is_meta or isinstance(saved, FakeTensor)):
         return None  # like the weights beside it, it has no values
     try:
-        stored = dict(json.loads(bytes(saved.to(torch.uint8).tolist())))
-    except (AttributeError, TypeError, ValueError, RuntimeError):
-        return "its settings are unreadable; averaging or scaling a state dict must leave _extra_state alone"
-    if stored.get("format") != FORMAT:
-        return f"it has format {stored.get('format')!r}, and this release reads {FORMAT}; upgrade torch-nemo"
+        stored = saved_settings(saved)
+    except ValueError as error:
+        return str(error)
     differences = [
         f"{name}={stored.get(name)!r} where this layer has {value!r}"
         for name, value in json.loads(json.dumps(settings)).items()

@@ -78,7 +78,8 @@ class ConstrainedWeights:
         return constraints.BallProjection() if self.ball else constraints.NAMED[self.name]
 
     def _bound(self, layer: Any) -> Bound:
-        return Bound(layer._gamma, self.eta(layer), learns_eta=own_tensor(layer, "log_eta") is not None)
+        learns_eta = own_tensor(layer, "log_eta") is not None
+        return Bound(layer._gamma_for_call(), self.eta(layer), learns_eta)
 
     @classmethod
     def add_to(
