@@ -55,9 +55,8 @@ class LowRankEquilibrium(nemo.nn.EquilibriumLayer):
         if self.gamma <= 0:
             raise ValueError(f"gamma must be positive for a low-rank layer; got {self.gamma}")
         sums = self.U.abs() @ self.V.abs().sum(0)
-        limit = (
-            sums.new_ones(()) * self.gamma * (1 - 4 * torch.finfo(sums.dtype).eps)
-        )  # with room for rounding
+        # With room for rounding. As a tensor, it lets a compiled layer follow a change of gamma.
+        limit = sums.new_ones(()) * (self.gamma * (1 - 4 * torch.finfo(sums.dtype).eps))
         return LowRank(self.U * (limit / sums.clamp_min(limit))[:, None], self.V)
 
 

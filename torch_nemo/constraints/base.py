@@ -1,6 +1,6 @@
 """What every constraint does: apply itself with exact feasibility, check a matrix, and be inverted."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,8 +12,8 @@ from torch_nemo.precision import widest_dtype
 class Bound(NamedTuple):
     """The set ``μ(A) ≤ gamma`` under the weights ``eta``, and how raw weights stand for a member of it."""
 
-    #: A tensor with no dimensions in a compiled graph, if it changes between calls.
-    gamma: Tensor | float
+    #: A float; in a compiled graph, a tensor with no dimensions if it changes between calls.
+    gamma: Any
     eta: Tensor | None = None
     #: Whether the raw weights are constrained in the plain norm, and then mapped to ``[η] Ã [η]⁻¹``.
     learns_eta: bool = False
@@ -82,7 +82,7 @@ def _take_apart(A: Tensor, index: Tensor) -> Rows:
     return Rows(flat.gather(1, index), flat.scatter(1, index, 0.0))
 
 
-def _room(others: Tensor, gamma: Tensor | float, weights: Tensor | None) -> Tensor:
+def _room(others: Tensor, gamma: Any, weights: Tensor | None) -> Tensor:
     """A number just below ``γ − r_i``, by the rounding of the sum."""
     sums, eps = off_diagonal_sums(others, weights), torch.finfo(others.dtype).eps
     return gamma - sums - eps * (8 * sums + abs(gamma) * sums.sign())
