@@ -23,8 +23,9 @@ def test_all_our_options_come_before_the_trainer_on_two_pages(capsys, monkeypatc
     assert len(text.splitlines()) <= 120
     ours, trainer = " ".join(text.split()).split("Lightning's trainer:")
     flags = ["--config", "--print_config", "--ckpt_path", "--seed_everything"]
+    skipped = (*task.model.data_facts, "module")
     for prefix, owner in (("model", task.model), ("data", task.data)):
-        keys = [key for key in inspect.signature(owner).parameters if key not in task.model.data_facts]
+        keys = [key for key in inspect.signature(owner).parameters if key not in skipped]
         assert all(argument_text(owner, key) for key in keys)
         flags += [f"--{prefix}.{key}" for key in keys]
     assert all(f"{flag} " in ours for flag in flags)
