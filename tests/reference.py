@@ -90,11 +90,10 @@ def layer_output(layer, u):
         A = layer.A if hasattr(layer, "A") else layer.bind().U.double() @ layer.V.double().T
         c = nn.functional.linear(u.double(), layer.B.double(), b)
         return equilibrium(A, c, layer.activation.module())
-    size = [-(-side // stride) for side, stride in zip(u.shape[2:], layer.stride, strict=True)]
-    c = u.double().flatten(1) @ unroll(layer.B, u.shape[2:], layer.padding_mode, layer.stride).T
-    c = c if b is None else c + b.repeat_interleave(math.prod(size))
-    x = equilibrium(unroll(layer.A, size, layer.padding_mode), c, layer.activation.module())
-    return x.unflatten(1, (-1, *size))
+    shared = {"padding_mode": layer.padding_mode, "dilation": layer.dilation, "groups": layer.groups}
+    c = convolution(u.double(), layer.B, b, stride=layer.stride, padding=layer.padding, **shared)
+    A = unroll(layer.A, c.shape[2:], **shared)
+    return equilibrium(A, c.flatten(1), layer.activation.module()).view(c.shape)
 
 
 def graph_output(layer, u, edge_index, weight=None, attr=None):
@@ -135,14 +134,29 @@ def graph_output(layer, u, edge_index, weight=None, attr=None):
     raise AssertionError("the reference did not converge")
 
 
-def unroll(kernel, size, padding_mode, stride=(1, 1, 1)):
-    """The dense matrix of a convolution, from where each tap of each output pixel reads."""
-    reads = torch.ones(1, 1, 1, dtype=torch.float64)  # tap, output pixel, input pixel
-    for side, taps, step in zip(size, kernel.shape[2:], stride, strict=False):
-        source = torch.arange(0, side, step) + torch.arange(taps)[:, None] - taps // 2
-        source = source % side if padding_mode == "circular" else source
-        reads = torch.kron(reads, (source[..., None] == torch.arange(side)).double())
-    return torch.einsum("oit,tyv->oyiv", kernel.double().flatten(2), reads).flatten(2).flatten(0, 1)
+def convolution(
+    x, kernel, bias=None, *, padding_mode, stride=1, padding="same", dilation=(1, 1, 1), groups=1
+):
+    """Torch's own convolution, on a signal that is padded by indexing."""
+    sides = x.shape[2:]
+    dilation = dilation[: len(sides)]
+    if isinstance(padding, str):
+        padding = [
+            (padding == "same") * gap * (k // 2) for gap, k in zip(dilation, kernel.shape[2:], strict=True)
+        ]
+    if padding_mode == "circular":
+        for dim, (side, margin) in enumerate(zip(sides, padding, strict=True), start=2):
+            x = x.index_select(dim, torch.arange(-margin, side + margin) % side)
+        padding = 0
+    convolve = getattr(nn.functional, f"conv{len(sides)}d")
+    return convolve(x, kernel.double().contiguous(), bias, stride, padding, dilation, groups)
+
+
+def unroll(kernel, size, padding_mode, groups=1, **geometry):
+    """The dense matrix of a convolution. Each column is the image of a unit vector."""
+    shape = kernel.shape[1] * groups, *size
+    units = torch.eye(math.prod(shape), dtype=torch.float64).view(-1, *shape)
+    return convolution(units, kernel, padding_mode=padding_mode, groups=groups, **geometry).flatten(1).T
 
 
 def gradients(output, inputs, **options):

@@ -56,6 +56,11 @@ def check_count(name: str, value: object, least: int = 1) -> int:
     return int(value)
 
 
+def check_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False; got {value!r}")
+
+
 def check_floating(name: str, value: object) -> None:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a floating-point tensor; got {type(value).__name__}")

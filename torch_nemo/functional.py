@@ -13,6 +13,7 @@ from torch_nemo.autodiff.hook import equilibrium
 from torch_nemo.autodiff.zero import attach_gradient, check_eager, find_and_report
 from torch_nemo.backends import HALF_NAMES, Backend, Equation, Plan
 from torch_nemo.batch import Batch
+from torch_nemo.cells.keywords import NOT_GIVEN, share_out
 from torch_nemo.cells.solve import Request, solve_cell
 from torch_nemo.errors import check_alike, check_square, check_width
 from torch_nemo.maps.dense import Dense, Matrices
@@ -174,12 +175,17 @@ def fixed_point(
     backward_solver: SolverLike | None = None,
     batched: bool = True,
     iterates: Sequence[int] = (),
+    has_aux: bool = NOT_GIVEN,
     **keywords: Any,
 ) -> Solution:
     """Find a ``z`` with ``z = f(z)``. It is differentiable in whatever ``f`` depends on.
 
     This is :class:`DeepEquilibrium` for a closure, with the same states, options and handling of dropout and
     batch norm. ``keywords`` go to ``f``; under ``torch.func``, pass the transformed tensors that way.
+
+    Args:
+        has_aux: Whether ``f`` returns ``(state, aux)``, for ``solution.aux``. By default it does not. If
+            ``f`` names ``has_aux`` itself or takes ``**keywords``, it goes to ``f`` like any other keyword.
 
     Shape: ``x`` has the structure and shapes of ``z0``.
 
@@ -189,5 +195,6 @@ def fixed_point(
     """
     if not callable(f):
         raise TypeError(f"f must be a function of the state; got {f!r}")
-    request = Request(f, z0, (), keywords, batched, iterates, trace)
+    options, claimed = share_out(f, has_aux=has_aux)
+    request = Request(f, z0, (), {**keywords, **claimed}, batched, iterates, trace, **options)
     return solve_cell(request, *resolve_pair(solver, backward_solver), Record())

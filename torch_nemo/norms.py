@@ -1,7 +1,8 @@
 """Weighted ℓ1 and ℓ∞ norms, their log norms, and the search for weights.
 
 The helpers on rows take a matrix ``(n, n)`` or a kernel ``(n, n, *taps)``. A kernel's row is one
-output channel, and its diagonal entry is the centre tap from that channel to itself.
+output channel, and its diagonal entry is the centre tap from that channel to itself. A kernel with groups is
+``(n, n / groups, *taps)``, as in ``torch.nn``: each row holds only the channels of its own group.
 """
 
 import math
@@ -79,23 +80,46 @@ def as_eta(eta: object, *shape: int) -> Tensor:
     return eta
 
 
-def diagonal(A: Tensor) -> Tensor:
-    """The entries ``d_i``, as a view."""
+def by_group(A: Tensor) -> Tensor:
+    """A view with a square kernel for each group: ``(groups, n / groups, n / groups, *taps)``."""
+    return A.unflatten(0, (-1, A.shape[1]))
+
+
+def without_groups(A: Tensor) -> Tensor:
+    """The same map as ``(n, n, *taps)``, with zeros between the groups."""
+    n, width, *taps = A.shape
+    if width == n:
+        return A
+    whole = A.new_zeros(n // width, width, n // width, width, *taps)
+    whole.diagonal(dim1=0, dim2=2).copy_(by_group(A).movedim(0, -1))
+    return whole.view(n, n, *taps)
+
+
+def diagonal_view(A: Tensor) -> Tensor:
+    """The entries ``d_i``, to write to. With groups, the view has a row for each group."""
     for taps in A.shape[2:]:
         A = A.select(2, taps // 2)
-    return A.diagonal()
+    return A.diagonal() if A.shape[0] == A.shape[1] else by_group(A).diagonal(dim1=1, dim2=2)
+
+
+def diagonal(A: Tensor) -> Tensor:
+    """The entries ``d_i``."""
+    return diagonal_view(A).flatten()
 
 
 def diagonal_index(A: Tensor) -> Tensor:
     """Where the diagonal lies in ``A.flatten(1)``, as an ``(n, 1)`` index."""
-    n = A.shape[0]
+    n, width = A.shape[:2]
     taps = math.prod(A.shape[2:])
-    return torch.arange(taps // 2, n * taps, taps, device=A.device).unsqueeze(1)
+    index = torch.arange(taps // 2, width * taps, taps, device=A.device).unsqueeze(1)
+    return index if width == n else index.repeat(n // width, 1)
 
 
 def ratios(A: Tensor, eta: Tensor) -> Tensor:
     """``η_j / η_i`` for each entry of ``A.flatten(1)``."""
-    return eta.repeat_interleave(math.prod(A.shape[2:])) / eta.unsqueeze(1)
+    columns = eta.repeat_interleave(math.prod(A.shape[2:]))
+    groups = A.shape[0] // A.shape[1]
+    return (columns.reshape(groups, 1, -1) / eta.reshape(groups, -1, 1)).flatten(0, 1)
 
 
 def metzler(A: Tensor) -> Tensor:
@@ -144,7 +168,7 @@ def _find_contraction(A: Tensor) -> Contraction:
     if (mu := row_measures(A).max().item()) < 1:
         return Contraction(None, mu)
     n = len(A)
-    comparison = metzler(in_float64(A)).reshape(n, n, -1).sum(2)
+    comparison = metzler(without_groups(in_float64(A))).reshape(n, n, -1).sum(2)
     identity = comparison.new_ones(n).diag()
     eta = torch.linalg.solve_ex(identity - comparison, comparison.new_ones(n)).result
     eta = (eta / eta.abs().max()).to(A.dtype).to(A.device)

@@ -84,6 +84,8 @@ class Solution:
         trace: With ``trace=True``, ``(iterations, *)``, the residual after each step. Else None.
         iterates: For a cell, the states after the steps that ``iterates=`` named, or the last if the solve
             ended sooner. Each has the gradient of one evaluation of the cell, for a loss on it.
+        aux: With ``has_aux=True``, what the cell returns beside the state, at ``x``. Its gradient includes
+            the path through ``x``. Else None.
 
     >>> solution = nemo.Equilibrium(3, 4).solve(torch.ones(2, 5, 3))
     >>> solution.x.shape, solution.error_bound.shape
@@ -107,6 +109,7 @@ class Solution:
         self._bound = bound
         self._record = record
         self.iterates: list[Any] = []
+        self.aux: Any = None
         #: Works out :meth:`jacobian_penalty`, for a cell.
         self.penalty: Callable[[int], Tensor] | None = None
 

@@ -1,5 +1,6 @@
 """Each test here rules out one kind of fault, for every kind of layer."""
 
+import math
 import re
 from functools import partial
 
@@ -16,9 +17,11 @@ from torch_nemo.backends.native import library
 
 
 class Dense:
-    """Builds small layers of one kind, with three inputs and `n` units or channels, and inputs for them."""
+    """Builds small layers of one kind, with `n` units or channels, and inputs for them."""
 
     space = ()
+    inputs = 3
+    groups = 1
     constrained = certifiable = True
     #: Whether it runs under every solver, or shares so much with another kind that a few will do.
     every_solver = True
@@ -55,6 +58,31 @@ class Conv(Dense):
     def layer(self, n=4, dtype=torch.float64, **options):
         kind = getattr(nemo, f"EquilibriumConv{len(self.space)}d")
         return kind(3, n, padding_mode=self.padding_mode, dtype=dtype, **options)
+
+
+class Spread(Conv):
+    """Dilated, grouped and padded. Along the width of its state, the outer taps wrap onto the centre."""
+
+    inputs = 4
+    groups = 2
+
+    def __init__(self):
+        super().__init__((4, 2), "circular")
+        self.every_solver = False
+
+    def layer(self, n=4, dtype=torch.float64, **options):
+        geometry = {"dilation": 2, "groups": math.gcd(n, self.groups), "padding": (3, 2)}
+        return nemo.EquilibriumConv2d(
+            self.inputs, n, padding_mode="circular", dtype=dtype, **geometry, **options
+        )
+
+    def input(self, *batch, dtype=torch.float64):
+        return torch.randn(*batch, self.inputs, 2, 2, dtype=dtype)
+
+    def set_diagonal(self, layer, value):
+        centre = layer.raw_A.data.zero_()[..., 1, 1]
+        rows = torch.arange(len(centre))
+        centre[rows, rows % centre.shape[1]] = value
 
 
 class LowRank(Dense):
@@ -110,6 +138,7 @@ KINDS = {
     "circular": Conv((2, 3), "circular"),
     "conv1d": Conv((4,), "circular"),
     "conv3d": Conv((2, 1, 2), "zeros"),
+    "spread": Spread(),
     "graph_mean": Graph("mean", every_solver=False),
     "graph_max": Graph(["mean", "max"], every_solver=False),
     "low_rank": LowRank(),

@@ -27,7 +27,7 @@ def test_input_gradient_in_train_eval_and_frozen(kind, solver, options):
 
 @pytest.mark.parametrize("solver", ["auto", "peaceman_rachford", "anderson"])
 def test_two_calls_in_one_graph_and_two_backward_passes(kind, solver):
-    layer, u = kind.layer(3, solver=solver, activation="tanh"), kind.input(2).requires_grad_()
+    layer, u = kind.layer(kind.inputs, solver=solver, activation="tanh"), kind.input(2).requires_grad_()
     output = layer(layer(u))
     for _ in range(2):
         matches_reference(layer, u, output, expected=layer_output(layer, layer_output(layer, u)))

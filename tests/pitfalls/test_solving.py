@@ -97,12 +97,12 @@ def test_any_leading_dimensions(kind, solver, batch, n, backend):
     solution.x.sum().backward()
     assert u.grad.shape == u.shape and kind.raw(layer).grad.isfinite().all()
     if u.numel():
-        flat = u.reshape(-1, 3, *kind.space)
+        flat = u.reshape(-1, *u.shape[len(batch) :])
         assert_near(solution.x, layer_output(layer, flat).view(solution.x.shape), 1e-8)
 
 
 def test_non_contiguous_input(kind):
-    layer, u = kind.layer(), kind.input(3).transpose(0, 1)
+    layer, u = kind.layer(), kind.input(kind.inputs).transpose(0, 1)
     assert_near(layer(u), layer_output(layer, u.contiguous()), 1e-8)
 
 
@@ -130,7 +130,9 @@ def test_a_bad_argument_is_named(kind, options, error, message):
 
 def test_a_bad_input_is_named(kind):
     layer, u = kind.layer(), kind.input(2)
-    with pytest.raises(ValueError, match=r"the input must have shape \((\*|nodes), 3.*got \(\d, 2"):
+    with pytest.raises(
+        ValueError, match=rf"the input must have shape \((\*|nodes), {kind.inputs}.*got \(\d, 2"
+    ):
         layer(u[:, :2])
     with pytest.raises(TypeError, match=r"floating-point tensor; got dtype torch\.int64"):
         layer(u.long())
@@ -149,9 +151,11 @@ def test_raw_weights_of_any_size_give_a_feasible_matrix_that_solves(kind, scale,
     layer.raw_A.data.normal_(std=scale)
     if layer.log_eta is not None:
         layer.log_eta.data.normal_()
-    A, weights = layer.A.double().reshape(16, 16, -1), layer.eta.double()
-    d = A[..., A.shape[2] // 2].diagonal()
-    assert (d - d.abs() + A.abs().sum(2) @ weights / weights).max() <= layer.gamma
+    width = 16 // kind.groups
+    for A, weights in zip(layer.A.double().split(width), layer.eta.double().split(width), strict=True):
+        A = A.reshape(width, width, -1)
+        d = A[..., A.shape[2] // 2].diagonal()
+        assert (d - d.abs() + A.abs().sum(2) @ weights / weights).max() <= layer.gamma
     layer(kind.input(2, **F32)).sum().backward()
     assert layer.last_backward.converged.all()
 
@@ -164,4 +168,5 @@ def test_weights_that_turn_nan_are_reported_at_once(kind, solver, name):
     weights[name].data.view(-1)[1] = math.nan
     with pytest.warns(nemo.ConvergenceWarning, match="the weights hold NaN"):
         layer(kind.input(2))
-    assert layer.last_forward.iterations < 10
+    # The kernel first checks once the steps have settled, which those of a sound group take longer to do.
+    assert layer.last_forward.iterations < (10 if kind.groups == 1 else 30)

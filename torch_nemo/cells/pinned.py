@@ -7,7 +7,7 @@ batch norm and spectral norm take one update.
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -117,8 +117,8 @@ class RepeatableCell:
             others = [buffer for buffer in self._buffers if buffer.module is not module]
             self._buffers = others + _training_buffers([module])
 
-    def with_function(self, function: Callable[[Tensor], Tensor]) -> "RepeatableCell":
-        """The same pins on an equivalent function."""
+    def with_function(self, function: Callable[[Tensor], Any]) -> "RepeatableCell":
+        """The same pins on a function that evaluates the same cell."""
         twin = copy.copy(self)
         twin._function = function
         return twin

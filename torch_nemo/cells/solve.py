@@ -1,10 +1,9 @@
 """One call of a cell's equilibrium, from its start to its ``Solution``."""
 
-import inspect
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,12 +12,13 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torch_nemo.autodiff.zero import attach_gradient, check_eager, find_and_report
+from torch_nemo.cells.keywords import refuse_solver_options
 from torch_nemo.cells.pinned import RepeatableCell
 from torch_nemo.cells.problem import CellProblem, CellSolvers
 from torch_nemo.cells.reach import reachable_modules
 from torch_nemo.cells.state import Layout, widened
 from torch_nemo.cells.transforms import Cell, transformed_fixed_point
-from torch_nemo.errors import check_count
+from torch_nemo.errors import check_count, check_flag
 from torch_nemo.modes import is_torch_error, transformed, without_donated_buffers
 from torch_nemo.operators.problem import UNPROVED
 from torch_nemo.precision import autocasting, full_precision
@@ -29,7 +29,6 @@ from torch_nemo.solvers.stopping import with_tolerance
 from torch_nemo.trees import map_tensors
 
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
-_SOLVER_OPTIONS = frozenset(option.name for option in fields(Solver))
 
 
 class Request(NamedTuple):
@@ -42,18 +41,21 @@ class Request(NamedTuple):
     batched: bool
     iterates: Sequence[int] = ()
     tracing: bool = False
+    #: Whether the function returns a pair of the state and anything else.
+    has_aux: bool = False
 
 
 def solve_cell(request: Request, solver: Solver, backward_solver: Solver, record: Record) -> Solution:
-    if not isinstance(request.batched, bool):
-        raise TypeError(f"batched must be True or False; got {request.batched!r}")
+    check_flag("batched", request.batched)
+    check_flag("has_aux", request.has_aux)
     if not isinstance(request.iterates, Sequence):
         raise TypeError(f"iterates must be step numbers, such as (5, 10); got {request.iterates!r}")
-    _check_keywords(request)
+    refuse_solver_options(request.function, request.kwargs)
     steps = tuple(check_count("each of iterates", step) for step in request.iterates)
     z0, args, kwargs = widened((request.z0, request.args, request.kwargs))
     layout, modules = Layout(z0, request.batched), reachable_modules(request.function, args, kwargs)
-    cell, start = Cell(request.function, args, kwargs, modules, layout), layout.flatten(z0).detach()
+    cell = Cell(request.function, args, kwargs, modules, layout, request.has_aux)
+    start = layout.flatten(z0).detach()
     check_eager(start)
     solver, backward_solver = (_within_reach(each, layout.precision) for each in (solver, backward_solver))
     coupled = bool(layout.batch) and _uses_batch_statistics(modules)
@@ -61,29 +63,13 @@ def solve_cell(request: Request, solver: Solver, backward_solver: Solver, record
     if transformed():
         if steps or request.tracing:
             raise RuntimeError("iterates and trace=True cannot be used under torch.func or in forward mode")
-        x, converged, residual, iterations = transformed_fixed_point(cell, start, method, record)
-        return Solution(layout.unflatten(x), converged, residual, iterations, _unproved(residual), record)
+        x, converged, residual, iterations, aux = transformed_fixed_point(cell, start, method, record)
+        solution = Solution(layout.unflatten(x), converged, residual, iterations, _unproved(residual), record)
+        solution.aux = aux
+        return solution
     if torch.compiler.is_compiling():  # the loop depends on the data; a cell may be compiled by itself
         return torch.compiler.disable(_solve)(cell, start, method, record, steps, request.tracing)
     return _solve(cell, start, method, record, steps, request.tracing)
-
-
-def _check_keywords(request: Request) -> None:
-    """Keywords go to the cell, so a solver's option among them would fail deep inside it."""
-    options = [name for name in request.kwargs if name in _SOLVER_OPTIONS]
-    if not options:
-        return
-    function = request.function.forward if isinstance(request.function, nn.Module) else request.function
-    try:
-        inspect.signature(function).bind_partial(**dict.fromkeys(options))
-    except ValueError:  # a built-in function may have no signature to ask
-        return
-    except TypeError:
-        written = ", ".join(f"{name}={request.kwargs[name]!r}" for name in options)
-        raise TypeError(
-            f"Keywords go to the cell, which does not take {' or '.join(options)}. Give the solver its "
-            f"options: solver=nemo.Anderson({written})"
-        ) from None
 
 
 def _within_reach(solver: Solver, dtype: torch.dtype) -> Solver:
@@ -122,6 +108,7 @@ def _solve(
                 )
             x = attach_gradient(problem, outcome, method.backward_solver, record)
             iterates = _with_cheap_gradients(f, outcome.iterates) if tracked and steps else outcome.iterates
+            aux = _aux_at(x, f, cell) if cell.has_aux else None
         finally:
             f.finish()
     report = outcome.report
@@ -133,6 +120,7 @@ def _solve(
         _unproved(report.residual),
         record,
     )
+    solution.aux = aux
     solution.iterates = [cell.layout.unflatten(iterate) for iterate in iterates]
     solution.penalty = partial(_jacobian_penalty, f, cell, x, report.residual)
     return solution
@@ -144,6 +132,12 @@ def _uses_batch_statistics(modules: Sequence[nn.Module]) -> bool:
 
 def _unproved(residual: Tensor) -> Callable[[], Tensor]:
     return partial(torch.full_like, residual, math.inf)
+
+
+def _aux_at(x: Tensor, f: RepeatableCell, cell: Cell) -> Any:
+    """One more evaluation, with the solve's masks. Its graph leads back through ``x``."""
+    with f.revisited():
+        return f.with_function(cell.aux)(x)
 
 
 def _with_cheap_gradients(f: RepeatableCell, iterates: Sequence[Tensor]) -> list[Tensor]:

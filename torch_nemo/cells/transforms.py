@@ -29,6 +29,11 @@ _HIDDEN = (
     "Under torch.func or in forward mode, a cell must get each tensor that is differentiated or mapped as an "
     "argument or keyword, or hold it as a module's parameter or buffer. This one takes one from its closure."
 )
+_STATE_COMES_FIRST = "With has_aux=True, the whole state is the first of the pair that the cell returns."
+_PAIR_NEEDS_AUX = (
+    "If the cell returns (state, aux), pass has_aux=True. fixed_point hands that keyword on to a function "
+    "that names it or takes **keywords, so use DeepEquilibrium(cell, has_aux=True) for such a one."
+)
 
 Pure = Callable[[Tensor, Sequence[Tensor]], Tensor]
 
@@ -42,10 +47,35 @@ class Cell:
     kwargs: dict[str, Any]
     modules: list[nn.Module]
     layout: Layout
+    has_aux: bool = False
 
     def __call__(self, z: Tensor) -> Tensor:
+        result = self._evaluate(z)
+        try:
+            return self.layout.flatten(result[0] if self.has_aux else result)
+        except ValueError as error:
+            if not _is_pair(result):
+                raise
+            raise ValueError(f"{error}. {_STATE_COMES_FIRST if self.has_aux else _PAIR_NEEDS_AUX}") from None
+
+    def aux(self, z: Tensor) -> Any:
+        """What the function returns beside the state."""
+        return self._evaluate(z)[1]
+
+    def _evaluate(self, z: Tensor) -> Any:
         function = partial(self.function, self.layout.unflatten(z), *self.args, **self.kwargs)
-        return self.layout.flatten(with_readable_flags(function))
+        result = with_readable_flags(function)
+        if self.has_aux and not _is_pair(result):
+            length = f" of length {len(result)}" if isinstance(result, tuple | list) else ""
+            raise TypeError(
+                f"with has_aux=True, the cell must return a pair, (state, aux); got a {type(result).__name__}"
+                f"{length}. Put all but the state into one tuple or dict, or leave has_aux out."
+            )
+        return result
+
+
+def _is_pair(result: Any) -> bool:
+    return isinstance(result, tuple | list) and len(result) == 2
 
 
 class _PureCell:
@@ -79,6 +109,7 @@ class _PureCell:
 def transformed_fixed_point(
     cell: Cell, start: Tensor, method: CellSolvers, record: Record
 ) -> tuple[Any, ...]:
+    """The equilibrium, whether it converged, its residual, the number of steps, and the cell's ``aux``."""
     f = _PureCell(cell, start.device)
     with full_precision(start):
         detached = [tensor.detach() for tensor in f.tensors]
@@ -88,13 +119,18 @@ def transformed_fixed_point(
             raise RuntimeError(_HIDDEN)
         result = _FixedPoint.apply(_Equation(f, method, record), start, *f.tensors)
         f.draws.rewind()
-        with torch.no_grad():  # the one evaluation that advances the generators and updates the buffers
-            cell(result[0])
+        # This is the one evaluation that advances the generators and updates the buffers.
+        if cell.has_aux:
+            aux = cell.aux(result[0])
+        else:
+            aux = None
+            with torch.no_grad():
+                cell(result[0])
     if f.draws.any and "Different" in vmap_randomness():
         raise RuntimeError(
             "Under vmap, a random cell keeps one mask for all; pass randomness='same', or call eval()"
         )
-    return result
+    return *result, aux
 
 
 @dataclass

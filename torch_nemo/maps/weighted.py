@@ -11,7 +11,7 @@ from torch_nemo.maps.base import RecurrentMap
 
 @dataclass(eq=False)
 class WeightMap(RecurrentMap):
-    """A map whose rows are those of ``weight``, ``(n, n, *taps)``: one for each unit or channel."""
+    """A map whose rows are those of ``weight``, ``(n, n / groups, *taps)``: one for each unit or channel."""
 
     weight: Tensor
 
@@ -30,7 +30,8 @@ class WeightMap(RecurrentMap):
         return self.per_unit(norms.row_measures(self.weight, eta))
 
     def magnitude(self, like: Tensor, transposed: bool = False) -> Tensor:
-        return self.per_unit(self.weight.abs().sum((0 if transposed else 1, *range(2, self.weight.dim()))))
+        blocks = norms.by_group(self.weight.abs())
+        return self.per_unit(blocks.sum((1 if transposed else 2, *range(3, blocks.dim()))).flatten())
 
     def terms(self, like: Tensor) -> int:
         return math.prod(self.weight.shape[1:])

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch_nemo.cells.solve import Request, solve_cell
+from torch_nemo.errors import check_flag
 from torch_nemo.nn.reporting import SolvingModule
 from torch_nemo.solution import Solution
 from torch_nemo.solvers.lookup import SolverLike
@@ -22,6 +23,8 @@ class DeepEquilibrium(SolvingModule):
         backward_solver: The solver for gradients, by default ``solver``.
         batched: Whether the state's first dimension holds independent samples. Pass False where the cell
             mixes along it, as on a graph's nodes or a sequence-first transformer.
+        has_aux: Whether the cell returns ``(state, aux)``. A call then returns ``(z, aux)``, with ``aux``
+            evaluated at the equilibrium and differentiable through it.
 
     Shape: the state is a tensor ``(batch, *)``, or nested tuples, lists and dicts of them, real or complex.
     A lone vector is one sample, and so is a state whose tensors differ in their first dimension.
@@ -32,7 +35,9 @@ class DeepEquilibrium(SolvingModule):
     torch.Size([3, 4])
     """
 
+    #: The values for pickles that are older than these options.
     batched = True
+    has_aux = False
 
     def __init__(
         self,
@@ -41,18 +46,20 @@ class DeepEquilibrium(SolvingModule):
         *,
         backward_solver: SolverLike | None = None,
         batched: bool = True,
+        has_aux: bool = False,
     ) -> None:
         super().__init__(solver, backward_solver)
         if not callable(cell):
             raise TypeError(f"cell must be a module or a function, called as cell(z, u); got {cell!r}")
-        if not isinstance(batched, bool):
-            raise TypeError(f"batched must be True or False; got {batched!r}")
+        check_flag("batched", batched)
+        check_flag("has_aux", has_aux)
         self.cell = cell
         self.batched = batched
+        self.has_aux = has_aux
 
     def forward(self, u: Any, z0: Any, **keywords: Any) -> Any:
         """The equilibrium reached from ``z0``, which also gives its shape. ``keywords`` go to the cell."""
-        return self._solution(Request(self.cell, z0, (u,), keywords, self.batched)).x
+        return self._output(self._solution(u, z0, keywords))
 
     def solve(
         self, u: Any, z0: Any, trace: bool = False, *, iterates: Sequence[int] = (), **keywords: Any
@@ -64,9 +71,18 @@ class DeepEquilibrium(SolvingModule):
         """
 
         def solution(u: Any, z0: Any, **keywords: Any) -> Solution:
-            return self._solution(Request(self.cell, z0, (u,), keywords, self.batched, iterates, trace))
+            return self._solution(u, z0, keywords, iterates, trace)
 
         return self._as_a_call(solution, u, z0, **keywords)
 
-    def _solution(self, request: Request) -> Solution:
+    def _output(self, solution: Solution) -> Any:
+        return (solution.x, solution.aux) if self.has_aux else solution.x
+
+    def _set_output(self, solution: Solution, output: Any) -> None:
+        solution.x, solution.aux = output if self.has_aux else (output, None)
+
+    def _solution(
+        self, u: Any, z0: Any, keywords: dict[str, Any], iterates: Sequence[int] = (), trace: bool = False
+    ) -> Solution:
+        request = Request(self.cell, z0, (u,), keywords, self.batched, iterates, trace, self.has_aux)
         return solve_cell(request, self.solver, self.backward_solver, self._new_record())

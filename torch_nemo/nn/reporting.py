@@ -64,12 +64,20 @@ class SolvingModule(torch.nn.Module):
 
         def forward(*args: Any, **kwargs: Any) -> Any:
             solutions.append(solve(*args, **kwargs))
-            return solutions[0].x
+            return self._output(solutions[0])
 
         with forward_replaced(self, forward):
             output = self(*args, **kwargs)
-        solutions[0].x = output
+        self._set_output(solutions[0], output)
         return solutions[0]
+
+    def _output(self, solution: Solution) -> Any:
+        """The part of a solution that a plain call returns, and that hooks see."""
+        return solution.x
+
+    def _set_output(self, solution: Solution, output: Any) -> None:
+        """Put back what the hooks have made of :meth:`_output`."""
+        solution.x = output
 
     def __setattr__(self, name: str, value: Any) -> None:
         # nn.Module would accept these, and they would have no effect.

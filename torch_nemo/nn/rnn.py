@@ -13,11 +13,19 @@ from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.autodiff.hook import equilibrium
 from torch_nemo.autodiff.scan import states_of
 from torch_nemo.backends.base import Equation, Plan, Scan
-from torch_nemo.errors import ConvergenceWarning, check_alike, check_count, check_number, check_width
+from torch_nemo.errors import (
+    ConvergenceWarning,
+    check_alike,
+    check_count,
+    check_flag,
+    check_number,
+    check_width,
+)
 from torch_nemo.maps.dense import Dense
 from torch_nemo.memo import Memo
 from torch_nemo.modes import has_values, refuse_other_exporters, transformed, unwrapped
 from torch_nemo.nn import sequences, weights
+from torch_nemo.nn.gru_options import GRUOptions
 from torch_nemo.nn.sequences import Sequences, TimeSteps
 from torch_nemo.nn.settings import SettingsModule
 from torch_nemo.nn.weights import ConstrainedWeights, ConstraintName, Eta, WeightOptions
@@ -49,6 +57,8 @@ class ContractingRNN(SettingsModule):
         batch_first: Whether the input and the output have the batch before the time.
         constraint: As for :class:`Equilibrium`. Oscillating units take only ``"projection"``.
         eta: The norm's weights: None for all ones, ``"learn"``, or a positive tensor ``(hidden_size,)``.
+        num_layers: Only 1. Like ``dropout`` and ``bidirectional``, it is here for code that was written for
+            ``nn.GRU``. Any value but the default raises an error that shows what to write instead.
 
     Shape: ``(length, batch, input_size) -> (length, batch, state_size)``, with a state of
     ``(1, batch, state_size)``. The input may also lack the batch, or be a ``PackedSequence``.
@@ -59,7 +69,10 @@ class ContractingRNN(SettingsModule):
     """
 
     #: Code that was written for ``nn.GRU`` reads these.
-    num_layers, bidirectional = 1, False
+    num_layers = 1
+    bidirectional = False
+    dropout = 0.0
+    proj_size = 0
     #: As in the other constrained layers.
     _start_gamma = 0.9
     _raw_scale = 1.0
@@ -75,21 +88,28 @@ class ContractingRNN(SettingsModule):
         hidden_size: int,
         gamma: float = 0.95,
         activation: ActivationLike = "tanh",
-        *,
+        *as_for_gru: Any,
         oscillate: bool = False,
         time_constants: tuple[float, float] = (1, 100),
         batch_first: bool = False,
         constraint: ConstraintName = "projection",
         eta: Eta = None,
         bias: bool = True,
+        num_layers: int = 1,
+        dropout: float = 0.0,
+        bidirectional: bool = False,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         shape = check_count("hidden_size", hidden_size), check_count("input_size", input_size)
-        for name, flag in (("oscillate", oscillate), ("batch_first", batch_first)):
-            if not isinstance(flag, bool):
-                raise TypeError(f"{name} must be True or False; got {flag!r}")
+        check_flag("oscillate", oscillate)
+        check_flag("batch_first", batch_first)
+        asked = GRUOptions(
+            input_size, hidden_size, num_layers, dropout, bidirectional, bias, batch_first, oscillate
+        )
+        asked.refuse_positional((gamma, activation, *as_for_gru))
+        asked.refuse_missing()
         if oscillate and constraint == "diagonal":
             raise ValueError(
                 "constraint='diagonal' cannot hold oscillating units, since their diagonal counts by its "

@@ -43,6 +43,10 @@ class SettingsModule(nn.Module):
         """What, besides the tensors, decides the function that the layer computes."""
         return {"gamma": self._gamma, "activation": repr(self._activation)}
 
+    def _implied_settings(self) -> dict[str, Any]:
+        """The values of the settings that a state dict, or :meth:`_settings`, leaves out."""
+        return {}
+
     def get_extra_state(self) -> Tensor:
         return encode(self._settings())
 
@@ -51,7 +55,7 @@ class SettingsModule(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         saved = state_dict.get(f"{prefix}_extra_state")
-        reason = None if saved is None else conflict(saved, self._settings())
+        reason = None if saved is None else conflict(saved, self._settings(), self._implied_settings())
         if reason is not None:
             raise RuntimeError(
                 f"Cannot load {prefix[:-1] or 'the state dict'} into {type(self).__name__}: {reason}"
@@ -77,7 +81,7 @@ def encode(settings: dict[str, Any]) -> Tensor:
     return torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")
 
 
-def conflict(saved: Any, settings: dict[str, Any]) -> str | None:
+def conflict(saved: Any, settings: dict[str, Any], implied: dict[str, Any]) -> str | None:
     """Why a state dict that holds ``saved`` does not fit a layer with ``settings``; None if it does."""
     if isinstance(saved, Tensor) and (saved.is_meta or isinstance(saved, FakeTensor)):
         return None  # like the weights beside it, it has no values
@@ -87,9 +91,10 @@ def conflict(saved: Any, settings: dict[str, Any]) -> str | None:
         return "its settings are unreadable; averaging or scaling a state dict must leave _extra_state alone"
     if stored.get("format") != FORMAT:
         return f"it has format {stored.get('format')!r}, and this release reads {FORMAT}; upgrade torch-nemo"
+    stored = json.loads(json.dumps(implied)) | stored
     differences = [
         f"{name}={stored.get(name)!r} where this layer has {value!r}"
-        for name, value in json.loads(json.dumps(settings)).items()
+        for name, value in json.loads(json.dumps(implied | settings)).items()
         if stored.get(name) != value
     ]
     return f"it was saved with {' and '.join(differences)}; build the layer to match" if differences else None

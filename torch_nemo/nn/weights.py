@@ -88,6 +88,7 @@ class ConstrainedWeights:
         options: WeightOptions,
         memo: Memo,
         ball: bool = False,
+        groups: int = 1,
     ) -> "ConstrainedWeights":
         """Give ``layer`` its tensors, which :meth:`reset` is to fill, and return its helper."""
         n, eta = B_shape[0], options.eta
@@ -96,7 +97,7 @@ class ConstrainedWeights:
         def empty(*shape: int) -> Tensor:
             return torch.empty(shape, device=options.device, dtype=options.dtype)
 
-        layer.raw_A = nn.Parameter(empty(n, n, *B_shape[2:]))
+        layer.raw_A = nn.Parameter(empty(n, n // groups, *B_shape[2:]))
         layer.B = nn.Parameter(empty(*B_shape))
         layer.register_parameter("b", nn.Parameter(empty(n)) if options.bias else None)
         layer.register_parameter("log_eta", nn.Parameter(empty(n)) if isinstance(eta, str) else None)
@@ -127,7 +128,7 @@ class ConstrainedWeights:
         """
         drop = self.drop(layer)
         scale = layer._raw_scale
-        norms.diagonal(layer.raw_A).clamp_max_(_HIGHEST_DIAGONAL * scale).sub_(drop * scale)
+        norms.diagonal_view(layer.raw_A).clamp_max_(_HIGHEST_DIAGONAL * scale).sub_(drop * scale)
         for weight in (layer.B, layer.b):
             if weight is not None:
                 weight.mul_(1 + drop)

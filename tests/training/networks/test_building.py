@@ -76,3 +76,22 @@ def test_schedule_follows_pytorchs():
         assert one_cycle(step / 1000) == pytest.approx((group["lr"], group["betas"][0]), abs=0.01)
         optimizer.step()
         reference.step()
+
+
+@pytest.mark.parametrize("form", [{}, {"batch_norm": True}, {"recurrent": False}])
+@pytest.mark.parametrize(("padding", "sides"), [("same", (7, 5)), ("valid", (5, 3))])
+def test_a_convolution_takes_dilation_groups_and_padding(form, padding, sides):
+    entry = {"type": "conv", "width": 6, "stride": 2, "dilation": 2, "groups": 3, "padding": padding}
+    model, images = network(entry | form), torch.rand(2, 3, 13, 9)
+    assert model[:-2](images).shape == (2, 6, *sides) and model(images).shape == (2, 4)
+    assert {(m.dilation, m.groups) for m in model if hasattr(m, "groups")} == {((2, 2), 3)}
+    if "batch_norm" in form:
+        c = torch.randn(2, 6, *sides)
+        torch.testing.assert_close(model[3].inject(c).value(c.dtype), c)
+
+
+def test_a_convolution_that_does_not_fit_its_image_is_named():
+    with pytest.raises(ValueError, match="groups must divide both the input's 3 channels"):
+        network({"type": "conv", "width": 4, "groups": 2})
+    with pytest.raises(ValueError, match="spans 11 pixels, more than the 13×9 image"):
+        network({"type": "conv", "width": 4, "dilation": 5, "padding": "valid"})

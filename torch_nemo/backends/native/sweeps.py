@@ -26,6 +26,10 @@ from torch_nemo.solvers.stopping import limits_of
 _MOST_UNITS = 2**31 - 1
 #: Measured: a convolution is faster in the kernel only if one unit of all its samples takes this many bytes.
 _LEAST_CONVOLUTION_BYTES = 48
+#: The kernel reads groups and dilation as zeros in a larger weight, which each solve writes and scans. That
+#: weight may have this many entries for each entry of the state, or else this many in all.
+_MOST_WEIGHTS_PER_UNIT = 16
+_FEW_WEIGHTS = 2**18
 
 
 class NativeSweeps(Backend):
@@ -41,8 +45,9 @@ class NativeSweeps(Backend):
             return Declined()
         if reason := _obstacle(core, equation, plan):
             return Declined(reason)
+        weight = core.plain_kernel() if type(core) is Convolution else core.weight
         layout, prepared = _prepare(
-            (core.weight.shape, c.shape, transposed, doubled, type(core) is Convolution and core.circular),
+            (weight.shape, c.shape, transposed, doubled, type(core) is Convolution and core.circular),
             (plan.solver, plan.margin, c.dtype),
             plan.activation if slopes is None else activation.Slopes.of(plan.activation),
         )
@@ -59,7 +64,7 @@ class NativeSweeps(Backend):
         steps, too_coarse, passed, status, rows, _ = library.kernel.solve(
             library.machine.settings(c),
             prepared,
-            weight=core.weight,
+            weight=weight,
             inverse=inverse,
             eta=eta if eta is None else eta.to(c),
             c=c,
@@ -82,8 +87,11 @@ class NativeSweeps(Backend):
 def _obstacle(core: Any, equation: Equation, plan: Plan) -> str | None:
     _, c, slopes, x0, _ = equation[:5]
     if type(core) is Convolution:
-        if math.prod(c.shape[1:]) * math.prod(core.weight.shape[2:]) > _MOST_UNITS:
+        shape = core.plain_shape()
+        if math.prod(c.shape[1:]) * math.prod(shape[2:]) > _MOST_UNITS:
             return f"a sample of shape {tuple(c.shape[1:])} is too large for it"
+        if math.prod(shape) > max(core.weight.numel(), _MOST_WEIGHTS_PER_UNIT * c.numel(), _FEW_WEIGHTS):
+            return f"it would have to write out the groups and the dilation as a weight of shape {shape}"
         if len(c) * c.element_size() < _LEAST_CONVOLUTION_BYTES and (plan.backend or chosen()) != "native":
             return "a convolution on so few samples would leave its vectors mostly empty"
     elif type(core) is not Dense:

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 import torch_nemo as nemo
-from torch_nemo import activations
+from torch_nemo import activations, norms
 from torch_nemo.nn.constrained import ConstrainedLayer
 from torch_nemo.solvers import from_config
 from torch_nemo.solvers.from_config import SolverConfig
@@ -128,30 +128,46 @@ class ConvEntry(EquilibriumEntry):
 
     kernel_size: int = 3
     stride: int = 1
+    padding: Literal["same", "valid"] = "same"
+    dilation: int = 1
+    groups: int = 1
     padding_mode: Literal["zeros", "circular"] = "zeros"
 
     def build(self, flow: Flow) -> Built:
         channels, *sides = _image(flow)
         if self.kernel_size % 2 == 0:
             raise ValueError(f"kernel_size must be odd, got {self.kernel_size}")
-        output = flow.shaped(self.width, *(math.ceil(side / self.stride) for side in sides))
+        if channels % self.groups or self.width % self.groups:
+            raise ValueError(
+                f"groups must divide both the input's {channels} channels and the width, {self.width}, "
+                f"got {self.groups}"
+            )
+        reach = self.dilation * (self.kernel_size // 2)
+        margin = reach if self.padding == "same" else 0
+        centres = [side + 2 * (margin - reach) for side in sides]
+        if min(centres) < 1:
+            raise ValueError(
+                f"the kernel spans {2 * reach + 1} pixels, more than the {sides[0]}×{sides[1]} image has; "
+                "use padding: same"
+            )
+        output = flow.shaped(self.width, *(math.ceil(count / self.stride) for count in centres))
         geometry: dict[str, Any] = {
             "kernel_size": self.kernel_size,
             "stride": self.stride,
+            "padding": self.padding,
+            "dilation": self.dilation,
+            "groups": self.groups,
             "padding_mode": self.padding_mode,
         }
         if self.recurrent and not self.batch_norm:
             return [nemo.EquilibriumConv2d(channels, self.width, **geometry, **self.options())], output
-        modules: list[nn.Module] = [
-            nn.Conv2d(
-                channels, self.width, padding=self.kernel_size // 2, bias=not self.batch_norm, **geometry
-            )
-        ]
+        geometry["padding"] = margin  # nn.Conv2d refuses "same" with a stride.
+        modules: list[nn.Module] = [nn.Conv2d(channels, self.width, bias=not self.batch_norm, **geometry)]
         if self.batch_norm:
             modules.append(nn.BatchNorm2d(self.width))
         if not self.recurrent:
             return [*modules, self.feedforward()], output
-        geometry["stride"] = 1
+        geometry.update(stride=1, padding="same")
         layer = nemo.EquilibriumConv2d(self.width, self.width, bias=False, **geometry, **self.options())
         return [*modules, _with_identity_input(layer)], output
 
@@ -346,8 +362,7 @@ def _check(key: str, value: Any, annotation: Any) -> None:
 
 def _with_identity_input(layer: ConstrainedLayer) -> ConstrainedLayer:
     """Fix ``B`` at the identity, for a layer whose input term the modules before it have worked out."""
-    taps = layer.B.requires_grad_(False).zero_().view(*layer.B.shape[:2], -1)
-    taps[..., taps.shape[-1] // 2].diagonal().fill_(1)
+    norms.diagonal_view(layer.B.requires_grad_(False).zero_()).fill_(1)
     return layer
 
 

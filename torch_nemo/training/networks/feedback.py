@@ -23,7 +23,7 @@ def decay_toward_start(optimizer: torch.optim.Optimizer, network: nn.Module) -> 
         decay = optimizer.param_groups[0]["lr"] * optimizer.param_groups[0]["weight_decay"]
         for layer in layers:
             if decay and (drop := layer._weights.drop(layer)) and layer.raw_A.grad is not None:
-                norms.diagonal(layer.raw_A).sub_(decay * drop * layer._raw_scale)
+                norms.diagonal_view(layer.raw_A).sub_(decay * drop * layer._raw_scale)
 
     optimizer.register_step_post_hook(restore)
 
