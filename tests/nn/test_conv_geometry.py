@@ -144,9 +144,9 @@ def test_it_is_compiled():
 
 @needs_kernel
 def test_the_kernel_declines_a_weight_that_is_nearly_all_zeros():
-    layer, u = nemo.EquilibriumConv2d(64, 64, dilation=12, groups=64), torch.randn(16, 64, 2, 2)
+    layer, u = nemo.EquilibriumConv2d(256, 256, dilation=12, groups=256), torch.randn(16, 256, 2, 2)
     assert layer.solve(u).backend == "torch"
-    with nemo.backend("native"), pytest.raises(RuntimeError, match=r"of shape \(64, 64, 25, 25\)"):
+    with nemo.backend("native"), pytest.raises(RuntimeError, match=r"of shape \(256, 256, 25, 25\)"):
         layer(u)
 
 

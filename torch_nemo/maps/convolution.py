@@ -88,7 +88,8 @@ class Convolution(WeightMap):
         if kernel.shape == self.plain_shape():
             return kernel
         spread = kernel.new_zeros(self.plain_shape())
-        spread[(..., *(slice(None, None, gap) for gap in _spacing(kernel, self.dilation)))] = kernel
+        places = [slice(None, None, gap) for gap in (1, 1, *_spacing(kernel, self.dilation))]
+        spread[tuple(places)] = kernel
         return spread
 
     def _padding(self) -> tuple[int, ...]:

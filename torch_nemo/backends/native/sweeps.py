@@ -26,10 +26,12 @@ from torch_nemo.solvers.stopping import limits_of
 _MOST_UNITS = 2**31 - 1
 #: Measured: a convolution is faster in the kernel only if one unit of all its samples takes this many bytes.
 _LEAST_CONVOLUTION_BYTES = 48
-#: The kernel reads groups and dilation as zeros in a larger weight, which each solve writes and scans. That
-#: weight may have this many entries for each entry of the state, or else this many in all.
-_MOST_WEIGHTS_PER_UNIT = 16
+#: The kernel reads groups and dilation as zeros in a larger weight, which each solve writes and scans.
+#: Measured: that pays up to about this many of its entries for each entry of the state.
+_MOST_WEIGHTS_PER_UNIT = 4
+#: A weight of this many entries is written out whatever the state's size; more if the kernel is asked for.
 _FEW_WEIGHTS = 2**18
+_FEW_WEIGHTS_IF_ASKED = 2**24
 
 
 class NativeSweeps(Backend):
@@ -90,9 +92,11 @@ def _obstacle(core: Any, equation: Equation, plan: Plan) -> str | None:
         shape = core.plain_shape()
         if math.prod(c.shape[1:]) * math.prod(shape[2:]) > _MOST_UNITS:
             return f"a sample of shape {tuple(c.shape[1:])} is too large for it"
-        if math.prod(shape) > max(core.weight.numel(), _MOST_WEIGHTS_PER_UNIT * c.numel(), _FEW_WEIGHTS):
+        is_asked_for = (plan.backend or chosen()) == "native"
+        few = _FEW_WEIGHTS_IF_ASKED if is_asked_for else _FEW_WEIGHTS
+        if math.prod(shape) > max(core.weight.numel(), _MOST_WEIGHTS_PER_UNIT * c.numel(), few):
             return f"it would have to write out the groups and the dilation as a weight of shape {shape}"
-        if len(c) * c.element_size() < _LEAST_CONVOLUTION_BYTES and (plan.backend or chosen()) != "native":
+        if len(c) * c.element_size() < _LEAST_CONVOLUTION_BYTES and not is_asked_for:
             return "a convolution on so few samples would leave its vectors mostly empty"
     elif type(core) is not Dense:
         return f"it has only a matrix or a convolution that all samples share, and got {type(core).__name__}"
