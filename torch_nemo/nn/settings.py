@@ -57,6 +57,10 @@ class SettingsModule(nn.Module):
         """What, besides the tensors, decides the function that the layer computes."""
         return {"gamma": self._gamma, "activation": repr(self._activation)}
 
+    def _implied_settings(self) -> dict[str, Any]:
+        """The values of the settings that a state dict, or :meth:`_settings`, leaves out."""
+        return {}
+
     def get_extra_state(self) -> Tensor:
         return _Entry.of(self)
 
@@ -72,7 +76,7 @@ class SettingsModule(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _refuse_conflict(self, saved: Any, settings: dict[str, Any], name: str = "") -> None:
-        reason = conflict(saved, settings)
+        reason = conflict(saved, settings, self._implied_settings())
         if reason is not None:
             raise RuntimeError(f"Cannot load {name or 'the state dict'} into {type(self).__name__}: {reason}")
 
@@ -161,17 +165,17 @@ def _holds_settings(saved: Tensor) -> bool:
     return saved.dtype == torch.uint8
 
 
-def conflict(saved: Any, settings: dict[str, Any]) -> str | None:
+def conflict(saved: Any, settings: dict[str, Any], implied: dict[str, Any]) -> str | None:
     """Why a state dict that holds ``saved`` does not fit a layer with ``settings``; None if it does."""
     if isinstance(saved, Tensor) and (saved.is_meta or isinstance(saved, FakeTensor)):
         return None  # like the weights beside it, it has no values
     try:
-        stored = saved_settings(saved)
+        stored = json.loads(json.dumps(implied)) | saved_settings(saved)
     except ValueError as error:
         return str(error)
     differences = [
         f"{name}={stored.get(name)!r} where this layer has {value!r}"
-        for name, value in json.loads(json.dumps(settings)).items()
+        for name, value in json.loads(json.dumps(implied | settings)).items()
         if stored.get(name) != value
     ]
     return f"it was saved with {' and '.join(differences)}; build the layer to match" if differences else None

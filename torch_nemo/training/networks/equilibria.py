@@ -1,6 +1,5 @@
 """Find the modules that solve in any network, and read how they are doing."""
 
-import json
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -10,7 +9,7 @@ from torch import nn
 
 from torch_nemo.nn import EquilibriumLayer
 from torch_nemo.nn.reporting import SolvingModule
-from torch_nemo.nn.settings import SettingsModule
+from torch_nemo.nn.settings import SettingsModule, saved_settings
 from torch_nemo.solution import Report
 
 
@@ -46,5 +45,4 @@ def take_gammas(network: nn.Module, state_dict: Mapping[str, Any]) -> None:
     """Give each layer the ``gamma`` that its weights were saved with. A callback may have scheduled it."""
     for name in gammas(network):
         with suppress(KeyError, ValueError, TypeError):  # Loading says what is wrong with such an entry.
-            settings = json.loads(bytes(state_dict[f"{name}._extra_state"].byte().tolist()))
-            network.get_submodule(name).gamma = settings["gamma"]
+            network.get_submodule(name).gamma = saved_settings(state_dict[f"{name}._extra_state"])["gamma"]
