@@ -91,6 +91,7 @@ def table(pets):
     return ["--data.root=pets.csv", "--data.target=weight", "--model.lr=3", "--trainer.max_epochs=3"]
 
 
+@pytest.mark.filterwarnings("ignore:Checkpoint directory")
 def test_each_file_of_a_model_checkpoint_holds_its_own_epoch(run, table):
     every = "--trainer.callbacks=[{class_path: ModelCheckpoint, init_args: {save_top_k: -1, dirpath: each}}]"
     whole = run("fit", *table, every)

@@ -74,6 +74,11 @@ class Solver(Registered):
         if self.check_every is not None:
             object.__setattr__(self, "check_every", check_count("check_every", self.check_every))
 
+    @property
+    def _has_fixed_steps(self) -> bool:
+        """Whether nothing depends on how a solve goes, so that it need read no value from the device."""
+        return self.tol == 0 and self.on_failure == "ignore"
+
     def update(self, problem: Problem, x: Tensor) -> Tensor:
         """One step from ``x``, which it must not change in place."""
         raise NotImplementedError(f"{type(self).__name__} must define update or start")

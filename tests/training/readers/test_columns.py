@@ -4,15 +4,16 @@ import csv
 import datetime
 import io
 import random
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from table_cells import column_of
 
 from torch_nemo.training import SampleData
-from torch_nemo.training.readers.tables import cells
-from torch_nemo.training.readers.tables.column_text import ColumnText
+from torch_nemo.training.readers.tables import cells, tokenizer
 from torch_nemo.training.readers.tables.dates import read_times
 from torch_nemo.training.readers.tables.features import encode, learn_column
 from torch_nemo.training.readers.tables.reading import read_table
@@ -167,6 +168,28 @@ def test_numbers_are_read_as_python_reads_them():
     for most_digits in (3, 20):
         texts = [f"{draw.uniform(-999, 999):.{draw.randint(0, most_digits)}f}" for _ in range(20_000)]
         texts += ["-.5", "5.", "+3", "1e-3", "007", "999999999", "4294967296"][: 2 + most_digits]
-        found = cells.numbers(ColumnText.of_joined(texts), ".")
+        found = cells.numbers(column_of(texts), ".")
         np.testing.assert_allclose(found, list(map(float, texts)), rtol=1e-14)
-    assert np.isinf(cells.numbers(ColumnText.of_joined(["1.2.3", "-1-", "1-2", "--1"]), ".")).all()
+    assert np.isinf(cells.numbers(column_of(["1.2.3", "-1-", "1-2", "--1"]), ".")).all()
+
+
+@pytest.mark.parametrize("separator", ",; ")
+def test_any_text_is_split_as_the_csv_module_splits_it_or_is_broken_for_both(separator):
+    draw = random.Random(0)
+    for _ in range(1500):
+        text = "".join(draw.choices(['"', '"', separator, separator, "\n", " ", "a", "é"], k=14)) + "\n"
+        if separator != " ":  # Only we allow spaces after a closing quote.
+            text = re.sub('" +', '"', text)
+        found = list(tokenizer.blocks(text.encode(), separator, has_quotes=True, size=3))
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
+        try:
+            expected = [(cells or [""], reader.line_num - "".join(cells).count("\n")) for cells in reader]
+        except csv.Error:
+            assert any(block.broken for block in found), text
+            continue
+        assert not any(block.broken for block in found), text
+        assert expected == [
+            ([block.cell(first + k) for k in range(width)], line)
+            for block in found
+            for first, width, line in zip(block.firsts, block.widths, block.lines, strict=True)
+        ]

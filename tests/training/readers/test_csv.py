@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 import torch
+from table_cells import column_of
 
 from torch_nemo.training import SampleData
 from torch_nemo.training.readers.tables import cells, header, reading, rows, table
-from torch_nemo.training.readers.tables.column_text import ColumnText
 from torch_nemo.training.readers.tables.features import encode
 from torch_nemo.training.schema import Column
 
@@ -69,7 +69,7 @@ def test_a_messy_table_is_read_as_the_clean_one(pets, name):
 )
 def test_numbers(cell, mark, value):
     assert cells.number(cell, mark) == value
-    assert cells.numbers(ColumnText.of_joined([cell, "-3"]), mark).tolist() == [
+    assert cells.numbers(column_of([cell, "-3"]), mark).tolist() == [
         math.inf if value is None else value,
         -3,
     ]

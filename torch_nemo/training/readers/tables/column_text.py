@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,14 +26,6 @@ class ColumnText:
     #: Where each cell starts, and how many bytes it has.
     starts: np.ndarray
     lengths: np.ndarray
-
-    @classmethod
-    def of_joined(cls, chunks: Sequence[str]) -> "ColumnText":
-        """The column whose cells are joined by NULs in each of the ``chunks``."""
-        buffer = "".join(f"{chunk}\0" for chunk in chunks).encode()
-        ends = np.flatnonzero(np.frombuffer(buffer, np.uint8) == 0)
-        lengths = np.diff(ends, prepend=-1) - 1
-        return cls(buffer + bytes(WIDEST), ends - lengths, lengths)
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -76,14 +68,12 @@ class ColumnText:
         words = np.ndarray(len(self.buffer) - 7, "<u8", self.buffer, strides=(1,))
         starts, lengths = self.starts.astype(np.intp), self.lengths.astype(np.intp)
         offsets = range(0, int(np.clip(lengths.max(), 1, WIDEST)), 8)
-        parts = [
-            words[starts + offset] & _FIRST_BYTES.take(lengths - offset, mode="clip") for offset in offsets
-        ]
-        return (
-            (np.stack(parts, 1) if len(parts) > 1 else parts[0][:, None])
-            .astype("<u8", copy=False)
-            .view(np.uint8)
-        )
+        padded = np.empty((len(self), len(offsets)), "<u8")
+        for column, offset in zip(padded.T, offsets, strict=True):
+            np.bitwise_and(
+                words[offset:][starts], _FIRST_BYTES.take(lengths - offset, mode="clip"), out=column
+            )
+        return padded.view(np.uint8)
 
     def _look_up(self, known: Mapping[bytes, int], codes: np.ndarray) -> np.ndarray:
         """Write the codes of the cells that are ``known``, and return the rows of the others."""

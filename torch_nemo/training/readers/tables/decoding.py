@@ -35,7 +35,8 @@ def find_encoding(content: bytes, given: str | None) -> str:
             # These names leave the byte order to a mark, and this file has none.
             is_big_endian = content[:1000:2].count(0) > content[1:1000:2].count(0) or content[:2] == bytes(2)
             encoding = codecs.lookup(given).name + ("-be" if is_big_endian else "-le")
-        content.decode(encoding or "utf-8")
+        if encoding or not _is_utf8(content):
+            content.decode(encoding or "utf-8")
     except LookupError as error:
         raise ValueError(f"data.encoding is {given!r}, which is no text encoding") from error
     except UnicodeDecodeError as error:
@@ -48,6 +49,15 @@ def find_encoding(content: bytes, given: str | None) -> str:
             "or name its encoding, as in --data.encoding cp1251"
         ) from error
     return encoding or "utf-8"
+
+
+def _is_utf8(content: bytes) -> bool:
+    """Small pieces stay in the cache, which makes this several times as fast as decoding the whole."""
+    pieces = (content[start : start + 65_536] for start in range(0, len(content), 65_536))
+    try:
+        return all(text is not None for text in codecs.iterdecode(pieces, "utf-8"))
+    except UnicodeDecodeError:
+        return False
 
 
 def _unmarked_utf16(start: bytes) -> str | None:

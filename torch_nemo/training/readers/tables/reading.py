@@ -1,5 +1,6 @@
 """Read a CSV file as people save it."""
 
+import re
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -50,7 +51,7 @@ def read_positional(path: Path, dialect: Dialect, is_data: Callable[[list[str]],
 
 
 def _content(path: Path, dialect: Dialect) -> bytes:
-    """The file in UTF-8, with no NULs."""
+    """The file in UTF-8, with no NULs, and with a line feed at the end of each line."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no CSV file at {path}")
     if (size := path.stat().st_size) > MAX_BYTES:
@@ -58,7 +59,10 @@ def _content(path: Path, dialect: Dialect) -> bytes:
     content = path.read_bytes()
     with _naming(path):
         encoding = find_encoding(content, dialect.encoding)
-    return (content if encoding == "utf-8" else content.decode(encoding).encode()).replace(b"\0", b"")
+    content = (content if encoding == "utf-8" else content.decode(encoding).encode()).replace(b"\0", b"")
+    if b"\r" in content:
+        content = re.sub(rb"\r(?!\n)", b"\n", content)
+    return content if content.endswith(b"\n") else content + b"\n"
 
 
 def _numbered_like(first: Row) -> Row:
@@ -70,11 +74,9 @@ def _table(path: Path, text: Text, header: Row, wanted: Collection[str], dialect
     places = column_places(header, wanted)
     if not places:
         raise ValueError(f"line {header.line} names no column")
-    body = text.body(header, list(places.values()))
+    columns, lines = text.body(header, list(places.values()))
     names = {key(header.cells[place]): tidy(header.cells[place]) for place in places.values()}
-    return Table(
-        path, dialect, text.separator, names, dict(zip(names, body.columns, strict=True)), body.lines
-    )
+    return Table(path, dialect, text.separator, names, dict(zip(names, columns, strict=True)), lines)
 
 
 @contextmanager

@@ -1,23 +1,16 @@
-"""Split a CSV file's text into rows, and gather the rows under its header into columns."""
+"""Find a CSV file's first rows, and gather the rows under its header into columns."""
 
-import csv
 import io
 import itertools
-import re
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from torch_nemo.training.readers.tables.column_text import ColumnText
-from torch_nemo.training.readers.tables.regular import split_regular
+from torch_nemo.training.readers.tables.column_text import WIDEST, ColumnText
+from torch_nemo.training.readers.tables.tokenizer import Block, blocks
 
 MAX_ROWS = 10_000_000
-
-#: The rows are handled a few at a time, so that their many short texts stay in the cache.
-_CHUNK_CELLS = 5_000
 
 
 class Row(NamedTuple):
@@ -27,118 +20,76 @@ class Row(NamedTuple):
     is_written: bool = True
 
 
-class Body(NamedTuple):
-    """The rows under a header."""
-
-    columns: list[ColumnText]
-    #: Each row's line in the file.
-    lines: np.ndarray
-
-
-class _BadQuote(ValueError):
-    """A row cannot be split if its quotes are taken to enclose cells."""
-
-
 @dataclass(frozen=True)
 class Text:
     """A file's content in UTF-8, and one way to split it."""
 
     content: bytes
     separator: str
-    has_quotes: bool = True
 
     def first_rows(self, count: int) -> list[Row]:
         """Up to ``count`` rows that are not empty. Quotes that do not pair up are tolerated here."""
-        reader, rows, line = self._reader(strict=False), [], 1
-        with suppress(csv.Error):  # Another separator may fit. If not, reading the body says why.
-            for cells in reader:
-                if any(map(str.strip, cells)):
-                    rows.append(Row(line, cells))
-                if len(rows) == count:
-                    break
-                line = reader.line_num + 1
-        return rows
+        rows = (
+            Row(int(line), [block.cell(index) for index in range(first, first + width)])
+            for block in blocks(self.content, self.separator, has_quotes=True, size=4096)
+            for first, width, line in zip(block.firsts, block.widths, block.lines, strict=True)
+        )
+        return list(itertools.islice((row for row in rows if any(map(str.strip, row.cells))), count))
 
-    def body(self, header: Row, places: Sequence[int]) -> Body:
-        """The columns at ``places`` of the rows that start below the header's line."""
-        above = list(itertools.islice(io.BytesIO(self.content), header.line))
-        if not any(b"\r" in line[:-2] or line.count(b'"') % 2 for line in above):
-            columns = split_regular(self.content, sum(map(len, above)), self.separator, places)
-            if columns is not None and len(columns[0]) <= MAX_ROWS:
-                return Body(columns, np.arange(len(columns[0])) + header.line + 1)
-        try:
-            return self._without_spaces_after_quotes()._body(header, places)
-        except _BadQuote:
-            if self.separator not in "\t|":
-                raise
-            # Cells seldom hold these separators, so many programs write them with no quoting.
-            return replace(self, has_quotes=False)._body(header, places)
-
-    def _without_spaces_after_quotes(self) -> "Text":
-        pattern = rb'" +(?=[%s\r\n]|$)' % re.escape(self.separator.encode())
-        return self if self.separator == " " else replace(self, content=re.sub(pattern, b'"', self.content))
-
-    def _reader(self, strict: bool) -> Any:
-        lines = io.TextIOWrapper(io.BytesIO(self.content), "utf-8", newline="")
-        if self.has_quotes:
-            return csv.reader(lines, delimiter=self.separator, skipinitialspace=True, strict=strict)
-        return csv.reader(lines, delimiter=self.separator, skipinitialspace=True, quoting=csv.QUOTE_NONE)
-
-    def _chunks(self, size: int) -> Iterator[tuple[list[list[str]], np.ndarray]]:
-        """``size`` rows at a time, with the line on which each starts."""
-        reader = self._reader(strict=True)
-        while True:
-            first = reader.line_num + 1
-            rows: list[list[str]] = []
-            try:
-                rows.extend(itertools.islice(reader, size))
-            except csv.Error as error:
-                line = first + sum(map(_line_count, rows))
-                raise _BadQuote(
-                    f"line {line} has a stray or unclosed quote, or too long a cell ({error})"
-                ) from error
-            if not rows:
-                return
-            if reader.line_num + 1 == first + len(rows):
-                yield rows, np.arange(first, first + len(rows))
-            else:
-                yield rows, np.cumsum([first, *map(_line_count, rows[:-1])])
-
-    def _body(self, header: Row, places: Sequence[int]) -> Body:
-        chunks: list[list[str]] = [[] for _ in places]
-        all_lines, count = [], 0
-        for rows, lines in self._chunks(max(_CHUNK_CELLS // len(header.cells), 16)):
-            kept = [i for i, row in enumerate(rows) if lines[i] > header.line and any(map(str.strip, row))]
-            rows, lines = [rows[i] for i in kept], lines[kept]
-            if not _all_fit(rows, places):
-                line, cells = next(
-                    pair for pair in zip(lines, rows, strict=True) if not _all_fit([pair[1]], places)
-                )
-                model = f"the header on line {header.line}" if header.is_written else "the first row"
-                raise ValueError(
-                    f"line {line} does not fit {model}: it has {len(cells)} cells for {len(places)} named "
-                    "columns. Name every column, quote a cell that holds the separator, and remove notes "
-                    "from the table"
-                )
-            columns = list(zip(*rows, strict=False))
-            if (count := count + len(rows)) > MAX_ROWS:
+    def body(
+        self, header: Row, places: list[int], has_quotes: bool = True
+    ) -> tuple[list[ColumnText], np.ndarray]:
+        """The columns at ``places`` of the rows that start below the header's line, and their lines."""
+        room = min(self.content.count(b"\n"), len(self.content) // len(places), MAX_ROWS)
+        starts, lengths = np.empty((2, len(places), room), np.uint32)
+        lines, count = np.empty(room, int), 0
+        text = io.BytesIO(bytes(len(self.content) + WIDEST))
+        for block in blocks(self.content, self.separator, has_quotes):
+            broken = block.lines[np.searchsorted(block.firsts, block.broken, "right") - 1]
+            if len(broken := broken[broken > header.line]):
+                if self.separator in "\t|":  # Cells seldom hold these, so many programs write no quoting.
+                    return self.body(header, places, has_quotes=False)
+                raise ValueError(f"line {broken.min()} has a stray or unclosed quote")
+            rows = _data_rows(block, header, places)
+            new = slice(count, count := count + len(rows))
+            if count > MAX_ROWS:
                 raise ValueError(f"the table has over {MAX_ROWS:,} rows, which is the limit")
-            if rows:
-                all_lines.append(lines)
-                for chunk, place in zip(chunks, places, strict=True):
-                    chunk.append("\0".join(columns[place]))
-        texts = [ColumnText.of_joined(each) for each in chunks]
-        return Body(texts, np.concatenate(all_lines) if all_lines else np.zeros(0, int))
+            cells = np.add.outer(places, block.firsts[rows])
+            np.add(block.starts.take(cells), text.tell(), out=starts[:, new], casting="unsafe")
+            lengths[:, new] = block.lengths.take(cells)
+            lines[new] = block.lines[rows]
+            text.write(block.text)
+        columns = zip(starts[:, :count], lengths[:, :count], strict=True)
+        return [ColumnText(text.getvalue(), *column) for column in columns], lines[:count]
 
 
-def _line_count(cells: list[str]) -> int:
-    """A quoted cell may hold line breaks."""
-    return 1 + sum(len(re.findall(r"\r\n|\r|\n", cell)) for cell in cells)
+def _data_rows(block: Block, header: Row, places: list[int]) -> np.ndarray:
+    """The rows that are not empty. Each must have all named columns, and nothing in any later or between."""
+    is_data = np.zeros(len(block.lines), bool)
+    is_wrong = block.widths <= places[-1]
+    unnamed = set(range(places[0], block.widths.max())).difference(places)
+    for place in range(block.widths.max()):
+        is_unnamed = place in unnamed
+        if is_unnamed or not is_data.all():
+            is_filled = (place < block.widths) & _are_filled(block, block.firsts + place)
+            is_data |= is_filled
+            is_wrong |= is_filled & is_unnamed
+    is_data &= block.lines > header.line
+    for row in np.flatnonzero(is_data & is_wrong):
+        model = f"the header on line {header.line}" if header.is_written else "the first row"
+        raise ValueError(
+            f"line {block.lines[row]} does not fit {model}: it has {block.widths[row]} cells for "
+            f"{len(places)} named columns. Name every column, quote a cell that holds the separator, and "
+            "remove notes from the table"
+        )
+    return np.flatnonzero(is_data)
 
 
-def _all_fit(rows: list[list[str]], places: Sequence[int]) -> bool:
-    """Whether each row has all the named columns, and nothing in the others but the first."""
-    widths = set(map(len, rows))
-    unnamed = set(range(places[0], max(widths, default=0))).difference(places)
-    has_strays = any(place < len(row) and row[place].strip() for place in unnamed for row in rows)
-    return not has_strays and all(width > places[-1] for width in widths)
+def _are_filled(block: Block, cells: np.ndarray) -> np.ndarray:
+    """Which cells hold more than white space. Its first two bytes show that for nearly every cell."""
+    text, starts = np.frombuffer(block.text, np.uint8), block.starts.take(cells, mode="clip")
+    first, second = text.take(starts), text.take(starts + 1, mode="clip")
+    is_filled = block.lengths.take(cells, mode="clip") > 0
+    for row in np.flatnonzero(is_filled & ((first <= 32) | (second == 0x80) | (second == 0xA0))):
+        is_filled[row] = not block.cell(min(cells[row], len(block.starts) - 1)).isspace()
+    return is_filled
