@@ -15,9 +15,20 @@ from torch import Tensor, nn
 
 import torch_nemo as nemo
 from benchmarks.meters import Watch
+from torch_nemo.constraints import thresholds
 
 #: The operators that hand values, or a size that depends on them, to the host.
-_WAITING = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "bincount"}
+_WAITING = {
+    "_local_scalar_dense",
+    "equal",
+    "nonzero",
+    "masked_select",
+    "bincount",
+    "is_nonzero",
+    "allclose",
+    "_unique2",
+}
+_INDEXING = {"index", "index_put", "index_put_"}
 #: The operators that launch nothing, apart from views.
 _FREE = {"empty", "empty_like", "empty_strided", "new_empty", "_unsafe_view"}
 
@@ -35,8 +46,17 @@ def counting() -> Iterator[Counts]:
 
     def see(func: Any, args: tuple, result: Any) -> None:
         name = func.overloadpacket.__name__
+        if name == "active_set":  # The watch cannot see into an operator of our own.
+            with Watch(see):
+                thresholds._find_active(*args)
+            return
+        masks = (
+            [each for each in args[1] if each is not None and each.dtype == torch.bool]
+            if name in _INDEXING
+            else []
+        )
         counts.operations += not (func.is_view or name in _FREE)
-        counts.waits += name in _WAITING
+        counts.waits += name in _WAITING or bool(masks)
 
     def counted_tolist(tensor: Tensor) -> Any:
         counts.waits += 1
@@ -49,8 +69,10 @@ def counting() -> Iterator[Counts]:
 def for_layers() -> Iterator[tuple[str, int, Counts]]:
     """Each layer's solver steps and counts in a forward and backward pass of the PyTorch loop."""
     torch.manual_seed(0)
+    fixed = nemo.ForwardBackward(tol=0, max_iter=10, on_failure="ignore")
     calls: dict[str, tuple[Any, tuple[Tensor, ...]]] = {
-        "dense": (nemo.Equilibrium(784, 100), (torch.randn(128, 784),)),
+        "dense": (nemo.Equilibrium(50, 200), (torch.randn(32, 50),)),
+        "dense, with fixed steps": (nemo.Equilibrium(50, 200, solver=fixed), (torch.randn(32, 50),)),
         "convolutional": (nemo.EquilibriumConv2d(3, 16), (torch.randn(16, 3, 14, 14),)),
         "graph": (nemo.EquilibriumGraphConv(8, 32), (torch.randn(1000, 8), torch.randint(1000, (2, 8000)))),
     }

@@ -73,6 +73,11 @@ def has_values(like: Tensor) -> bool:
     return not (torch.compiler.is_compiling() or like.is_meta or faked(like))
 
 
+def reading_pays(tensor: Tensor) -> bool:
+    """Whether to read a value in order to save work on ``tensor``. On another device, a read is a wait."""
+    return tensor.is_cpu and tensor.numel() > 65_536
+
+
 def is_last_derivative(g: Tensor) -> bool:
     """Whether nothing will differentiate, map over or trace what is made from the gradient ``g``."""
     return not (torch.is_grad_enabled() or transformed() or vectorised(g)) and has_values(g)

@@ -48,7 +48,7 @@ def in_float64(tensor: Tensor) -> Tensor:
 def round_up(bound: Tensor, dtype: torch.dtype) -> Tensor:
     """A non-negative ``bound`` in ``dtype``, and no smaller for it. NaN becomes inf."""
     info = torch.finfo(dtype)
-    raised = bound * (1 + 4 * info.eps) + info.tiny * (bound > 0).to(bound.dtype)
+    raised = torch.add(bound * (1 + 4 * info.eps), bound.sign(), alpha=info.tiny)
     return raised.to(dtype).nan_to_num(torch.inf, torch.inf)
 
 

@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
     #: The operator's image at ``x``; for a layer, ``Ax + c``. None if it was not asked for.
     image: Tensor | None
     report: Report
-    #: Whether every sample converged.
+    #: Whether every sample is known to have converged. A solve of fixed steps does not look.
     passed: bool
     #: The samples that more steps would not help; None if there are none.
     stalled: Tensor | None = None
@@ -55,6 +55,10 @@ class Outcome(NamedTuple):
     iterates: Sequence[Tensor] = ()
     #: The autograd graph of the last evaluation, if the problem kept one.
     graph: Any = None
+    #: For a problem in ℓ1, each sample's norms of the residual and of ``x``.
+    sums: tuple[Tensor, Tensor] | None = None
+    #: What the check of a map found, if no constraint vouched for it.
+    contraction: Any = None
 
 
 class Record:

@@ -17,6 +17,7 @@ from torch_nemo.autodiff.custom_op import as_tensors, solve_in_graph
 from torch_nemo.autodiff.derivatives import Saved, to_save
 from torch_nemo.autodiff.vectorised import for_each_gradient, mapped_first
 from torch_nemo.backends import Equation, Plan
+from torch_nemo.backends.dispatch import vouched_for
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.modes import has_values, outer_tangents, refuse_other_exporters, transformed, vectorised
 from torch_nemo.precision import full_precision
@@ -58,6 +59,8 @@ class _Hook(torch.autograd.Function):
         equation, plan, record = call
         with torch.no_grad():  # No step of the solver is stored.
             outcome = backends.solve(equation, plan, record)
+        if outcome.contraction is not None:
+            equation, plan = vouched_for(equation, plan, outcome.contraction)
         _remember(ctx, equation.A.skeleton(), plan, record)
         ctx.save_for_backward(*to_save(equation, plan.activation, outcome.x, outcome.image))
         return outcome.x, outcome.report

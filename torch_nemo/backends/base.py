@@ -163,10 +163,6 @@ class Backend:
         return Declined()
 
 
-class TooCoarse(Exception):
-    """The rounding of a float32 product is above the tolerance, so a residual could mean anything."""
-
-
 @contextmanager
 def backend(name: Literal["auto", "native", "torch"]) -> Iterator[None]:
     """Choose what runs the solves that start inside this block, in this thread, and their backward passes.

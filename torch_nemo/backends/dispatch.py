@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from torch_nemo.backends.base import Backend, Declined, Equation, Plan, TooCoarse, chosen
+from torch_nemo.backends.base import Backend, Declined, Equation, Plan, chosen
 from torch_nemo.backends.native.graphs import NativeGraphSweeps
 from torch_nemo.backends.native.scan import NativeScan
 from torch_nemo.backends.native.sweeps import NativeSweeps
@@ -15,10 +15,11 @@ from torch_nemo.backends.rounding import rounded_outcome
 from torch_nemo.backends.torch_loop import TorchLoop
 from torch_nemo.backends.torch_scan import TorchScan
 from torch_nemo.modes import outside_selective_checkpoint
+from torch_nemo.norms import Contraction
 from torch_nemo.precision import in_float64
 from torch_nemo.solution import Outcome, Record
 from torch_nemo.solvers.failure import FailureContext, announce
-from torch_nemo.solvers.limits import tolerance
+from torch_nemo.solvers.limits import TooCoarse, tolerance
 from torch_nemo.solvers.stopping import with_tolerance
 
 Result = TypeVar("Result")
@@ -58,8 +59,12 @@ def solve(equation: Equation, plan: Plan, record: Record, keeps_image: bool = Tr
     The outcome's ``image`` is ``Ax + c``, which only a derivative needs.
     """
     with outside_selective_checkpoint():
-        if plan.unchecked or plan.margin is None:
-            equation, plan = _with_margin(equation, plan)
+        contraction = None
+        if plan.unchecked:  # The map is refused unless it contracts under some weights.
+            contraction = equation.A.contraction(equation.eta, equation.c)
+            equation, plan = vouched_for(equation, plan, contraction)
+        elif plan.margin is None:
+            plan = replace(plan, margin=_margin(equation))
         try:
             outcome = run(Backend.solve, equation, plan, keeps_image, choice=plan.backend)
         except TooCoarse:
@@ -68,20 +73,24 @@ def solve(equation: Equation, plan: Plan, record: Record, keeps_image: bool = Tr
             dtype = getattr(torch, plan.rounded_to)
             outcome = rounded_outcome(equation, plan.activation, outcome, dtype, equation.c)
         record.keep(outcome, plan.backward)
-        if not outcome.passed:
+        if not outcome.passed and plan.solver.on_failure != "ignore":
             samples = equation.A.samples(equation.c)
             excused = ~samples.size(equation.c).isfinite() if plan.backward else None
             announce(plan.solver, outcome, FailureContext(plan.backward, excused, dtype=plan.rounded_to))
-    return outcome
+    return outcome if contraction is None else outcome._replace(contraction=contraction)
 
 
-def _with_margin(equation: Equation, plan: Plan) -> tuple[Equation, Plan]:
-    """Work out ``1 − μ(A)``. An unchecked map is refused unless that is positive under some weights."""
-    if plan.unchecked:
-        contraction = equation.A.contraction(equation.eta, equation.c)
-        return equation._replace(eta=contraction.eta), replace(plan, margin=1 - contraction.mu)
+def vouched_for(equation: Equation, plan: Plan, contraction: Contraction) -> tuple[Equation, Plan]:
+    """What a check of the map has found, so that no later solve with it need check again."""
+    joinable = plan.joinable and not isinstance(contraction.mu, torch.Tensor)
+    checked = replace(plan, unchecked=False, margin=1 - contraction.mu, joinable=joinable)
+    return equation._replace(eta=contraction.eta), checked
+
+
+def _margin(equation: Equation) -> float:
+    """``1 − μ(A)``."""
     margin = 1 - equation.A.measures(equation.eta, equation.c).max().item()
-    return equation, replace(plan, margin=margin if margin > 0 else 1.0)  # NaN weights fail in any case.
+    return margin if margin > 0 else 1.0  # NaN weights fail in any case.
 
 
 def _solve_in_float64(equation: Equation, plan: Plan, keeps_image: bool) -> Outcome:

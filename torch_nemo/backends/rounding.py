@@ -53,7 +53,7 @@ def rounded_outcome(
             relative_residual=stored(residual / size.clamp_min(torch.finfo(size.dtype).tiny)),
             error_bound=bound,
         ),
-        passed=bool(converged.all()),
+        passed=outcome.passed and bool(converged.all()),
         stalled=stored(stalled),
         trace=None if outcome.trace is None else stored(outcome.trace),
     )

@@ -48,15 +48,17 @@ class Constraint:
             others = others / weights
         diagonal, others = diagonal.to(raw.dtype), others.to(raw.dtype)
         # The diagonal absorbs the rounding. That changes its value, and not its derivatives.
-        room = _room(others.detach().to(wide), bound.gamma, None if weights is None else weights.detach())
-        lowered = torch.minimum(diagonal.detach(), _round_down(room, raw.dtype))
+        sums = off_diagonal_sums(others.detach().to(wide), None if weights is None else weights.detach())
+        room = room_on_diagonal(sums, bound.gamma)
+        lowered = torch.minimum(diagonal.detach(), round_down(room, raw.dtype))
         return others.scatter(1, index, lowered + (diagonal - diagonal.detach())).view(raw.shape)
 
     def excess(self, A: Tensor, bound: Bound) -> Tensor:
         """How far each row of ``A`` is outside the bound, beyond what rounding its entries explains."""
         wide = widest_dtype(A)
         diagonal, others = _take_apart(A.to(wide), diagonal_index(A))
-        room = _room(others, bound.gamma, None if bound.eta is None else ratios(A, bound.eta.to(wide)))
+        sums = off_diagonal_sums(others, None if bound.eta is None else ratios(A, bound.eta.to(wide)))
+        room = room_on_diagonal(sums, bound.gamma)
         return (diagonal - room - 16 * torch.finfo(A.dtype).eps * (room.abs() + abs(bound.gamma)))[:, 0]
 
     def invert(self, A: Tensor, bound: Bound) -> Tensor:
@@ -82,12 +84,14 @@ def _take_apart(A: Tensor, index: Tensor) -> Rows:
     return Rows(flat.gather(1, index), flat.scatter(1, index, 0.0))
 
 
-def _room(others: Tensor, gamma: Any, weights: Tensor | None) -> Tensor:
+def room_on_diagonal(sums: Tensor, gamma: Any) -> Tensor:
     """A number just below ``γ − r_i``, by the rounding of the sum."""
-    sums, eps = off_diagonal_sums(others, weights), torch.finfo(others.dtype).eps
-    return gamma - sums - eps * (8 * sums + abs(gamma) * sums.sign())
+    eps = torch.finfo(sums.dtype).eps
+    if isinstance(gamma, Tensor):
+        return gamma - sums - eps * (8 * sums + abs(gamma) * sums.sign())
+    return torch.rsub(sums, gamma, alpha=1 + 8 * eps).sub(sums.sign(), alpha=eps * abs(gamma))
 
 
-def _round_down(values: Tensor, dtype: torch.dtype) -> Tensor:
+def round_down(values: Tensor, dtype: torch.dtype) -> Tensor:
     nearest = values.to(dtype)
     return nearest.where(nearest <= values, torch.nextafter(nearest, torch.full_like(nearest, -torch.inf)))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_nemo import backends, constraints, norms
-from torch_nemo.backends.base import Backend, Constrained
+from torch_nemo.backends.base import Backend, Constrained, chosen
 from torch_nemo.constraints import Bound
 from torch_nemo.errors import check_choice, check_floating
 from torch_nemo.memo import Memo
@@ -54,6 +54,8 @@ class ConstrainedWeights:
     def for_call(self, layer: Any, raw: Tensor) -> Constrained:
         """As :meth:`constrain`. Inference reuses the last result if nothing behind it has changed."""
         if torch.is_grad_enabled() or not has_values(raw) or transformed():
+            return self.constrain(layer, raw)
+        if _reads_nothing(layer, raw):
             return self.constrain(layer, raw)
         key = raw, self.eta(layer), layer._gamma
         A = self.memo.get("A", lambda: self.constrain(layer, raw).weight, *key, equal=_equal)
@@ -139,6 +141,12 @@ class ConstrainedWeights:
         if layer.log_eta is not None:
             return {"constraint": self.name, "eta": "learn"}
         return {"constraint": self.name, "eta": None if layer.fixed_eta is None else "fixed"}
+
+
+def _reads_nothing(layer: Any, raw: Tensor) -> bool:
+    """A call with fixed steps must not compare values, unless it has no other device to wait for."""
+    is_fixed = getattr(vars(layer).get("_solver"), "_has_fixed_steps", False)
+    return is_fixed and (not raw.is_cpu or chosen() == "torch")
 
 
 def _check_options(options: WeightOptions, n: int) -> None:

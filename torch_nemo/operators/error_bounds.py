@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_nemo import norms
-from torch_nemo.activations.base import Activation, Step
+from torch_nemo.activations.base import Activation
 from torch_nemo.maps import RecurrentMap
 from torch_nemo.operators.base import Operator, Sum
-from torch_nemo.operators.problem import Evaluation, Problem
+from torch_nemo.operators.problem import Problem
 from torch_nemo.precision import round_up
 from torch_nemo.samples import clamp
 
@@ -60,22 +60,30 @@ def network_radius(
     return A.samples(x).expand(distance.nan_to_num(math.inf, math.inf)) * weights
 
 
-def adjoint_error(problem: Problem, A: RecurrentMap, at: Evaluation, slope_error: Tensor | None) -> Tensor:
-    """Each sample's bound on ``‖w − w*‖₁``, for the adjoint ``problem`` of a layer. ``A`` is its map."""
-    F, w = problem.F, at.x
-    entries = problem.residual(w, at.image).abs_()
-    if (factors := problem.residual_factors()) is not None:
-        entries *= factors
-    stiffness = clamp(F.largest_in_sample(F.diagonal), 1, math.inf)
-    rounding: Step = ADJOINT_ROUNDINGS * (A.terms(w) + 4) * torch.finfo(w.dtype).eps
+def adjoint_error(
+    problem: Problem, A: RecurrentMap, w: Tensor, sums: tuple[Tensor, Tensor], slope_error: Tensor | None
+) -> Tensor:
+    """Each sample's bound on ``‖w − w*‖₁``, for the adjoint ``problem`` of a layer. ``A`` is its map.
+
+    ``sums`` are the norms of the residual and of ``w``, as the stopping rule has measured them.
+    """
+    F = problem.F
+    residual, size = sums
+
+    def largest(values: Tensor) -> Tensor:
+        return F.samples.largest(values) if values.dim() == w.dim() else values.max()
+
+    stiffness = largest(torch.as_tensor(F.diagonal)).clamp_min(1)
+    rounding = ADJOINT_ROUNDINGS * (A.terms(w) + 4) * torch.finfo(w.dtype).eps
+    total = torch.addcmul(residual, size, stiffness, value=rounding)
+    weights = F.stopping_weights
     if slope_error is not None:
-        share, floor = map(F.samples.expand, slope_error)
-        rounding = rounding + share
-        entries += floor * stiffness
-    entries += w.abs().mul_(rounding * stiffness)
-    if F.stopping_weights is not None and w.numel():
-        entries *= F.largest_in_sample(F.stopping_weights) / F.stopping_weights
-    return round_up(F.samples.total(entries) * (SUM_ALLOWANCE / clamp(problem.margin, 0, 1)), w.dtype)
+        share, floor = slope_error
+        units = F.samples.total((w.new_ones(()) if weights is None else 1 / weights).expand_as(w))
+        total += (share * size + floor * units) * stiffness
+    if weights is not None and w.numel():
+        total *= largest(weights)
+    return round_up(total * (SUM_ALLOWANCE / clamp(problem.margin, 0, 1)), w.dtype)
 
 
 def slope_error(

@@ -44,7 +44,7 @@ class Recurrence(Operator):
     def largest_in_sample(self, values: Step) -> Step:
         if isinstance(values, Tensor) and values.dim() == self.c.dim():
             return self.samples.expand(self.samples.largest(values))
-        return super().largest_in_sample(values)
+        return values.max() if isinstance(values, Tensor) else values
 
     @property
     def magnitude(self) -> Tensor:

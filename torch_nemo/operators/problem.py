@@ -1,5 +1,6 @@
 """A problem as solvers see it."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -40,6 +41,10 @@ class Policy(NamedTuple):
     #: Whether plain steps may fail to converge. They are then damped by a half, any extrapolation is worth
     #: a try, and the stopping rule keeps each sample's best iterate.
     may_diverge: bool = False
+    #: For a float32 layer, the row sums of ``|A|``, if nobody has yet looked whether they are too large.
+    unread_magnitude: Tensor | None = None
+    #: Whether a solver may read values from the device to decide what to do.
+    may_read: bool = True
 
 
 UNPROVED = Policy(dear_steps=True, may_diverge=True)
@@ -65,6 +70,12 @@ class Problem:
         self.activation = G.activation if isinstance(G, Subdifferential) else None
         #: Whether the problem is only weakly monotone.
         self.weak = proved and not (F.strong or (G is not None and G.strong))
+
+    def without_reads(self) -> "Problem":
+        """A copy on which a solver must run the same operations, whatever the values are."""
+        blind = copy.copy(self)
+        blind.policy = self.policy._replace(may_read=False)
+        return blind
 
     @property
     def independent(self) -> Samples:

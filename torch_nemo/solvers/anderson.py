@@ -96,7 +96,7 @@ class Accelerated(Iteration):
         # A cell is mixed as soon as a cycle ends, so that a check evaluates the next step's point.
         self._eager = problem.policy.dear_steps
         # A long cycle can afford to wait for the device, to learn that there is nothing to undo or to mix.
-        self._may_wait = cycles.every > 1
+        self._may_wait = cycles.every > 1 and problem.policy.may_read
         #: How many long cycles in a row have ended with no sample worth extrapolating.
         self.idle_cycles = 0
         self._phase, self._cycle_start = 0, plain.state

@@ -23,6 +23,8 @@ class Summary(NamedTuple):
     setback: float
     #: Whether some sample that has not converged has stopped improving.
     any_idle: bool
+    #: The largest entry of a tensor that was read along with these, if there was one.
+    rider: float | None = None
 
     @property
     def is_steady(self) -> bool:
@@ -43,7 +45,9 @@ class Check(NamedTuple):
     #: The samples that more steps would not help; None before there is any.
     stalled: Tensor | None = None
 
-    def summarise(self, best: Tensor | None, idle: Tensor | None = None) -> Summary:
+    def summarise(
+        self, best: Tensor | None, idle: Tensor | None = None, riding: Tensor | None = None
+    ) -> Summary:
         """Read all that the loop needs in one transfer. ``best`` holds the least residuals so far."""
         if not self.excess.numel():
             return Summary(True, False, 0.0, 0.0, False)
@@ -55,12 +59,19 @@ class Check(NamedTuple):
         if idle is not None:
             rows["idle"] = idle.to(self.excess.dtype)
         table = torch.stack(list(rows.values())) if len(rows) > 1 else self.excess
-        least, most = torch.stack(table.reshape(len(rows), -1).aminmax(dim=1)).tolist()
+        count = len(rows)
+        message = table.new_empty(2 * count + (riding is not None))
+        torch.aminmax(table.reshape(count, -1), dim=1, out=(message[:count], message[count : 2 * count]))
+        if riding is not None:
+            torch.amax(riding.flatten(), 0, out=message[-1])
+        values = message.tolist()
+        least, most = values[0], values[count : 2 * count]
         largest = dict(zip(rows, most, strict=True))
         return Summary(
             passed=most[0] <= 1,
-            none_passed=least[0] > 1,
+            none_passed=least > 1,
             worst=largest.get("worst", most[0]),
             setback=largest.get("setback", math.inf),
             any_idle=bool(largest.get("idle")),
+            rider=None if riding is None else values[-1],
         )

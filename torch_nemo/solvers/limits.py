@@ -48,6 +48,10 @@ class Acceleration(NamedTuple):
 ACCELERATION = Acceleration()
 
 
+class TooCoarse(Exception):
+    """The rounding of a float32 product is above the tolerance, so a residual could mean anything."""
+
+
 class Limits(NamedTuple):
     """What one solve must meet. Residuals are relative to the size of their sample.
 

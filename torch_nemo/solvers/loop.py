@@ -14,6 +14,8 @@ from torch_nemo.solvers.stopping import StoppingRule
 
 #: A cell goes unchecked for this share of the steps that it is forecast to need, up to a limit.
 _SHARE_UNCHECKED, _LONGEST_CELL_GAP = 0.7, 8
+#: In a solve of fixed steps, a solver may change its method after this many.
+_FIRST_FORECAST = 6
 
 
 class Start(NamedTuple):
@@ -36,13 +38,34 @@ def run(
     """Solve ``problem``. A failure is in the outcome, for ``failure.announce`` to tell.
 
     ``backend`` names, for the report, what does the work of the solver's steps.
+    """
+    wanted = _Wanted(tracing, kept_steps, backend)
+    if solver._has_fixed_steps:
+        return _run_fixed(solver, problem.without_reads(), start, wanted)
+    return _run_checked(solver, problem, start, wanted)
+
+
+class _Wanted(NamedTuple):
+    """What the caller wants in the outcome."""
+
+    tracing: bool
+    kept_steps: tuple[int, ...]
+    backend: str
+
+
+def _begin(solver: Solver, problem: Problem, start: Start) -> tuple[Evaluation, Iteration, StoppingRule]:
+    at = problem.evaluate(start.x) if start.image is None else Evaluation(start.x, start.image)
+    return at, solver.start(problem, start.x, start.warm), StoppingRule(problem, at, start.warm, solver)
+
+
+def _run_checked(solver: Solver, problem: Problem, start: Start, wanted: _Wanted) -> Outcome:
+    """Step until a check says to stop. Each check is one read from the device.
 
     A check costs about as much as a layer's step, so checks go where the observed contraction says that the
     tolerance will be met. A step reuses the evaluation of the check before it.
     """
-    at = problem.evaluate(start.x) if start.image is None else Evaluation(start.x, start.image)
-    iteration = solver.start(problem, start.x, start.warm)
-    rule = StoppingRule(problem, at, start.warm, solver)
+    tracing, kept_steps, backend = wanted
+    at, iteration, rule = _begin(solver, problem, start)
     fixed_gap = 1 if tracing or kept_steps else solver.check_every
     trace: list[Tensor] = []
     kept: dict[int, Tensor] = {}
@@ -94,7 +117,47 @@ def run(
         trace=_stacked(trace, check.residual) if tracing else None,
         iterates=[kept.get(step, x) for step in kept_steps],
         graph=at.graph,
+        sums=rule.sums,
     )
+
+
+def _run_fixed(solver: Solver, problem: Problem, start: Start, wanted: _Wanted) -> Outcome:
+    """Take all the steps, with the same operations whatever the values are, and read none of those."""
+    tracing, kept_steps, backend = wanted
+    at, iteration, rule = _begin(solver, problem, start)
+    if iteration.taken == 0:
+        iteration.step(at)
+    del at  # so that its memory is free during the steps
+    steps = solver.max_iter
+    trace: list[Tensor] = []
+    kept: dict[int, Tensor] = {}
+    for step in range(1, steps):
+        if iteration.taken < step:
+            iteration.step()
+        if tracing:
+            trace.append(rule.residual(problem.evaluate(iteration.advance(step))))
+        if step in kept_steps:
+            kept[step] = iteration.advance(step)
+        if step == _FIRST_FORECAST:  # No rate is observed, so the solver hears the worst that is possible.
+            iteration = iteration.adapted(Forecast(_slowest_rate(problem), steps - step))
+    at = problem.evaluate(iteration.advance(steps))
+    check = rule.last_check(at, steps)
+    x = at.x.where(problem.F.samples.expand(check.residual.isfinite()), torch.nan)
+    return Outcome(
+        x=x,
+        image=at.image,
+        report=Report(steps, check.excess <= 1, check.residual, backend, check.relative),
+        passed=False,
+        trace=torch.stack([*trace, check.residual]) if tracing else None,
+        iterates=[kept.get(step, x) for step in kept_steps],
+        graph=at.graph,
+        sums=rule.sums,
+    )
+
+
+def _slowest_rate(problem: Problem) -> float:
+    margin = problem.policy.margin
+    return 1 - margin if isinstance(margin, float) else 1.0
 
 
 def _held(iteration: Iteration, at: Evaluation) -> Tensor:

@@ -33,6 +33,8 @@ class Residuals(NamedTuple):
     in_other_norms: Callable[[], Tensor] | None = None
     #: The sum of the entries, for a cell.
     total: Tensor | None = None
+    #: For a problem in ℓ1, the norms of the residual and of the iterate.
+    sums: tuple[Tensor, Tensor] | None = None
 
 
 class ResidualMeter:
@@ -61,24 +63,22 @@ class ResidualMeter:
             # Far out, a residual is lost in the rounding of x, so it counts as that rounding at least.
             unseen = (size > self.most_size) * size * (self._eps * self._problem.scale)
             relative = largest.maximum(unseen) / size.minimum(self.most_size).clamp_min(self.least_size)
-        others = self._in_own_norm(entries, magnitudes)
-        if others is None:
+        if self._weights is None and self._problem.F.p != 1:
             return Residuals(entries, largest, size, relative)
-        return Residuals(entries, largest, size, relative.maximum(others.nan_to_num(0, 0)), lambda: others)
+        weighted = entries
+        if self._weights is not None:
+            weighted, magnitudes = entries / self._weights, magnitudes / self._weights
+        if self._problem.F.p != 1:
+            sums, others = None, self._samples.largest(weighted) / self._size(magnitudes)
+        else:
+            weighted = weighted if self._factors is None else weighted * self._factors
+            sums = self._samples.total(weighted), self._samples.total(magnitudes)
+            others = sums[0] / sums[1].clamp_min(self.least_size)
+        relative = relative.maximum(others.nan_to_num(0, 0))
+        return Residuals(entries, largest, size, relative, lambda: others, sums=sums)
 
     def _size(self, magnitudes: Tensor) -> Tensor:
         return self._samples.largest(magnitudes).clamp_min(self.least_size)
-
-    def _total(self, magnitudes: Tensor) -> Tensor:
-        return self._samples.total(magnitudes).clamp_min(self.least_size)
-
-    def _in_own_norm(self, entries: Tensor, magnitudes: Tensor) -> Tensor | None:
-        if self._weights is not None:
-            entries, magnitudes = entries / self._weights, magnitudes / self._weights
-        if self._problem.F.p == 1:
-            entries = entries if self._factors is None else entries * self._factors
-            return self._samples.total(entries) / self._total(magnitudes)
-        return None if self._weights is None else self._samples.largest(entries) / self._size(magnitudes)
 
 
 class CellMeter:

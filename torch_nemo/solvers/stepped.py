@@ -75,7 +75,7 @@ class SteppedSolver(Solver):
 
     def checked_step(self, problem: Problem) -> Step:
         """The step, with a warning if it has no guarantee."""
-        if problem.proved and not self._in_range(problem):
+        if problem.proved and problem.policy.may_read and not self._in_range(problem):
             warnings.warn(
                 f"step={self.step} is outside the proved range of {type(self).__name__} on this problem, "
                 f"which ends at {self._limit(problem):.6g}. The solve may diverge.",

@@ -15,7 +15,7 @@ from torch_nemo.samples import clamp
 from torch_nemo.solvers.base import Solver
 from torch_nemo.solvers.best import BestIterates
 from torch_nemo.solvers.check import Check, Summary
-from torch_nemo.solvers.limits import PATIENCE, Limits, limits
+from torch_nemo.solvers.limits import PATIENCE, Limits, TooCoarse, limits
 from torch_nemo.solvers.residuals import CellMeter, ResidualMeter, Residuals
 
 
@@ -57,9 +57,12 @@ class StoppingRule:
         self._progress: Progress | None = None
         #: Whether a check has met an idle or a non-finite sample. All later ones then allow for such samples.
         self._allows_for_stalls = False
+        self._magnitude = problem.policy.unread_magnitude
         self._gives_up = solver.tol != 0
         #: The worst excess at the last check. A start at zero has a residual as large as the solution.
         self.worst = math.inf if warm or isinstance(self._limit, Tensor) else 1 / self._limit
+        #: The ``sums`` of the last check.
+        self.sums: tuple[Tensor, Tensor] | None = None
         #: The best iterates, for a problem with no guarantee.
         self.best: BestIterates | None = None
         self._meter: ResidualMeter | CellMeter
@@ -72,14 +75,14 @@ class StoppingRule:
     def check(self, at: Evaluation, steps: int, last: bool) -> tuple[Check, Summary]:
         """Judge an iterate. It waits for the device once, and once more when it first meets a stall."""
         found = self._meter.measure(at)
-        check = Check(found.largest, found.relative, found.total, found.relative / self._limit)
+        check = self._verdict(found)
         if last and self._progress is None:
             self._progress = self._start_watching(found, steps)
         idle = self._idle(found, check, steps, last)
         best = self.best.residual if self.best else None
         stuck = self.best.stuck(check, steps) if self.best and self._gives_up else None
         if not self._allows_for_stalls:
-            summary = check.summarise(best, _either(idle, stuck))
+            summary = self._first_read(check, best, _either(idle, stuck))
             self._allows_for_stalls = summary.any_idle or not math.isfinite(summary.worst)
         if self._allows_for_stalls:
             check = self._with_stalls(at, found, check, idle, stuck)
@@ -90,6 +93,38 @@ class StoppingRule:
             self.best.keep(at.x, check, summary, steps)
         self.worst = summary.worst
         return check, summary
+
+    def _verdict(self, found: Residuals) -> Check:
+        self.sums = found.sums
+        return Check(found.largest, found.relative, found.total, found.relative / self._limit)
+
+    def _first_read(self, check: Check, best: Tensor | None, idle: Tensor | None) -> Summary:
+        """The solve's first read also tells whether its dtype is fine enough."""
+        if self._magnitude is None or not check.excess.numel():
+            return check.summarise(best, idle)
+        magnitude, largest = self._magnitude, self._limits.largest_magnitude
+        if isinstance(largest, Tensor):
+            magnitude, largest = magnitude > self._samples.expand(largest), 0
+        summary = check.summarise(best, idle, magnitude.to(check.excess.dtype))
+        if summary.rider is not None and summary.rider > largest:
+            raise TooCoarse
+        self._magnitude = None
+        return summary
+
+    def residual(self, at: Evaluation) -> Tensor:
+        """Each sample's ℓ∞ residual, with no verdict."""
+        return self._meter.measure(at).largest
+
+    def last_check(self, at: Evaluation, steps: int) -> Check:
+        """Judge the end of a solve of fixed steps, and read nothing. It has no steps left to improve in."""
+        found = self._meter.measure(at)
+        check = self._verdict(found)
+        self._start_watching(found, steps)
+        excess = self._with_stalls(at, found, check, check.excess > 1, None).excess
+        if self._magnitude is not None:  # Too coarse a residual proves nothing.
+            is_coarse = self._magnitude > self._samples.spread(self._limits.largest_magnitude)
+            excess = excess.masked_fill(self._samples.largest(is_coarse.to(excess).expand_as(at.x)) > 0, 2)
+        return check._replace(excess=excess)
 
     def _idle(self, found: Residuals, check: Check, steps: int, last: bool) -> Tensor | None:
         """The samples that have stopped improving above their limit; None before the solve slows down."""
@@ -135,7 +170,10 @@ class StoppingRule:
         return close & (found.in_other_norms() <= self._limits.excusable * steepness)
 
     def _start_watching(self, found: Residuals, steps: int) -> Progress:
-        magnitude = torch.as_tensor(self._problem.magnitude, device=found.entries.device).to(found.entries)
+        magnitude = self._problem.magnitude
+        if not isinstance(magnitude, Tensor):  # To copy a number to a device would wait for it.
+            magnitude = found.entries.new_full((), magnitude)
+        magnitude = magnitude.to(found.entries)
         #: For each unit, the relative residual that is no cause for concern.
         self._allowance = (self._limits.rounding * magnitude).clamp_min(self._samples.spread(self._limit))
         if self._warm_start is not None:

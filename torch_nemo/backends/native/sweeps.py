@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_nemo.activations import Activation
-from torch_nemo.backends.base import Backend, Declined, Equation, Plan, TooCoarse, chosen
+from torch_nemo.backends.base import Backend, Declined, Equation, Plan, chosen
 from torch_nemo.backends.native import activation, library, methods
 from torch_nemo.backends.native.report import PackedReport
 from torch_nemo.maps.base import Transposed
@@ -19,7 +19,7 @@ from torch_nemo.maps.graph import Graph
 from torch_nemo.operators.error_bounds import ADJOINT_ROUNDINGS, SUM_ALLOWANCE
 from torch_nemo.solution import Outcome
 from torch_nemo.solvers import Auto, PeacemanRachford, Solver
-from torch_nemo.solvers.limits import ACCELERATION, PATIENCE
+from torch_nemo.solvers.limits import ACCELERATION, PATIENCE, TooCoarse
 from torch_nemo.solvers.stopping import limits_of
 
 #: The kernel counts the units of a padded sample in 32 bits.
