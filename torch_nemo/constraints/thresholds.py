@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_nemo.modes import reading_pays
+from torch_nemo.modes import SYNCING_TAGS, reading_pays
 
 
 def find_thresholds(size: Tensor, excess: Tensor, weights: Tensor | None) -> Tensor:
@@ -57,7 +57,7 @@ def _find_active_batched(info: Any, in_dims: tuple[int | None, ...], *tensors: T
 
 # On a CPU, the search may loop on its data. An operator hides that from vmap, compile and export.
 _NAME = "torch_nemo::active_set"
-torch.library.define(_NAME, "(Tensor size, Tensor excess, Tensor? weights) -> Tensor")
+torch.library.define(_NAME, "(Tensor size, Tensor excess, Tensor? weights) -> Tensor", tags=SYNCING_TAGS)
 torch.library.impl(_NAME, "default", _find_active)
 torch.library.register_fake(_NAME, lambda size, excess, weights: torch.empty_like(size))
 torch.library.register_vmap(_NAME, _find_active_batched)

@@ -1,7 +1,7 @@
 """Upper bounds on the error of a solution, from its residual. ``docs/theory.md`` proves them."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -70,10 +70,10 @@ def adjoint_error(
     F = problem.F
     residual, size = sums
 
-    def largest(values: Tensor) -> Tensor:
+    def largest(values: Any) -> Tensor:
         return F.samples.largest(values) if values.dim() == w.dim() else values.max()
 
-    stiffness = largest(torch.as_tensor(F.diagonal)).clamp_min(1)
+    stiffness = largest(F.diagonal).clamp_min(1)
     rounding = ADJOINT_ROUNDINGS * (A.terms(w) + 4) * torch.finfo(w.dtype).eps
     total = torch.addcmul(residual, size, stiffness, value=rounding)
     weights = F.stopping_weights
@@ -96,7 +96,7 @@ def slope_error(
     info = torch.finfo(x.dtype)
     samples = A.samples(x)
     weights = A.norm_weights(eta, x)
-    size = samples.size(x) if weights is None else samples.size(x / weights) * weights.max()
+    size = samples.size(x) if weights is None or not x.numel() else samples.size(x / weights) * weights.max()
     d = A.diagonal()
     largest_d = samples.size(d) if d.dim() == x.dim() else d.abs().max()
     # Half of |A||x| + |c| is at most |v| / 2 + (1 + 2|d|) size, and the rounding of v follows from that.
