@@ -75,7 +75,7 @@ def has_values(like: Tensor) -> bool:
 
 def reading_pays(tensor: Tensor) -> bool:
     """Whether to read a value in order to save work on ``tensor``. On another device, a read is a wait."""
-    return tensor.is_cpu and tensor.numel() > 65_536
+    return tensor.is_cpu and tensor.numel() >= 65_536
 
 
 def is_last_derivative(g: Tensor) -> bool:
