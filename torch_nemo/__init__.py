@@ -15,6 +15,7 @@ from torch_nemo.nn import (
     EquilibriumConv2d,
     EquilibriumConv3d,
     EquilibriumGraphConv,
+    Propagation2d,
 )
 from torch_nemo.norms import log_norm, norm
 from torch_nemo.solution import Report, Solution
@@ -57,6 +58,7 @@ __all__ = [
     "ForwardStep",
     "KrasnoselskiiMann",
     "PeacemanRachford",
+    "Propagation2d",
     "ProximalPoint",
     "Report",
     "Solution",

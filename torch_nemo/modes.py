@@ -105,6 +105,13 @@ def unwrapped(tensor: Tensor) -> Tensor:
     return tensor
 
 
+def mapped_first(tensor: Any, dim: int | None, size: int) -> Any:
+    """For a ``vmap`` rule: ``tensor`` with the mapped dimension first, whether or not it had one."""
+    if tensor is None:
+        return None
+    return tensor.expand(size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
+
+
 def outside_transforms() -> AbstractContextManager[object]:
     return torch._C._DisableFuncTorch()
 

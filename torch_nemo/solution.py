@@ -23,7 +23,7 @@ class Report:
             Where a solve is held to several norms, it is the largest such ratio.
         error_bound: For a backward solve, ``(batch,)``: an upper bound on the summed absolute error of the
             gradient in ``c = Bu + b``, at the ``x`` that was returned. It is inf where none is proved. It is
-            None for a forward solve, whose bound is :attr:`Solution.error_bound`.
+            None for a forward solve, unless that was direct; :attr:`Solution.error_bound` has its bound.
 
     >>> layer = nemo.Equilibrium(3, 4)
     >>> layer(torch.ones(2, 3)).sum().backward()
@@ -59,6 +59,8 @@ class Outcome(NamedTuple):
     sums: tuple[Tensor, Tensor] | None = None
     #: What the check of a map found, if no constraint vouched for it.
     contraction: Any = None
+    #: Why the solve failed, if the back end knows more than the report shows.
+    reason: str = ""
 
 
 class Record:

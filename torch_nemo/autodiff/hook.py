@@ -15,11 +15,18 @@ from torch_nemo import backends
 from torch_nemo.autodiff import derivatives
 from torch_nemo.autodiff.custom_op import as_tensors, solve_in_graph
 from torch_nemo.autodiff.derivatives import Saved, to_save
-from torch_nemo.autodiff.vectorised import for_each_gradient, mapped_first
+from torch_nemo.autodiff.vectorised import for_each_gradient
 from torch_nemo.backends import Equation, Plan
 from torch_nemo.backends.dispatch import vouched_for
 from torch_nemo.maps import RecurrentMap
-from torch_nemo.modes import has_values, outer_tangents, refuse_other_exporters, transformed, vectorised
+from torch_nemo.modes import (
+    has_values,
+    mapped_first,
+    outer_tangents,
+    refuse_other_exporters,
+    transformed,
+    vectorised,
+)
 from torch_nemo.precision import full_precision
 from torch_nemo.solution import Record, Report
 

@@ -4,7 +4,6 @@ Python cannot branch on such a batch, but PyTorch loops over it when it meets an
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,13 +23,6 @@ def for_each_gradient(function: Callable[[Tensor], Tensor], gradient: Tensor) ->
         return torch.ops.torch_nemo.for_each_gradient(gradient, id(function))
     finally:
         del _RUNNING[id(function)]
-
-
-def mapped_first(tensor: Any, dim: int | None, size: int) -> Any:
-    """For a ``vmap`` rule: ``tensor`` with the mapped dimension first, whether or not it had one."""
-    if tensor is None:
-        return None
-    return tensor.expand(size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
 
 
 _NAME = "torch_nemo::for_each_gradient"

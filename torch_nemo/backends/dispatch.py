@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import torch
 
 from torch_nemo.backends.base import Backend, Declined, Equation, Plan, chosen
+from torch_nemo.backends.dissection.backend import Dissection
 from torch_nemo.backends.native.graphs import NativeGraphSweeps
 from torch_nemo.backends.native.scan import NativeScan
 from torch_nemo.backends.native.sweeps import NativeSweeps
@@ -25,7 +26,15 @@ from torch_nemo.solvers.stopping import with_tolerance
 Result = TypeVar("Result")
 
 #: Each job goes to the first of these that does not decline it. The last two take all that is left.
-BACKENDS = [NativeWeights(), NativeSweeps(), NativeGraphSweeps(), NativeScan(), TorchLoop(), TorchScan()]
+BACKENDS = [
+    NativeWeights(),
+    NativeSweeps(),
+    NativeGraphSweeps(),
+    NativeScan(),
+    Dissection(),
+    TorchLoop(),
+    TorchScan(),
+]
 _OFFERS = {
     job: [(backend, getattr(backend, job)) for backend in BACKENDS if job in vars(type(backend))]
     for job in vars(Backend)

@@ -14,12 +14,18 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
-from torch_nemo.autodiff.vectorised import mapped_first
 from torch_nemo.autodiff.zero import find_and_report
 from torch_nemo.cells.draws import Draws
 from torch_nemo.cells.problem import CellProblem, CellSolvers
 from torch_nemo.cells.state import Layout
-from torch_nemo.modes import is_torch_error, is_wrapped, module_tensors, outer_tangents, vmap_randomness
+from torch_nemo.modes import (
+    is_torch_error,
+    is_wrapped,
+    mapped_first,
+    module_tensors,
+    outer_tangents,
+    vmap_randomness,
+)
 from torch_nemo.precision import full_precision, with_readable_flags
 from torch_nemo.solution import Record
 from torch_nemo.solvers.loop import Start

@@ -8,6 +8,7 @@ from torch_nemo.nn.graph import EquilibriumGraphConv
 from torch_nemo.nn.injection import Injection
 from torch_nemo.nn.layer import EquilibriumLayer
 from torch_nemo.nn.normalize import Normalize
+from torch_nemo.nn.propagation import Propagation2d
 from torch_nemo.nn.rnn import ContractingRNN
 from torch_nemo.nn.stack import Residual, RNNStack
 
@@ -22,6 +23,7 @@ __all__ = [
     "EquilibriumLayer",
     "Injection",
     "Normalize",
+    "Propagation2d",
     "RNNStack",
     "Residual",
     "check_layer",

@@ -1,4 +1,4 @@
-"""What every module that solves has in common: its two solvers, and the reports of its last call."""
+"""What every module that solves has in common: the reports of its last call, and usually two solvers."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,32 +12,10 @@ from torch_nemo.solvers import Solver, resolve
 from torch_nemo.solvers.lookup import SolverLike
 
 
-class SolvingModule(torch.nn.Module):
-    def __init__(self, solver: SolverLike, backward_solver: SolverLike | None) -> None:
+class ReportingModule(torch.nn.Module):
+    def __init__(self) -> None:
         super().__init__()
-        self._solver = resolve(solver)
-        self._backward_solver = (
-            None if backward_solver is None else resolve(backward_solver, "backward_solver")
-        )
         self._record = Record()
-
-    @property
-    def solver(self) -> Solver:
-        """The forward solver. It can be set, by object or by name."""
-        return self._solver
-
-    @solver.setter
-    def solver(self, solver: SolverLike) -> None:
-        self._solver = resolve(solver)
-
-    @property
-    def backward_solver(self) -> Solver:
-        """The solver for gradients. It can be set; None makes it follow ``solver``."""
-        return self._backward_solver or self._solver
-
-    @backward_solver.setter
-    def backward_solver(self, solver: SolverLike | None) -> None:
-        self._backward_solver = None if solver is None else resolve(solver, "backward_solver")
 
     @property
     def last_forward(self) -> Report | None:
@@ -79,12 +57,39 @@ class SolvingModule(torch.nn.Module):
         """Put back what the hooks have made of :meth:`_output`."""
         solution.x = output
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value for name, value in super().__getstate__().items() if type(value) is not StandIn}
+        return {**state, "_record": Record()}
+
+
+class SolvingModule(ReportingModule):
+    def __init__(self, solver: SolverLike, backward_solver: SolverLike | None) -> None:
+        super().__init__()
+        self._solver = resolve(solver)
+        self._backward_solver = (
+            None if backward_solver is None else resolve(backward_solver, "backward_solver")
+        )
+
+    @property
+    def solver(self) -> Solver:
+        """The forward solver. It can be set, by object or by name."""
+        return self._solver
+
+    @solver.setter
+    def solver(self, solver: SolverLike) -> None:
+        self._solver = resolve(solver)
+
+    @property
+    def backward_solver(self) -> Solver:
+        """The solver for gradients. It can be set; None makes it follow ``solver``."""
+        return self._backward_solver or self._solver
+
+    @backward_solver.setter
+    def backward_solver(self, solver: SolverLike | None) -> None:
+        self._backward_solver = None if solver is None else resolve(solver, "backward_solver")
+
     def __setattr__(self, name: str, value: Any) -> None:
         # nn.Module would accept these, and they would have no effect.
         if name in ("tol", "max_iter", "on_failure"):
             raise AttributeError(f"{name} belongs to the solver: set solver = nemo.Auto({name}={value!r})")
         super().__setattr__(name, value)
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = {name: value for name, value in super().__getstate__().items() if type(value) is not StandIn}
-        return {**state, "_record": Record()}

@@ -45,6 +45,8 @@ def _explain(solver: Solver, outcome: Outcome, failed: Tensor, context: FailureC
     stalled = failed & finite & (False if outcome.stalled is None else outcome.stalled)
     slow = failed & finite & ~stalled
     sentences = [f"The {role} solve with {type(solver).__name__} did not converge."]
+    if outcome.reason:
+        return f"{sentences[0]} {outcome.reason}"
     if (failed & ~finite).any():
         sentences.append(
             f"{int((failed & ~finite).sum())} of {total} samples are non-finite: the input or the weights "

@@ -8,14 +8,14 @@ import torch
 from torch import nn
 
 from torch_nemo.nn import EquilibriumLayer
-from torch_nemo.nn.reporting import SolvingModule
+from torch_nemo.nn.reporting import ReportingModule
 from torch_nemo.nn.settings import SettingsModule, saved_settings
 from torch_nemo.solution import Report
 
 
-def solving_modules(network: nn.Module) -> dict[str, SolvingModule]:
+def solving_modules(network: nn.Module) -> dict[str, ReportingModule]:
     """Each equilibrium layer and each ``DeepEquilibrium``, by its name."""
-    return {name: module for name, module in network.named_modules() if isinstance(module, SolvingModule)}
+    return {name: module for name, module in network.named_modules() if isinstance(module, ReportingModule)}
 
 
 def solve_figures(direction: str, report: Report) -> dict[str, float]:

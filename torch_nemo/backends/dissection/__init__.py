@@ -1,0 +1,1 @@
+"""The direct solver for a grid of pixels: nested dissection (George, 1973), in PyTorch operations."""
