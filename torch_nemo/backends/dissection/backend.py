@@ -82,10 +82,12 @@ def _adjoint(system: System, grid: Grid, g: Tensor) -> Outcome:
     totals = grid.totals()
     if system.eta is None:
         _forward(system, grid, torch.zeros_like(totals), is_derivative=True)
+    eta = system.eta
+    assert eta is not None
 
     def judge(w: Tensor, residual: Residual) -> tuple[Tensor, Tensor]:
         size = _SAMPLES.total(w.abs().mul_(totals))
-        return _SAMPLES.total(residual.most().mul_(system.eta)) + 8 * torch.finfo(w.dtype).eps * size, size
+        return _SAMPLES.total(residual.most().mul_(eta)) + 8 * torch.finfo(w.dtype).eps * size, size
 
     w, solves, residual, bound, size = _refined(system, grid, g, True, judge)
     return _outcome(w, solves, _SAMPLES.size(residual.value), bound, size, None)

@@ -84,8 +84,8 @@ def fronts(height: int, width: int, neighbours: int, device: torch.device) -> li
         links = _own_links(slots, len(seam), neighbours)
         sources = indices([channel * plane + place(pixel) for channel, pixel, _ in links])
         targets = indices([slots[pixel] * (len(slots) + 1) + column for _, pixel, column in links])
-        places = (indices(list(map(place, pixels))) for pixels in (seam, border))
-        found.append(Fronts(shape, corners, *places, halves, sources, targets))  # type: ignore[call-arg]
+        seam_places, border_places = (indices(list(map(place, pixels))) for pixels in (seam, border))
+        found.append(Fronts(shape, corners, seam_places, border_places, halves, sources, targets))
     return found[::-1]
 
 
