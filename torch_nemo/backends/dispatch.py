@@ -11,6 +11,7 @@ from torch_nemo.backends.native.graphs import NativeGraphSweeps
 from torch_nemo.backends.native.scan import NativeScan
 from torch_nemo.backends.native.sweeps import NativeSweeps
 from torch_nemo.backends.native.weights import NativeWeights
+from torch_nemo.backends.parallel_scan import ParallelScan
 from torch_nemo.backends.rounding import rounded_outcome
 from torch_nemo.backends.torch_loop import TorchLoop
 from torch_nemo.backends.torch_scan import TorchScan
@@ -24,7 +25,7 @@ from torch_nemo.solvers.stopping import with_tolerance
 Result = TypeVar("Result")
 
 #: Each job goes to the first of these that does not decline it. The last two take all that is left.
-BACKENDS = [NativeWeights(), NativeSweeps(), NativeGraphSweeps(), NativeScan(), TorchLoop(), TorchScan()]
+BACKENDS = [NativeWeights(), NativeSweeps(), NativeGraphSweeps(), NativeScan(), ParallelScan(), TorchLoop(), TorchScan()]
 _OFFERS = {
     job: [(backend, getattr(backend, job)) for backend in BACKENDS if job in vars(type(backend))]
     for job in vars(Backend)

@@ -1,4 +1,4 @@
-"""A recurrent layer's run through time, and its gradient, in PyTorch operations."""
+"""A recurrent layer's run through time, and its gradient, step by step in PyTorch operations."""
 
 from collections.abc import Iterator, Sequence
 
@@ -22,9 +22,8 @@ class TorchScan(Backend):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Only the gradient in the states needs a loop. All else follows from it, for all steps at once."""
         n = len(scan.A)
-        states, activations = trajectory
         gain, *rotation = scan.coefficients.expand(*g.shape[:2], *scan.coefficients.shape[-2:]).unbind(-2)
-        through_phi = gain * phi.derivative(_preactivation(scan, states))
+        through_phi = gains_through_phi(scan, phi, trajectory)
         totals = g.new_empty(g.shape)
         carried = torch.zeros_like(g[0])
         for time in reversed(range(len(g))):
@@ -38,14 +37,30 @@ class TorchScan(Backend):
                 )
             else:
                 carried = total + (mixed - gain[time] * in_x)
-        before = _states_before(scan, states)
-        x, y = before[..., :n], before[..., n:]
-        in_x, in_y = totals[..., :n], totals[..., n:]
-        if rotation:
-            parts = [in_x * activations, in_x * x + in_y * y, in_y * x - in_x * y]
-        else:
-            parts = [in_x * (activations - x)]
-        return in_x * through_phi, carried, torch.stack(parts, -2).sum_to_size(scan.coefficients.shape)
+        in_c, in_coefficients = gradients_from_totals(scan, trajectory, totals, through_phi)
+        return in_c, carried, in_coefficients
+
+
+def gains_through_phi(scan: Scan, phi: Activation, trajectory: Trajectory) -> Tensor:
+    """The derivative of each step in its ``c``, ``(length, batch, n)``."""
+    return scan.coefficients[..., 0, :] * phi.derivative(_preactivation(scan, trajectory.states))
+
+
+def gradients_from_totals(
+    scan: Scan, trajectory: Trajectory, totals: Tensor, through_phi: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The gradients in ``c`` and the coefficients, from the total gradient in each state."""
+    n = len(scan.A)
+    before = _states_before(scan, trajectory.states)
+    x, y = before[..., :n], before[..., n:]
+    in_x, in_y = totals[..., :n], totals[..., n:]
+    if scan.coefficients.shape[-2] == 3:
+        in_shrink = (in_x * x).addcmul_(in_y, y)
+        in_turn = (in_y * x).addcmul_(in_x, y, value=-1)
+        parts = torch.stack([in_x * trajectory.activations, in_shrink, in_turn], -2)
+    else:
+        parts = (in_x * (trajectory.activations - x)).unsqueeze(-2)
+    return in_x * through_phi, parts.sum_to_size(scan.coefficients.shape)
 
 
 def each_state(scan: Scan, phi: Activation) -> Iterator[Tensor]:
