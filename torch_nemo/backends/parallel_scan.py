@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_nemo.activations import Activation
 from torch_nemo.backends.base import Backend, Declined, Scan, Trajectory
-from torch_nemo.backends.linear_scans import MatrixScan, UnitScan, products
+from torch_nemo.backends.linear_scans import MatrixScan, UnitScan, in_parts, products
 from torch_nemo.backends.torch_scan import gains_through_phi, gradients_from_totals
 from torch_nemo.modes import counting_flops
 from torch_nemo.operators.steps import input_term
@@ -33,7 +33,7 @@ class ParallelScan(Backend):
         run = _Forward(scan, phi)
         if declined := _settle(run, budget):
             return declined
-        return Trajectory(run.after.flatten(2).clone(), phi(run.preactivation()).contiguous())
+        return Trajectory(_joined(run.after), phi(run.preactivation()).contiguous())
 
     def scan_gradients(
         self, scan: Scan, phi: Activation, trajectory: Trajectory, g: Tensor
@@ -45,9 +45,9 @@ class ParallelScan(Backend):
         run = _Backward(scan, phi, through_phi, g)
         if declined := _settle(run, budget):
             return declined
-        totals = run.before.flatten(2).flip(0)
+        totals = _joined(run.before).flip(0)
         in_c, in_coefficients = gradients_from_totals(scan, trajectory, totals, through_phi)
-        return in_c, run.after[-1].flatten(1).clone(), in_coefficients
+        return in_c, _joined(run.after[:, -1]), in_coefficients
 
 
 class _Run:
@@ -57,17 +57,16 @@ class _Run:
     """
 
     def __init__(self, start: Tensor, length: int, D: Tensor, gain: Tensor, A: Tensor) -> None:
-        states = start.new_zeros(length + 1, len(start), D.shape[-2], len(A))
-        states[0] = start.unflatten(1, (-1, len(A)))
-        #: The states before and after each step, ``(length, batch, parts, n)``. They share their memory.
-        self.before = states[:-1]
-        self.after = states[1:]
-        self.states = states
+        self.states = start.new_zeros(len(D), length + 1, len(start), len(A))
+        self.states[:, 0] = in_parts(start, len(A))
+        #: The states before and after each step, ``(parts, length, batch, n)``. They share their memory.
+        self.before = self.states[:, :-1]
+        self.after = self.states[:, 1:]
         self.D = D
         self.gain = gain
         #: The drive depends on the first parts ``x`` through ``x @ A``.
         self.A = A
-        self._identity = torch.eye(D.shape[-2], dtype=D.dtype, device=D.device)[..., None]
+        self._identity = torch.eye(len(D), dtype=D.dtype, device=D.device)[..., None, None, None]
 
     def add_drive(self, misses: Tensor) -> None:
         raise NotImplementedError
@@ -98,32 +97,31 @@ class _Run:
 
         No large value elsewhere may excuse an error, be it in another sequence, another unit or the future.
         """
-        sizes = self.states.abs()
-        of_units = sizes.amax((0, 2))
+        sizes = _largest_part(self.states.abs())
+        of_units = sizes.amax(0)
         of_units = torch.addmm(of_units, of_units, self.A.abs())
-        of_steps = self.remembered(sizes.amax((2, 3)))[1:]
+        of_steps = self.remembered(sizes.amax(-1))[1:]
         info = torch.finfo(change.dtype)
-        scale = torch.minimum(of_units[:, None], of_steps[..., None, None]).clamp_min_(info.tiny / info.eps)
-        shares = change.abs_().div_(scale)
-        if self.D.shape[-2] == 1:
+        scale = torch.minimum(of_units, of_steps[..., None]).clamp_min_(info.tiny / info.eps)
+        shares = _largest_part(change.abs_()).div_(scale)
+        if len(self.D) == 1:
             return shares.max().item()
         # Each turn of an oscillator is rounded, and those errors add up for as long as it remembers them.
-        faded = self.gain.amin(-1).expand(change.shape[:2]).sum(0)
-        allowance = faded.add_(1).rsqrt_().mul_(len(change) ** 0.5 / 4).add_(1)
-        return shares.amax((0, 2, 3)).div_(allowance).max().item()
+        faded = self.gain.amin(-1).expand(of_steps.shape).sum(0)
+        allowance = faded.add_(1).rsqrt_().mul_(len(shares) ** 0.5 / 4).add_(1)
+        return shares.div_(allowance[:, None]).max().item()
 
     def unit_scan(self, feedback: Tensor) -> UnitScan:
         """The scan in which each unit's drive is ``feedback`` times its own first part."""
-        first_part = self._identity * self._identity[0, :, None]
-        M = torch.addcmul(self.D + self._identity, feedback[..., None, None, :], first_part)
-        length, batch = self.after.shape[:2]
-        return UnitScan(M if M.dim() == 5 else M.expand(length, 1, *M.shape), batch)
+        first_part = self._identity * self._identity[0]
+        M = torch.addcmul(self.D + self._identity, feedback, first_part)
+        return UnitScan(M.expand(-1, -1, self.after.shape[1], -1, -1), self.after.shape)
 
     def matrix_scan(self, feedback: Tensor) -> MatrixScan:
         """The scan in which the drive is ``x @ feedback``."""
-        M = torch.diag_embed(self.D + self._identity).permute(1, 2, 0, 3)
-        M[0, :, 0].add_(feedback)
-        return MatrixScan(M.flatten(2).flatten(0, 1), self.after.shape)
+        blocks = torch.diag_embed((self.D + self._identity).flatten(2))
+        blocks[0, 0].add_(feedback)
+        return MatrixScan(blocks.permute(1, 2, 0, 3).flatten(2).flatten(0, 1), self.after.shape)
 
 
 class _Forward(_Run):
@@ -138,11 +136,11 @@ class _Forward(_Run):
         self.age = torch.cat([fading[:1], fading]).cumsum(0)
 
     def preactivation(self) -> Tensor:
-        x = self.before[:, :, 0].flatten(0, 1)
+        x = self.before[0].flatten(0, 1)
         return torch.addmm(self.c.flatten(0, 1), x, self.A).view_as(self.c)
 
     def add_drive(self, misses: Tensor) -> None:
-        misses[:, :, 0].addcmul_(self.gain, self.phi(self.preactivation()))
+        misses[0].addcmul_(self.gain, self.phi(self.preactivation()))
 
     def first_scan(self) -> UnitScan | MatrixScan:
         """With these slopes, the passes contract from any guess."""
@@ -150,7 +148,7 @@ class _Forward(_Run):
         if self.is_one_matrix:
             return self.matrix_scan(self.A * (self.gain * least))
         feedback = self.A.diagonal() * least
-        if self.D.shape[-2] == 1:
+        if len(self.D) == 1:
             feedback = feedback.minimum(self.A.diagonal() * greatest)
         return self.unit_scan(self.gain * feedback)
 
@@ -169,16 +167,16 @@ class _Backward(_Run):
 
     def __init__(self, scan: Scan, phi: Activation, through_phi: Tensor, g: Tensor) -> None:
         coefficients = scan.coefficients.flip(0) if scan.coefficients.dim() > 2 else scan.coefficients
-        D = _own_terms(coefficients).transpose(-3, -2)
+        D = _own_terms(coefficients).transpose(0, 1)
         super().__init__(g[-1], len(g), D, coefficients[..., 0, :], scan.A)
         self.is_one_matrix = _is_one_matrix(scan, phi)
         self.through_phi = through_phi.flip(0)
-        self.incoming = g[:-1].flip(0).unflatten(2, self.after.shape[2:])
+        self.incoming = in_parts(g[:-1].flip(0), len(scan.A)).contiguous()
 
     def add_drive(self, misses: Tensor) -> None:
-        misses[:-1].add_(self.incoming)
-        in_c = (self.before[:, :, 0] * self.through_phi).flatten(0, 1)
-        misses[:, :, 0].view(in_c.shape).addmm_(in_c, self.A)
+        misses[:, :-1].add_(self.incoming)
+        in_c = (self.before[0] * self.through_phi).flatten(0, 1)
+        misses[0].view(in_c.shape).addmm_(in_c, self.A)
 
     def first_scan(self) -> UnitScan | MatrixScan:
         if self.is_one_matrix:
@@ -228,28 +226,30 @@ def _budget(scan: Scan, phi: Activation) -> _Budget | Declined:
     if not scan.start.numel():
         return Declined("the batch is empty")
     is_one_matrix = _is_one_matrix(scan, phi)
-    most = _break_even(scan, is_one_matrix)
+    most = _break_even(scan, phi)
     # A new layer takes about these passes, if the scan's preparation and the checks are counted as passes too.
     usual = 6 if is_one_matrix else 30 if scan.A.dtype == torch.float64 else 20
     if most < usual:
         return Declined(f"the stepped loop costs only as much as {most:.0f} passes")
-    return _Budget(3 if is_one_matrix else 6, most)
+    return _Budget(2 if is_one_matrix else 6, most)
 
 
-def _break_even(scan: Scan, is_one_matrix: bool) -> float:
+def _break_even(scan: Scan, phi: Activation) -> float:
     """The number of passes that cost as much as the stepped loop."""
     length = len(scan.u)
     n = len(scan.A)
     parts = scan.start.shape[1] // n
     levels = length.bit_length()
-    step_operations = 6 if parts == 1 else 13
-    pass_operations = 7 + parts * (levels + 3)
+    of_loop = length * (6 if parts == 1 else 13)
+    of_pass = 5 + parts * (levels + 3)
     if not scan.A.is_cpu:
-        return length * step_operations / pass_operations
-    # In nanoseconds on one core. The loop's own work on the values is left out, which errs on its side.
+        return of_loop / of_pass
+    # An operation on a few values takes about 3.5 µs. The rest of this was fitted to timings on one core.
+    nanoseconds = (2.5 if _is_linear(phi) else 5) + n / parts / 30
+    if _is_one_matrix(scan, phi):
+        nanoseconds += levels * n * parts / 20
     values = length * scan.start.numel() * scan.A.element_size() / 4
-    for_each_value = 3 + n / 30 + (levels * n * parts / 30 if is_one_matrix else parts)
-    return 3000 * length * step_operations / (3000 * pass_operations + values * for_each_value)
+    return (of_loop - 40 * levels) / (of_pass + values * nanoseconds / 3500)
 
 
 def _is_linear(phi: Activation) -> bool:
@@ -262,8 +262,18 @@ def _is_one_matrix(scan: Scan, phi: Activation) -> bool:
 
 
 def _own_terms(coefficients: Tensor) -> Tensor:
-    """``D``, with the shape ``(*, parts, parts, n)``."""
-    if coefficients.shape[-2] == 1:
-        return -coefficients[..., None, :]
-    _, shrink, turn = coefficients.unbind(-2)
-    return torch.stack([shrink, -turn, turn, shrink], -2).unflatten(-2, (2, 2))
+    """``D``, with the shape ``(parts, parts, length or 1, batch or 1, n)``."""
+    gain, *rotation = (coefficients if coefficients.dim() > 2 else coefficients[None, None]).unbind(-2)
+    if not rotation:
+        return -gain[None, None]
+    shrink, turn = rotation
+    return torch.stack([shrink, -turn, turn, shrink]).unflatten(0, (2, 2))
+
+
+def _joined(parts: Tensor) -> Tensor:
+    """A new tensor with the parts side by side."""
+    return torch.cat(parts.unbind(), -1)
+
+
+def _largest_part(parts: Tensor) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.maximum(*parts)

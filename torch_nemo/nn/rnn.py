@@ -36,6 +36,8 @@ from torch_nemo.solvers import Auto
 
 #: With no gradient to keep, a long run goes in pieces of about this many values of the state.
 _PIECE_VALUES = 2**18
+#: The same for other devices, where each piece costs launches.
+_DEVICE_PIECE_VALUES = 2**24
 #: The logarithms of τ and ω are cut off here, so that neither they nor their squares overflow.
 _LARGEST_LOG = 40.0
 
@@ -252,12 +254,13 @@ class ContractingRNN(SettingsModule):
         def run(u: Tensor, start: Tensor, dt: Any) -> Tensor:
             return states_of(Scan(u.to(A.dtype), B, b, A, start, self._coefficients(A, dt)), self._activation)
 
-        if not has_values(u) or transformed() or u.shape[0] * start.numel() <= _PIECE_VALUES:
+        most = _PIECE_VALUES if u.is_cpu else _DEVICE_PIECE_VALUES
+        if not has_values(u) or transformed() or u.shape[0] * start.numel() <= most:
             return run(u, start, dt)
         tensors = (u, start, dt, *self.parameters(), A, B)
         if torch.is_grad_enabled() and any(getattr(tensor, "requires_grad", False) for tensor in tensors):
             return run(u, start, dt)
-        states, length = start.new_empty(len(u), *start.shape), max(_PIECE_VALUES // start.numel(), 8)
+        states, length = start.new_empty(len(u), *start.shape), max(most // start.numel(), 8)
         for first in range(0, len(u), length):
             piece = slice(first, first + length)
             states[piece] = run(u[piece], start, dt[piece] if sequences.is_uneven(dt) else dt)

@@ -1,12 +1,13 @@
 """The layouts in which a recurrent layer takes its sequences, their state and their time steps."""
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence
+from torch.nn.utils.rnn import PackedSequence
 
 from torch_nemo.errors import check_floating, check_number
 from torch_nemo.modes import has_values, unwrapped
@@ -16,6 +17,8 @@ TimeSteps = float | Tensor | PackedSequence | None
 #: Takes inputs ``(length, batch, features)``, a start ``(batch, size)``, and a ``dt`` that is a number or
 #: ``(length, batch, 1)``. It gives the states ``(length, batch, size)``.
 Runner = Callable[[Tensor, Tensor, Any], Tensor]
+#: On a CPU, this many values of the state take about as long as it takes to start a run.
+_PADDING_FOR_A_RUN = 2**14
 
 
 def values_of(u: Sequences, features: int) -> Tensor:
@@ -108,12 +111,8 @@ def _steps_for(u: Tensor, dt: Any, like: Tensor) -> Any:
 
 def _packed_like(dt: TimeSteps, u: PackedSequence, batch_first: bool) -> Any:
     """Time steps that are packed or padded, in the order of ``u.data``."""
-    order = torch.arange(int(u.batch_sizes[0])) if u.sorted_indices is None else u.sorted_indices.cpu()
     if isinstance(dt, PackedSequence):
-        same_order = torch.equal(
-            order, order.sort().values if dt.sorted_indices is None else dt.sorted_indices.cpu()
-        )
-        if not (torch.equal(dt.batch_sizes, u.batch_sizes) and same_order):
+        if not (torch.equal(dt.batch_sizes, u.batch_sizes) and _have_one_order(dt, u)):
             raise ValueError(
                 "a packed dt must be packed as the input is, with the same lengths in the same order"
             )
@@ -121,28 +120,80 @@ def _packed_like(dt: TimeSteps, u: PackedSequence, batch_first: bool) -> Any:
     if not (isinstance(dt, Tensor) and dt.dim() == 2):
         return dt
     padded = dt.T if batch_first else dt
-    if len(padded) < len(u.batch_sizes) or padded.shape[1] != len(order):
+    if len(padded) < len(u.batch_sizes) or padded.shape[1] != u.batch_sizes[0]:
         return dt
-    lengths = (u.batch_sizes[:, None] > torch.arange(len(order))).sum(0)
-    return pack_padded_sequence(padded[:, order], lengths).data
+    if u.sorted_indices is not None:
+        padded = padded[:, u.sorted_indices.to(dt.device)]
+    return padded.flatten()[_real_rows(u.batch_sizes).to(dt.device)]
+
+
+def _have_one_order(first: PackedSequence, second: PackedSequence) -> bool:
+    orders = [each.sorted_indices for each in (first, second)]
+    if orders[0] is orders[1]:
+        return True
+    usual = list(range(int(first.batch_sizes[0])))
+    listed = [usual if order is None else order.tolist() for order in orders]
+    return listed[0] == listed[1]
 
 
 def _run_packed(run: Runner, u: PackedSequence, state: Tensor, dt: Any) -> tuple[PackedSequence, Tensor]:
-    """Each stretch of time in which no sequence ends is one run, so no step is spent on padding."""
-    stretches = [(len(list(times)), batch) for batch, times in itertools.groupby(u.batch_sizes.tolist())]
-    rows = [length * batch for length, batch in stretches]
+    """Each stretch of time is one run, for the sequences that have not ended before it."""
+    stretches = _stretches(u.batch_sizes.tolist(), state)
+    rows = [sum(batch_sizes) for batch_sizes in stretches]
     current = state[0] if u.sorted_indices is None else state[0, u.sorted_indices]
     steps = dt.split(rows) if is_uneven(dt) else [dt] * len(rows)
     outputs, ended = [], []
-    for shape, inputs, own_steps in zip(stretches, u.data.split(rows), steps, strict=True):
-        ended.append(current[shape[1] :])
-        own_steps = own_steps.unflatten(0, shape) if is_uneven(dt) else dt
-        states = run(inputs.unflatten(0, shape), current[: shape[1]], own_steps)
-        outputs.append(states.flatten(0, 1))
-        current = states[-1]
+    for batch_sizes, inputs, own_steps in zip(stretches, u.data.split(rows), steps, strict=True):
+        batch = batch_sizes[0]
+        ended.append(current[batch:])
+        output, current = _run_stretch(run, inputs, current[:batch], own_steps, batch_sizes)
+        outputs.append(output)
     last = torch.cat([current, *reversed(ended)])
     last = last if u.unsorted_indices is None else last[u.unsorted_indices]
     return with_values(u, torch.cat(outputs)), last[None]
+
+
+def _stretches(batch_sizes: list[int], state: Tensor) -> list[list[int]]:
+    """The batch sizes, cut where a sequence ends, unless it costs less to pad that sequence.
+
+    A stretch is at most half padding. On a CPU, the padding must also take less time than the run it saves.
+    """
+    stretches: list[list[int]] = []
+    spare = 0  # By how many the last stretch's real rows outnumber its padding.
+    for batch, times in itertools.groupby(batch_sizes):
+        sizes = list(times)
+        padding = len(sizes) * (stretches[-1][0] - batch) if stretches else math.inf
+        is_cheap = not state.is_cpu or padding * state.shape[-1] <= _PADDING_FOR_A_RUN
+        if is_cheap and padding <= spare + sum(sizes):
+            stretches[-1] += sizes
+            spare += sum(sizes) - int(padding)
+        else:
+            stretches.append(sizes)
+            spare = sum(sizes)
+    return stretches
+
+
+def _run_stretch(
+    run: Runner, inputs: Tensor, start: Tensor, dt: Any, batch_sizes: list[int]
+) -> tuple[Tensor, Tensor]:
+    """The packed states, and each sequence's last one. A sequence that ends early repeats its last input."""
+    shape = len(batch_sizes), len(start)
+    if batch_sizes[-1] == len(start):
+        states = run(inputs.unflatten(0, shape), start, dt.unflatten(0, shape) if is_uneven(dt) else dt)
+        return states.flatten(0, 1), states[-1]
+    real = _real_rows(torch.tensor(batch_sizes, device="cpu"))
+    sources = real.new_zeros(shape)
+    sources.view(-1)[real] = torch.arange(len(real), device=real.device)
+    sources = sources.cummax(0).values.to(inputs.device)
+    states = run(inputs[sources], start, dt[sources] if is_uneven(dt) else dt)
+    packed = states.flatten(0, 1).index_select(0, real.to(inputs.device))
+    return packed, packed[sources[-1]]
+
+
+def _real_rows(batch_sizes: Tensor) -> Tensor:
+    """Where the packed rows lie among the ``length · batch`` padded ones. It stays on the CPU."""
+    sequences = torch.arange(int(batch_sizes[0]), device=batch_sizes.device)
+    return (batch_sizes[:, None] > sequences).flatten().nonzero()[:, 0]
 
 
 def with_values(u: PackedSequence, values: Tensor) -> PackedSequence:

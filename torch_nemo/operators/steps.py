@@ -13,7 +13,6 @@ from torch import Tensor
 from torch_nemo.activations import Activation
 from torch_nemo.errors import ConvergenceWarning
 from torch_nemo.modes import has_values, transformed
-from torch_nemo.precision import in_float64
 
 #: A run warns if its roundings can add up to this share of a unit's state.
 _MOST_DRIFT = 0.01
@@ -76,21 +75,27 @@ def warn_of_drift(
     """
     if not has_values(u) or len(u) < _LONG_RUN or transformed():
         return
-    steps = torch.as_tensor(dt, dtype=A.dtype, device=A.device).detach()
-    blocks = (steps if steps.dim() else steps.expand(len(u), 1)).split(_BLOCK)
-    durations = in_float64(torch.stack([block.sum(0) for block in blocks], -1))
-    counts = in_float64(torch.stack([block.count_nonzero(0) for block in blocks], -1))
-    if not counts.any():
+    steps = dt.detach() if isinstance(dt, Tensor) else A.new_full((), dt)
+    steps = (steps if steps.dim() else steps.expand(len(u), 1, 1)).movedim(0, -1)
+    blocks = torch.nn.functional.pad(steps, (0, -len(u) % _BLOCK)).unflatten(-1, (-1, _BLOCK))
+    durations = blocks.sum(-1)
+    counts = blocks.count_nonzero(-1)
+    if not counts.numel():
         return
     memory = log_tau.detach().to(A.dtype).exp()
-    rounding = torch.finfo(A.dtype).eps / 2
+    added = memory.new_zeros(())
     if log_omega is None:
         memory = memory / (1 - A.detach().diagonal().clamp_min(0))
     else:
-        shortest = (durations / counts)[counts > 0].min().item()
+        shortest = (durations / counts).where(counts > 0, torch.inf).min()
         half_sine = (log_omega.detach().to(A.dtype).exp() * shortest / 2).sin()
-        rounding += _missing_damping(-shortest / memory, half_sine).max().item()
-    remembered = _most_steps_within(memory.nan_to_num(0).max().item(), durations, counts)
+        added = _missing_damping(-shortest / memory, half_sine).max()
+    # One transfer brings all that is left to the CPU, which has float64.
+    found = [memory.nan_to_num(0).max(), added, durations, counts.to(A.dtype)]
+    joined = torch.cat([each.flatten() for each in found]).cpu().double()
+    longest, damping = joined[:2].tolist()
+    remembered = _most_steps_within(longest, *joined[2:].view(2, *counts.shape))
+    rounding = torch.finfo(A.dtype).eps / 2 + damping
     if remembered * rounding > _MOST_DRIFT:
         warnings.warn(
             f"ContractingRNN cannot follow this run in {A.dtype}. Its slowest unit remembers about "
