@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 import torch_nemo as nemo
 from benchmarks import meters
+from benchmarks.counts import Counts, counting
+from torch_nemo.training.tasks.series.model import SeriesModel
 
 INPUTS = 8
 #: The length and the batch of each problem.
@@ -42,3 +44,35 @@ def rows(budget: float) -> Iterator[list[str]]:
             times = meters.medians(contenders(width, length, batch), budget, least=3)
             cells = [f"{1e3 * time:.3g} ({time / times['plain']:.1f})" for time in times.values()]
             yield [str(width), f"{batch} of {length:,}", f"{1e3 * times['plain']:.3g}", *cells[1:], ""][:6]
+
+
+def _series_network() -> nn.Module:
+    """The command's default layers, for two inputs and one target."""
+    facts = {"mean": [0, 0], "std": [1, 1], "target_scale": [0, 1], "memory": 100, "usual_start": [0]}
+    return SeriesModel(features=2, outputs=1, **facts).network
+
+
+def _with_rows_at_gamma(network: nn.Module) -> None:
+    """Training often takes the rows of A to their bound, and leaves few large entries in each."""
+    for module in network.modules():
+        if isinstance(module, nemo.ContractingRNN):
+            nn.init.normal_(module.raw_A)
+
+
+def counted_steps() -> Iterator[tuple[str, int, Counts]]:
+    """Each network's time steps, and the counts of a forward and backward pass with no kernel."""
+    torch.manual_seed(0)
+    long, windows = torch.randn(3000, 1, INPUTS), torch.randn(400, 8, 2)
+    cases = {
+        "32 plain units, uneven": (nemo.ContractingRNN(INPUTS, 32), long, True),
+        "32 oscillating units, uneven": (nemo.ContractingRNN(INPUTS, 32, oscillate=True), long, True),
+        "the default series network": (_series_network(), windows, False),
+        "the default series network, uneven": (_series_network(), windows, True),
+    }
+    for name, (network, u, is_uneven) in cases.items():
+        dt = 2 * torch.rand(u.shape[:2]) if is_uneven else None
+        for weights in ("new", "rows at γ"):
+            with nemo.backend("torch"), counting() as counts:
+                network(u, dt=dt)[0].square().sum().backward()
+            yield f"{name}; {weights}", len(u), counts
+            _with_rows_at_gamma(network)

@@ -147,6 +147,7 @@ def operations_and_waits() -> None:
     tables = {
         ("layer, in a forward and backward pass", "solver steps"): counts.for_layers(),
         ("cell, for each evaluation", "evaluations"): counts.for_cells(),
+        ("recurrent network, in a forward and backward pass", "time steps"): recurrent.counted_steps(),
     }
     for titles, found in tables.items():
         rows = [[name, steps, f"{each.operations:.0f}", f"{each.waits:.1f}"] for name, steps, each in found]

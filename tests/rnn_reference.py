@@ -3,6 +3,7 @@
 import torch
 
 import torch_nemo as nemo
+from torch_nemo.backends import parallel_scan
 
 
 def busy(inputs, n, **options):
@@ -38,3 +39,21 @@ def distance(rnn, difference):
     """The norm in which the layer contracts."""
     sizes = difference.unflatten(-1, (-1, rnn.hidden_size)).norm(dim=-2)
     return (sizes / rnn.eta).amax(-1)
+
+
+def watch_parallel_scan(monkeypatch, forced=False):
+    """A list that gets "forward", "backward" or a reason for declining, for each run that took passes.
+
+    If `forced`, the parallel back end takes runs of any size, as if the stepped loop were very slow.
+    """
+    outcomes, settle = [], parallel_scan._settle
+
+    def watched(run, budget):
+        declined = settle(run, budget)
+        outcomes.append(declined.reason if declined else type(run).__name__[1:].lower())
+        return declined
+
+    monkeypatch.setattr(parallel_scan, "_settle", watched)
+    if forced:
+        monkeypatch.setattr(parallel_scan, "_break_even", lambda scan, phi: 500)
+    return outcomes

@@ -7,11 +7,30 @@ import io
 import pytest
 import torch
 from reference import assert_near, gradients
-from rnn_reference import busy, run_by_formula
+from rnn_reference import busy, run_by_formula, watch_parallel_scan
 from torch import nn
 from torch.func import functional_call, grad, jacrev, jvp, stack_module_state, vmap
 
 import torch_nemo as nemo
+from torch_nemo.backends import parallel_scan
+
+pytestmark = pytest.mark.parametrize(
+    ("backend", "path"), [("native", "stepped"), ("torch", "stepped"), ("torch", "parallel")], indirect=True
+)
+#: These tests never get a result from the parallel back end.
+ALWAYS_STEPPED = {"test_jit_trace_is_refused", "test_weights_that_turn_nan_are_named", "test_torch_func"}
+
+
+@pytest.fixture(autouse=True)
+def path(request, monkeypatch):
+    """On the parallel path, a test fails unless its runs settle there. Only NaN may send one to the loop."""
+    if request.param == "stepped":
+        monkeypatch.setattr(parallel_scan, "_break_even", lambda scan, phi: 0)
+    outcomes = watch_parallel_scan(monkeypatch, forced=request.param == "parallel")
+    yield
+    if request.param == "parallel" and request.node.originalname not in ALWAYS_STEPPED:
+        assert "forward" in outcomes
+        assert all(each in ("forward", "backward") or "NaN" in each for each in outcomes)
 
 
 @pytest.fixture(params=["plain", "oscillating"])
@@ -109,6 +128,7 @@ def test_a_bad_sequence_is_flagged_and_harms_no_other(rnn, u, bad):
         output, state = rnn(u)
     assert state[0, 0].isnan().all() and output[:2].isfinite().all()
     assert_near(output[:, 1:], run_by_formula(rnn, u[:, 1:]), 1e-12)
+    assert_near(output[:2], rnn(u[:2])[0], 1e-12)
 
 
 def test_weights_that_turn_nan_are_named(rnn, u):

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_nemo.activations import Activation
 from torch_nemo.backends.base import Backend, Declined, Scan, Trajectory
 from torch_nemo.backends.linear_scans import MatrixScan, UnitScan, in_parts, products
-from torch_nemo.backends.torch_scan import gains_through_phi, gradients_from_totals
+from torch_nemo.backends.torch_scan import gains_through_phi, gradients_from_totals, is_linear
 from torch_nemo.modes import counting_flops
 from torch_nemo.operators.steps import input_term
 
@@ -23,6 +23,8 @@ _ROUNDINGS = 8
 _WIDEST_MATRIX = 128
 #: A forecast of more passes than this makes it worth preparing a scan with the latest slopes.
 _MANY_PASSES = 8
+#: However long the run is, the stepped loop takes over after this many passes.
+_MOST_PASSES = 500
 
 
 class ParallelScan(Backend):
@@ -80,7 +82,8 @@ class _Run:
 
     def remembered(self, sizes: Tensor) -> Tensor:
         """For each step of ``sizes``, ``(length, batch)``, the size that its rounding is in proportion to."""
-        return sizes.cummax(0).values
+        host = sizes.cpu() if sizes.is_mps else sizes  # An older torch has no cummax there.
+        return host.cummax(0).values.to(sizes.device)
 
     def correct(self, scan: UnitScan | MatrixScan) -> Tensor:
         """Take one pass, and return its change."""
@@ -153,7 +156,7 @@ class _Forward(_Run):
         return self.unit_scan(self.gain * feedback)
 
     def better_scan(self) -> UnitScan | None:
-        if _is_linear(self.phi):
+        if is_linear(self.phi):
             return None
         return self.unit_scan(self.gain * self.A.diagonal() * self.phi.derivative(self.preactivation()))
 
@@ -187,7 +190,7 @@ class _Backward(_Run):
 class _Budget(NamedTuple):
     #: The passes to take before the first check.
     first: int
-    #: The passes that cost as much as the stepped loop.
+    #: The passes after which the stepped loop takes over.
     most: float
 
 
@@ -211,9 +214,9 @@ def _settle(run: _Run, budget: _Budget) -> Declined | None:
         progress = math.log(last_share / share) / passes
         needed = math.log(share / tolerance) / progress if progress > 0 else math.inf
         # The first passes often gain less than later ones, so an early forecast is no reason to give up.
-        if taken >= budget.most or (needed > budget.most and taken >= budget.most / 4):
+        if taken >= budget.most or (needed > budget.most and taken >= budget.most / 2):
             return Declined(f"the run has not settled in {taken} passes")
-        passes = math.ceil(min(needed, 2 * taken, budget.most / 4 if needed > budget.most else needed))
+        passes = math.ceil(min(needed, 2 * taken, budget.most / 2))
         if needed > _MANY_PASSES:
             scan = run.better_scan() or scan
         last_share = share
@@ -228,10 +231,10 @@ def _budget(scan: Scan, phi: Activation) -> _Budget | Declined:
     is_one_matrix = _is_one_matrix(scan, phi)
     most = _break_even(scan, phi)
     # A new layer takes about these passes, if the scan's preparation and the checks are counted as passes too.
-    usual = 6 if is_one_matrix else 30 if scan.A.dtype == torch.float64 else 20
+    usual = 6 if is_one_matrix else 28 if scan.A.dtype == torch.float64 else 16
     if most < usual:
         return Declined(f"the stepped loop costs only as much as {most:.0f} passes")
-    return _Budget(2 if is_one_matrix else 6, most)
+    return _Budget(2 if is_one_matrix else 6, min(most, _MOST_PASSES))
 
 
 def _break_even(scan: Scan, phi: Activation) -> float:
@@ -245,20 +248,16 @@ def _break_even(scan: Scan, phi: Activation) -> float:
     if not scan.A.is_cpu:
         return of_loop / of_pass
     # An operation on a few values takes about 3.5 µs. The rest of this was fitted to timings on one core.
-    nanoseconds = (2.5 if _is_linear(phi) else 5) + n / parts / 30
+    nanoseconds = (2.5 if is_linear(phi) else 5) + n / parts / 30
     if _is_one_matrix(scan, phi):
         nanoseconds += levels * n * parts / 20
     values = length * scan.start.numel() * scan.A.element_size() / 4
     return (of_loop - 40 * levels) / (of_pass + values * nanoseconds / 3500)
 
 
-def _is_linear(phi: Activation) -> bool:
-    return phi.slope_range[0] == phi.slope_range[1]
-
-
 def _is_one_matrix(scan: Scan, phi: Activation) -> bool:
     """Whether every step is the same linear map, and a small one. One pass is then exact, up to rounding."""
-    return _is_linear(phi) and scan.coefficients.dim() == 2 and scan.start.shape[1] <= _WIDEST_MATRIX
+    return is_linear(phi) and scan.coefficients.dim() == 2 and scan.start.shape[1] <= _WIDEST_MATRIX
 
 
 def _own_terms(coefficients: Tensor) -> Tensor:

@@ -43,7 +43,14 @@ class TorchScan(Backend):
 
 def gains_through_phi(scan: Scan, phi: Activation, trajectory: Trajectory) -> Tensor:
     """The derivative of each step in its ``c``, ``(length, batch, n)``."""
-    return scan.coefficients[..., 0, :] * phi.derivative(_preactivation(scan, trajectory.states))
+    gain = scan.coefficients[..., 0, :]
+    if is_linear(phi):
+        return (gain * phi.slope_range[0]).expand_as(trajectory.activations)
+    return gain * phi.derivative(_preactivation(scan, trajectory.states))
+
+
+def is_linear(phi: Activation) -> bool:
+    return phi.slope_range[0] == phi.slope_range[1]
 
 
 def gradients_from_totals(

@@ -21,12 +21,14 @@ class BallProjection(Constraint):
         # The radius leaves room for the rounding of the sums, and of the entries as they are stored.
         radius = bound.gamma * (1 - torch.finfo(raw.dtype).eps - (len(raw) + 8) * torch.finfo(wide).eps)
         # Keeping the k largest entries of a row would take one threshold for each k. The largest is right.
-        order = (rows.abs() / weights).argsort(1, descending=True)
-        masses, squares = (part.gather(1, order).cumsum(1) for part in (rows.abs() * weights, weights**2))
+        sizes = rows.abs()
+        order = (sizes / weights).argsort(1, descending=True)
+        masses, squares = (part.gather(1, order).cumsum(1) for part in (sizes * weights, weights**2))
         threshold = ((masses - radius) / squares).amax(1, keepdim=True)
-        shrunk = rows.sign() * (rows.abs() - threshold * weights).relu()
+        left = (sizes - threshold * weights).relu()
+        shrunk = rows.detach().sign() * left
         # What is left of a huge entry has a large rounding error, which must not carry the row outside.
-        sums = (shrunk.abs() * weights).sum(1, keepdim=True).detach()
+        sums = (left * weights).sum(1, keepdim=True).detach()
         shrunk = shrunk.detach() * torch.where(sums > radius, radius / sums, 1) + (shrunk - shrunk.detach())
         rows = rows.where(threshold <= 0, shrunk)
         return (rows / scales if bound.learns_eta else rows).to(raw.dtype)
