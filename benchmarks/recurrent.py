@@ -48,12 +48,12 @@ def rows(budget: float) -> Iterator[list[str]]:
 
 def _series_network() -> nn.Module:
     """The command's default layers, for two inputs and one target."""
-    facts = {"mean": [0, 0], "std": [1, 1], "target_scale": [0, 1], "memory": 100, "usual_start": [0]}
-    return SeriesModel(features=2, outputs=1, **facts).network
+    model = SeriesModel(2, 1, mean=[0, 0], std=[1, 1], target_scale=[0, 1], memory=100, usual_start=[0])
+    return model.network
 
 
 def _with_rows_at_gamma(network: nn.Module) -> None:
-    """Training often takes the rows of A to their bound, and leaves few large entries in each."""
+    """Put each row of A on its bound, as training often does, with a few large entries."""
     for module in network.modules():
         if isinstance(module, nemo.ContractingRNN):
             nn.init.normal_(module.raw_A)
@@ -62,7 +62,8 @@ def _with_rows_at_gamma(network: nn.Module) -> None:
 def counted_steps() -> Iterator[tuple[str, int, Counts]]:
     """Each network's time steps, and the counts of a forward and backward pass with no kernel."""
     torch.manual_seed(0)
-    long, windows = torch.randn(3000, 1, INPUTS), torch.randn(400, 8, 2)
+    long = torch.randn(3000, 1, INPUTS)
+    windows = torch.randn(400, 8, 2)
     cases = {
         "32 plain units, uneven": (nemo.ContractingRNN(INPUTS, 32), long, True),
         "32 oscillating units, uneven": (nemo.ContractingRNN(INPUTS, 32, oscillate=True), long, True),

@@ -198,7 +198,11 @@ def test_it_declines_where_it_does_not_pay(chosen):
 @both_units
 def test_memory_grows_in_proportion_to_the_length(oscillate, chosen):
     def peak(length):
-        rnn, u, dt = nemo.ContractingRNN(1, 8, oscillate=oscillate), torch.randn(length, 1), torch.rand(length)
+        rnn, u, dt = (
+            nemo.ContractingRNN(1, 8, oscillate=oscillate),
+            torch.randn(length, 1),
+            torch.rand(length),
+        )
         with torch.profiler.profile(profile_memory=True) as profile:
             rnn(u, dt=dt)[0].sum().backward()
         events = sorted(profile.events(), key=lambda event: event.time_range.start)

@@ -26,7 +26,15 @@ from torch_nemo.solvers.stopping import with_tolerance
 Result = TypeVar("Result")
 
 #: Each job goes to the first of these that does not decline it. The last two take all that is left.
-BACKENDS = [NativeWeights(), NativeSweeps(), NativeGraphSweeps(), NativeScan(), ParallelScan(), TorchLoop(), TorchScan()]
+BACKENDS = [
+    NativeWeights(),
+    NativeSweeps(),
+    NativeGraphSweeps(),
+    NativeScan(),
+    ParallelScan(),
+    TorchLoop(),
+    TorchScan(),
+]
 _OFFERS = {
     job: [(backend, getattr(backend, job)) for backend in BACKENDS if job in vars(type(backend))]
     for job in vars(Backend)

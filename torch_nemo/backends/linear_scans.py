@@ -1,6 +1,6 @@
 """Two ways to solve ``z_t = M_t z_{t−1} + r_t`` from zero, in about ``log₂(length)`` tensor operations.
 
-The states have the shape ``(parts, length, batch, n)``: a plain unit has one part, and an oscillating one two.
+The states have the shape ``(parts, length, batch, n)``. A plain unit has one part, an oscillator two.
 A scan is prepared once for its ``M``. The caller then fills its ``terms`` with ``r``, and calls ``solve``.
 """
 
@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-#: Steps are joined in pairs until this many values are left. The rest takes fewer operations, but more memory.
+#: Steps are joined in pairs until this many values are left. Those take fewer operations but more memory.
 _FEW_VALUES = 2**16
 #: A tensor, and two whose product is to be added to it.
 _Update = tuple[Tensor, Tensor, Tensor]

@@ -1,7 +1,7 @@
 """A recurrent layer's run and its gradient, for all steps at once. ``docs/theory.md`` has the proofs.
 
 A **pass** measures how far a guess of the whole run misses each step, and corrects it by a linear scan. The
-misses are those of the true step, so the scan's own ``M`` and its rounding decide only how many passes it takes.
+misses are those of the true step, so the scan's own ``M`` and its rounding affect only the number of passes.
 """
 
 import math
@@ -230,7 +230,7 @@ def _budget(scan: Scan, phi: Activation) -> _Budget | Declined:
         return Declined("the batch is empty")
     is_one_matrix = _is_one_matrix(scan, phi)
     most = _break_even(scan, phi)
-    # A new layer takes about these passes, if the scan's preparation and the checks are counted as passes too.
+    # A new layer takes about these passes, if the preparation and the checks count as passes too.
     usual = 6 if is_one_matrix else 28 if scan.A.dtype == torch.float64 else 16
     if most < usual:
         return Declined(f"the stepped loop costs only as much as {most:.0f} passes")

@@ -79,7 +79,7 @@ def warn_of_drift(
     steps = (steps if steps.dim() else steps.expand(len(u), 1, 1)).movedim(0, -1)
     blocks = torch.nn.functional.pad(steps, (0, -len(u) % _BLOCK)).unflatten(-1, (-1, _BLOCK))
     durations = blocks.sum(-1)
-    counts = blocks.count_nonzero(-1)
+    counts = blocks.sign().sum(-1)
     if not counts.numel():
         return
     memory = log_tau.detach().to(A.dtype).exp()
@@ -91,7 +91,7 @@ def warn_of_drift(
         half_sine = (log_omega.detach().to(A.dtype).exp() * shortest / 2).sin()
         added = _missing_damping(-shortest / memory, half_sine).max()
     # One transfer brings all that is left to the CPU, which has float64.
-    found = [memory.nan_to_num(0).max(), added, durations, counts.to(A.dtype)]
+    found = [memory.nan_to_num(0).max(), added, durations, counts]
     joined = torch.cat([each.flatten() for each in found]).cpu().double()
     longest, damping = joined[:2].tolist()
     remembered = _most_steps_within(longest, *joined[2:].view(2, *counts.shape))
