@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_nemo import activations, backends, norms
 from torch_nemo.activations.lookup import ActivationLike
 from torch_nemo.autodiff.hook import equilibrium
-from torch_nemo.autodiff.zero import attach_gradient, check_eager, find_and_report
+from torch_nemo.autodiff.zero import SolveGraphs, check_eager, find_and_report
 from torch_nemo.backends import HALF_NAMES, Backend, Equation, Plan
 from torch_nemo.batch import Batch
 from torch_nemo.cells.keywords import NOT_GIVEN, share_out
@@ -161,7 +161,7 @@ def find_zero(
             x0 = x0.expand(shape).clone(memory_format=torch.contiguous_format)
             outcome = find_and_report(solver, problem, Start(x0, warm=bool(x0.any())), record, tracing=trace)
             bound = zero_error(problem, outcome.x)
-        x = attach_gradient(problem, outcome, backward_solver, record).clone()
+        x = SolveGraphs(problem, backward_solver, record).attach_gradient(outcome).clone()
     report = outcome.report
     return Solution(x, report.converged, report.residual, report.iterations, bound.clone, record)
 
@@ -176,6 +176,7 @@ def fixed_point(
     batched: bool = True,
     iterates: Sequence[int] = (),
     has_aux: bool = NOT_GIVEN,
+    mixed_precision: bool = NOT_GIVEN,
     **keywords: Any,
 ) -> Solution:
     """Find a ``z`` with ``z = f(z)``. It is differentiable in whatever ``f`` depends on.
@@ -186,6 +187,8 @@ def fixed_point(
     Args:
         has_aux: Whether ``f`` returns ``(state, aux)``, for ``solution.aux``. By default it does not. If
             ``f`` names ``has_aux`` itself or takes ``**keywords``, it goes to ``f`` like any other keyword.
+        mixed_precision: Whether ``f`` runs under the caller's autocast and TF32 settings. By default it does
+            not. It goes to ``f`` in the same cases as ``has_aux``.
 
     Shape: ``x`` has the structure and shapes of ``z0``.
 
@@ -195,6 +198,6 @@ def fixed_point(
     """
     if not callable(f):
         raise TypeError(f"f must be a function of the state; got {f!r}")
-    options, claimed = share_out(f, has_aux=has_aux)
+    options, claimed = share_out(f, has_aux=has_aux, mixed_precision=mixed_precision)
     request = Request(f, z0, (), {**keywords, **claimed}, batched, iterates, trace, **options)
     return solve_cell(request, *resolve_pair(solver, backward_solver), Record())

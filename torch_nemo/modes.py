@@ -1,5 +1,6 @@
 """The modes of PyTorch that a solve has to know about. Some have no public interface, and are kept here."""
 
+import ctypes
 import inspect
 import itertools
 import sys
@@ -71,6 +72,11 @@ def compiling_to_run() -> bool:
 def has_values(like: Tensor) -> bool:
     """Whether Python can branch on what ``like`` holds."""
     return not (torch.compiler.is_compiling() or like.is_meta or faked(like))
+
+
+def host_bytes(tensor: Tensor) -> bytes:
+    """The memory of a contiguous tensor that PyTorch keeps on the host, such as a generator's state."""
+    return ctypes.string_at(tensor.data_ptr(), tensor.nbytes)
 
 
 def is_last_derivative(g: Tensor) -> bool:

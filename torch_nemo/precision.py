@@ -2,10 +2,10 @@
 
 import itertools
 import threading
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -81,24 +81,92 @@ class _FullPrecision:
     _lock = threading.Lock()
     solves = 0
     _undo: list[Callable[[], object]]
+    _thread = threading.local()
 
     def __init__(self, like: Tensor) -> None:
         self._autocast = without_autocast(like)
 
     def __enter__(self) -> None:
-        with self._lock:
-            if _FullPrecision.solves == 0:
-                _FullPrecision._undo = _forbid_coarse_products()
-            _FullPrecision.solves += 1
+        self._count(1)
         self._autocast.__enter__()
 
     def __exit__(self, *unused: object) -> None:
         self._autocast.__exit__(None, None, None)
-        with self._lock:
-            _FullPrecision.solves -= 1
-            if _FullPrecision.solves == 0:
-                for undo in self._undo:
+        self._count(-1)
+
+    @classmethod
+    @contextmanager
+    def suspended(cls) -> Iterator[None]:
+        """Give the flags back for a while, unless another thread's solve needs them."""
+        own = getattr(cls._thread, "solves", 0)
+        cls._count(-own)
+        try:
+            yield
+        finally:
+            cls._count(own)
+
+    @classmethod
+    def _count(cls, change: int) -> None:
+        cls._thread.solves = getattr(cls._thread, "solves", 0) + change
+        with cls._lock:
+            if change and cls.solves == 0:
+                cls._undo = _forbid_coarse_products()
+            cls.solves += change
+            if change and cls.solves == 0:
+                for undo in cls._undo:
                     undo()
+
+
+class MixedPrecision(NamedTuple):
+    """The coarse arithmetic that a caller has allowed, for the evaluations of a cell inside a solve."""
+
+    device_type: str
+    #: The dtype of autocast; None if it is off.
+    autocast: torch.dtype | None
+    #: The ``eps`` of products of float32 tensors; 0 if they are true ones.
+    product_eps: float
+
+    @classmethod
+    def of_caller(cls, like: Tensor) -> "MixedPrecision | None":
+        """The settings that are now in force for ``like``; None if they round nothing."""
+        if like.dtype == torch.float64 or like.is_meta:
+            return None
+        kind = like.device.type
+        found = cls(kind, torch.get_autocast_dtype(kind) if autocasting(like) else None, _product_eps(kind))
+        return found if found.eps else None
+
+    @property
+    def eps(self) -> float:
+        """The gap between 1 and the next number, in the coarsest format that is in use."""
+        return max(self.product_eps, torch.finfo(self.autocast).eps if self.autocast else 0)
+
+    def products(self) -> AbstractContextManager[object]:
+        """For a backward pass, whose operations have their dtypes already."""
+        return _FullPrecision.suspended() if self.product_eps else nullcontext()
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        """For a forward pass. Autocast must not cache: a cast made under ``no_grad`` has no gradient."""
+        with self.products(), ExitStack() as stack:
+            if self.autocast is not None:
+                stack.enter_context(torch.autocast(self.device_type, self.autocast, cache_enabled=False))
+            yield
+
+
+_PRODUCT_EPS = {"tf32": 2.0**-10, "bf16": 2.0**-7}
+
+
+def _product_eps(device_type: str) -> float:
+    if device_type == "mps":
+        return 0.0
+    if not _FLAGS:
+        matmul = torch.get_float32_matmul_precision()
+        if device_type == "cpu":
+            return _PRODUCT_EPS["bf16"] * (matmul == "medium")
+        return _PRODUCT_EPS["tf32"] * (matmul != "highest" or torch.backends.cudnn.allow_tf32)
+    library = "mkldnn" if device_type == "cpu" else "cuda"
+    formats = [torch._C._get_fp32_precision_getter(library, kind) for kind in ("conv", "matmul", "rnn")]
+    return max(_PRODUCT_EPS.get(name, 0.0) for name in formats)
 
 
 def with_readable_flags(function: Callable[[], Any]) -> Any:

@@ -272,7 +272,7 @@ def test_a_checkpoint_solves_again_once():
 @pytest.mark.parametrize("solver", ["anderson", "broyden", "auto"])
 def test_a_step_takes_one_evaluation(solver):
     cell, (u, z0) = Cell(gain=1), problem()
-    assert nemo.DeepEquilibrium(cell, solver).solve(u, z0).iterations + 2 == cell.calls
+    assert nemo.DeepEquilibrium(cell, solver).solve(u, z0).iterations + 1 == cell.calls
 
 
 def test_iterates_are_the_states_with_one_steps_gradient():

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,11 @@ from torch_nemo.activations.base import Activation, Map, Step
 from torch_nemo.activations.builtin import Linearised
 from torch_nemo.operators import Operator, Problem, Subdifferential
 from torch_nemo.operators.problem import Policy
+from torch_nemo.precision import MixedPrecision
 from torch_nemo.solution import Record
+
+#: A vector enters a float16 product with about this size, far from both ends of that format's range.
+_HALF_SIZE = 16
 
 
 class Constants(NamedTuple):
@@ -76,6 +81,8 @@ def linear_system(
 ) -> LinearSystem:
     """``values`` are the problem's terms at ``x``, with their graphs."""
     first, *others = (_product(value, x, transposed) for value in values)
+    if facts.policy.mixed is not None:
+        first = partial(mixed_product, facts.policy.mixed, first)
     G: Operator | None = None
     offset = g
     if facts.activation is not None:
@@ -90,6 +97,19 @@ def linear_system(
     if facts.activation is None:
         return LinearSystem(problem, offset, lambda w: w)
     return LinearSystem(problem, offset, F.complement if transposed else lambda w: w - g)
+
+
+def mixed_product(mixed: MixedPrecision, product: Map, w: Tensor) -> Tensor:
+    """A linear ``product`` in the caller's precision. However small or large ``w`` is, float16 can hold it.
+
+    All samples share one factor, since a cell may mix them.
+    """
+    with mixed.products():
+        if mixed.autocast != torch.float16 or not w.numel():
+            return product(w)
+        size = w.detach().abs().nan_to_num(0, 0).amax().clamp_min(torch.finfo(w.dtype).tiny * _HALF_SIZE)
+        factor = (size / _HALF_SIZE).log2().floor().exp2()  # A power of two adds no rounding.
+        return product(w / factor) * factor
 
 
 def _product(value: Tensor, x: Tensor, transposed: bool) -> Map:

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils.hooks import RemovableHandle
 
+from torch_nemo.autodiff.outline import outline
 from torch_nemo.modes import is_torch_error, saved_tensor_hooks
 from torch_nemo.operators import Problem
 
@@ -32,15 +34,22 @@ class _Item:
             )
         return self.content
 
-    def holds(self, tensor: Tensor) -> bool:
-        """Whether it can stand for ``tensor``, which is other memory."""
-        mine = self.content
-        if self._version is None or not (type(mine) is type(tensor) is Tensor) or tensor.is_nested:
+    def is_like(self, tensor: Tensor) -> bool:
+        """Whether it can stand for ``tensor``, if that has the same values."""
+        if self._version is None or self.content._version != self._version:
             return False
-        if not (mine.layout == tensor.layout == torch.strided and mine._version == self._version):
-            return False
-        alike = (mine.dtype, mine.device, mine.stride()) == (tensor.dtype, tensor.device, tensor.stride())
-        return alike and mine.data_ptr() != tensor.data_ptr() and torch.equal(mine, tensor)
+        return _form(tensor) is not None and _form(tensor) == _form(self.content)
+
+    def take_from(self, other: "_Item") -> None:
+        self.content = other.content
+        self._version = other._version
+
+
+def _form(tensor: Tensor) -> tuple[Any, ...] | None:
+    """All but the values of an ordinary tensor; None for any other."""
+    if type(tensor) is not Tensor or tensor.is_nested or tensor.layout != torch.strided:
+        return None
+    return tensor.dtype, tensor.device, tensor.shape, tensor.stride()
 
 
 class SavedTensors:
@@ -54,13 +63,15 @@ class SavedTensors:
         self._items: list[weakref.ref[_Item]] = []
         self._twins = [] if twin is None else twin._items
         self._outer = saved_tensor_hooks()
+        #: Whether the graph is no more than its operations and these tensors. A user's hook may hold more.
+        self.are_all = False
 
     def pack(self, tensor: Tensor) -> _Item:
         place = len(self._items)
         item = self._twins[place]() if place < len(self._twins) else None
         if self._outer is not None:
             item = _Item(self._outer[0](tensor), self._outer[1])
-        elif item is None or not item.holds(tensor.detach()):
+        elif item is None or not item.is_like(tensor.detach()):
             item = _Item(tensor.detach())
         self._items.append(weakref.ref(item))
         return item
@@ -69,6 +80,14 @@ class SavedTensors:
         for reference in self._items if self._outer is not None else ():
             if (item := reference()) is not None:
                 item.tensor()
+
+    def living(self) -> dict[int, _Item]:
+        """The items that a graph still holds, by the order in which they were saved."""
+        return {place: item for place, reference in enumerate(self._items) if (item := reference())}
+
+    def release(self) -> None:
+        for item in self.living().values():
+            item.content = None
 
 
 class Tracked(NamedTuple):
@@ -94,6 +113,41 @@ class Tracked(NamedTuple):
                 waiting += [following for following, _ in node.next_functions]
         return False
 
+    def outline(self) -> list[Any] | None:
+        """All of the graph but the saved tensors' values; None if that cannot be told."""
+        tensors = {place: item.content for place, item in self.saved.living().items()}
+        if not self.saved.are_all or not all(map(_form, tensors.values())):
+            return None
+        operations = outline(self.residual, self.x, _Item.tensor)
+        return operations and [operations, {place: _form(tensor) for place, tensor in tensors.items()}]
+
+
+class HollowGraph(NamedTuple):
+    """A graph without its saved tensors. Given those of a like evaluation, it is that one's twin."""
+
+    graph: Tracked
+    outline: list[Any]
+
+    @classmethod
+    def of(cls, graph: Tracked) -> "HollowGraph | None":
+        """Empty ``graph``, if it has a gradient and could be filled again."""
+        found = graph.outline() if graph.depends_on_anything() else None
+        if found is None:
+            return None
+        graph.saved.release()
+        for tensor in (graph.x, graph.residual):  # Only their places in the graph matter now.
+            tensor.data = tensor.new_zeros(()).expand_as(tensor)
+        return cls(graph, found)
+
+    def fill_from(self, other: Tracked) -> bool:
+        """Share the saved tensors of ``other``, and say whether they fit."""
+        if other.outline() != self.outline:
+            return False
+        theirs = other.saved.living()
+        for place, item in self.graph.saved.living().items():
+            item.take_from(theirs[place])
+        return True
+
 
 def track(problem: Problem, x: Tensor, twin: SavedTensors | None = None) -> Tracked:
     try:
@@ -108,6 +162,7 @@ def _track(problem: Problem, x: Tensor, saved: SavedTensors, with_hooks: bool) -
     hooks = (
         torch.autograd.graph.saved_tensors_hooks(saved.pack, _Item.tensor) if with_hooks else nullcontext()
     )
+    hooks_before = RemovableHandle.next_id
     with torch.enable_grad(), hooks:
         anchor = x.new_zeros((), requires_grad=not x.requires_grad)
         x = x if x.requires_grad else x + anchor
@@ -119,4 +174,5 @@ def _track(problem: Problem, x: Tensor, saved: SavedTensors, with_hooks: bool) -
             residual = values[0] + values[1]
         else:
             residual = values[0]
+    saved.are_all = with_hooks and saved_tensor_hooks() is None and RemovableHandle.next_id == hooks_before
     return Tracked(x, values, residual, saved, anchor)

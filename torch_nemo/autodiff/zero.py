@@ -3,6 +3,8 @@
 At the zero ``x*``, the map ``x ↦ x − H⁻¹ R(x, θ)``, with ``R`` the residual and ``H`` its Jacobian there,
 leaves the value alone, and each application makes one more derivative in ``θ`` exact. The hook applies it
 twice. Autograd follows ``R`` to ``θ``, so the parameters never have to be listed.
+
+Each application needs a graph of ``R`` at ``x*``. ``SolveGraphs`` gets both from the solve's own evaluations.
 """
 
 from dataclasses import replace
@@ -12,11 +14,12 @@ import torch
 from torch import Tensor
 
 from torch_nemo.autodiff.jacobian import JacobianFacts, linear_system
-from torch_nemo.autodiff.tracking import SavedTensors, track
+from torch_nemo.autodiff.tracking import HollowGraph, SavedTensors, Tracked, track
 from torch_nemo.autodiff.vectorised import for_each_gradient
 from torch_nemo.backends.dispatch import require_fallback
 from torch_nemo.modes import faked, refuse_other_exporters, without_donated_buffers
 from torch_nemo.operators import Problem
+from torch_nemo.operators.problem import Evaluation
 from torch_nemo.precision import full_precision
 from torch_nemo.solution import Outcome, Record
 from torch_nemo.solvers import Solver
@@ -57,13 +60,20 @@ def find_and_report(
         unproved = torch.full_like(outcome.report.residual, torch.inf)
         outcome = outcome._replace(report=replace(outcome.report, error_bound=unproved))
     record.keep(outcome, backward)
-    if not outcome.passed:
+    if not outcome.passed and not solver._has_fixed_steps:
         record.stuck |= not (backward or problem.proved) and _any_stuck(outcome)
-        excused = None if incoming is None else ~problem.F.samples.size(incoming).isfinite()
+        excused = None if incoming is None else _spoilt_by(incoming, problem, outcome)
         announce(
             solver, outcome, FailureContext(backward, excused, _hint(problem, outcome), proved=problem.proved)
         )
     return outcome
+
+
+def _spoilt_by(incoming: Tensor, problem: Problem, outcome: Outcome) -> Tensor:
+    """The samples that a NaN or inf in the ``incoming`` gradient has reached, through other samples too."""
+    given = ~problem.F.samples.size(incoming).isfinite()
+    reached = ~outcome.report.residual.isfinite() | problem.policy.coupled
+    return given | (reached & given.any())
 
 
 def _any_stuck(outcome: Outcome) -> bool:
@@ -84,19 +94,65 @@ def _hint(problem: Problem, outcome: Outcome) -> str:
     return hint
 
 
-def attach_gradient(problem: Problem, outcome: Outcome, solver: Solver, record: Record) -> Tensor:
-    """The zero of ``problem`` in ``outcome``, which was found without a graph, with its gradient."""
-    if not torch.is_grad_enabled():
-        return outcome.x
-    first = outcome.graph or track(problem, outcome.x)
-    if not first.depends_on_anything():
-        return outcome.x
-    if problem.weak:
-        return outcome.x + _Refusal.apply(first.residual, _NOT_UNIQUE)
-    setup = _Setup(JacobianFacts.of(problem), first.saved, solver, record)
-    x = _Correction.apply(setup, False, outcome.x, first.residual, first.x, *first.values)
-    second = track(problem, x, twin=first.saved)
-    return _Correction.apply(setup, True, x, second.residual, first.x, *first.values)
+class SolveGraphs:
+    """The graphs of one solve of ``problem``, and from them its zero's gradient.
+
+    The graph of the solve's last check is the second of the two. The first is that of an early step, which is
+    kept hollow, and then filled with the saved tensors of the second. Where it does not fit them, or where
+    there is none, the problem is evaluated again.
+    """
+
+    def __init__(self, problem: Problem, backward_solver: Solver, record: Record) -> None:
+        self.problem = problem
+        self._solver = backward_solver
+        self._record = record
+        self._has_started = self._has_stepped = False
+        self._hollow: HollowGraph | None = None
+
+    def step(self, x: Tensor) -> Tensor:
+        """The residual at ``x``. Only the first two evaluations need a graph for that."""
+        if not self._has_started:
+            return self.check(x).image
+        if self._has_stepped:
+            return self.problem.F(x)
+        self._has_stepped = True
+        graph = track(self.problem, x)
+        residual = graph.residual.detach()
+        self._hollow = HollowGraph.of(graph)
+        return residual
+
+    def check(self, x: Tensor) -> Evaluation:
+        """Evaluate at an ``x`` that may turn out to be the zero."""
+        with torch.enable_grad():
+            graph = track(self.problem, x if self._hollow is None else self._corrected(self._hollow.graph, x))
+        # The very first graph is there for what a cell caches, which also makes it unlike any later one.
+        kept = graph if self._has_started else None
+        self._has_started = True
+        return Evaluation(x, graph.residual.detach(), kept)
+
+    def attach_gradient(self, outcome: Outcome) -> Tensor:
+        """The zero in ``outcome``, which was found without a graph, with its gradient."""
+        if not torch.is_grad_enabled():
+            return outcome.x
+        last = outcome.graph
+        if self._hollow is not None and last is not None:
+            if self._hollow.fill_from(last):
+                return self._corrected(self._hollow.graph, outcome.x, last)
+            last.saved.release()
+            last = None
+        first = last or track(self.problem, outcome.x)
+        if not first.depends_on_anything():
+            return outcome.x
+        if self.problem.weak:
+            return outcome.x + _Refusal.apply(first.residual, _NOT_UNIQUE)
+        second = track(self.problem, self._corrected(first, outcome.x), twin=first.saved)
+        return self._corrected(first, outcome.x, second)
+
+    def _corrected(self, first: Tracked, value: Tensor, second: Tracked | None = None) -> Tensor:
+        """``value``, as the result of the first application, or of the ``second``."""
+        setup = _Setup(JacobianFacts.of(self.problem), first.saved, self._solver, self._record)
+        x, residual = (None, first.residual) if second is None else (second.x, second.residual)
+        return _Correction.apply(setup, value, x, residual, first.x, *first.values)
 
 
 class _Setup(NamedTuple):
@@ -123,18 +179,18 @@ class _Jacobian(NamedTuple):
 class _Correction(torch.autograd.Function):
     """``x − H⁻¹ residual``, for a residual that counts as zero.
 
-    The second one serves only second derivatives.
+    The first one has a constant ``x``, which is given as None. The second serves only second derivatives.
     """
 
     @staticmethod
     def forward(
-        ctx: Any, setup: _Setup, second: bool, x: Tensor, residual: Tensor, *evaluation: Tensor
+        ctx: Any, setup: _Setup, value: Tensor, x: Tensor | None, residual: Tensor, *evaluation: Tensor
     ) -> Tensor:
         ctx.setup = setup
-        ctx.second = second
+        ctx.second = x is not None
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*evaluation)
-        return x.detach()
+        return value.detach()
 
     @staticmethod
     def backward(ctx: Any, g: Tensor | None) -> tuple:
@@ -143,7 +199,7 @@ class _Correction(torch.autograd.Function):
             x, *values = ctx.saved_tensors
             ctx.setup.saved.fetch()
             in_residual = _Jacobian(ctx.setup, x, values).solve(g, transposed=True)
-        return None, None, g, in_residual, *[None] * (len(ctx.needs_input_grad) - 4)
+        return None, None, g if ctx.second else None, in_residual, *[None] * (len(ctx.needs_input_grad) - 4)
 
 
 class _Inverse(torch.autograd.Function):

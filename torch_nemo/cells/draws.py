@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_nemo.modes import outside_transforms
+from torch_nemo.modes import host_bytes, outside_transforms
 
 #: Python's global generator, or that of a torch device.
 Generator = random.Random | torch.device
@@ -90,8 +90,8 @@ def _restore(generator: Generator, state: Any) -> None:
 
 
 def _same(first: Any, second: Any) -> bool:
-    with outside_transforms():
-        return torch.equal(first, second) if isinstance(first, torch.Tensor) else first == second
+    """A device's generator, too, gives its state on the host."""
+    return host_bytes(first) == host_bytes(second) if isinstance(first, torch.Tensor) else first == second
 
 
 class _TorchDraws(TorchDispatchMode):

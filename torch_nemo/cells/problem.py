@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_nemo.autodiff.tracking import track
+from torch_nemo.autodiff.zero import SolveGraphs
 from torch_nemo.operators import Function, Problem
 from torch_nemo.operators.problem import Evaluation, Policy
 from torch_nemo.solvers import Solver
+from torch_nemo.solvers.loop import Start
 
 
 class CellSolvers(NamedTuple):
@@ -19,16 +20,30 @@ class CellSolvers(NamedTuple):
     policy: Policy
 
 
-class CellProblem(Problem):
-    """With ``tracked``, each check keeps a graph until the next, so the last one serves the backward pass."""
+def start_at(z0: Tensor, solver: Solver) -> Start:
+    """A warm start may be the answer, which must not share its memory. With fixed steps, any may be warm."""
+    warm = solver._has_fixed_steps or bool(z0.any())
+    return Start(z0.to(copy=warm).contiguous(), warm)
 
-    def __init__(self, f: Callable[[Tensor], Tensor], policy: Policy, tracked: bool = False) -> None:
-        # These are the constants of a nonexpansive cell, which give a plain step the damping of a half.
-        super().__init__(Function(lambda z: z - f(z), 0.0, 2.0), proved=False, policy=policy)
-        self._tracked = tracked
+
+class CellProblem(Problem):
+    """The zero of ``z − f(z)``."""
+
+    def __init__(self, f: Callable[[Tensor], Tensor], policy: Policy) -> None:
+        super().__init__(_as_operator(lambda z: z - f(z)), proved=False, policy=policy)
+
+
+def _as_operator(residual: Callable[[Tensor], Tensor]) -> Function:
+    """The constants are those of a nonexpansive cell, which give a plain step the damping of a half."""
+    return Function(residual, 0.0, 2.0)
+
+
+class TrackedCellProblem(Problem):
+    """The same, for a solve whose evaluations give ``graphs`` what the backward pass needs."""
+
+    def __init__(self, graphs: SolveGraphs) -> None:
+        super().__init__(_as_operator(graphs.step), proved=False, policy=graphs.problem.policy)
+        self._graphs = graphs
 
     def evaluate(self, x: Tensor) -> Evaluation:
-        if not self._tracked:
-            return super().evaluate(x)
-        graph = track(self, x)
-        return Evaluation(x, graph.residual.detach(), graph)
+        return self._graphs.check(x)

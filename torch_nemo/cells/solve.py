@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,20 +11,19 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from torch_nemo.autodiff.zero import attach_gradient, check_eager, find_and_report
+from torch_nemo.autodiff.zero import SolveGraphs, check_eager, find_and_report
 from torch_nemo.cells.keywords import refuse_solver_options
 from torch_nemo.cells.pinned import RepeatableCell
-from torch_nemo.cells.problem import CellProblem, CellSolvers
+from torch_nemo.cells.problem import CellProblem, CellSolvers, TrackedCellProblem, start_at
 from torch_nemo.cells.reach import reachable_modules
 from torch_nemo.cells.state import Layout, widened
 from torch_nemo.cells.transforms import Cell, transformed_fixed_point
 from torch_nemo.errors import check_count, check_flag
 from torch_nemo.modes import is_torch_error, transformed, without_donated_buffers
 from torch_nemo.operators.problem import UNPROVED
-from torch_nemo.precision import autocasting, full_precision
+from torch_nemo.precision import MixedPrecision, autocasting, full_precision
 from torch_nemo.solution import Record, Solution
 from torch_nemo.solvers import Solver
-from torch_nemo.solvers.loop import Start
 from torch_nemo.solvers.stopping import with_tolerance
 from torch_nemo.trees import map_tensors
 
@@ -43,23 +42,31 @@ class Request(NamedTuple):
     tracing: bool = False
     #: Whether the function returns a pair of the state and anything else.
     has_aux: bool = False
+    mixed_precision: bool = False
 
 
 def solve_cell(request: Request, solver: Solver, backward_solver: Solver, record: Record) -> Solution:
     check_flag("batched", request.batched)
     check_flag("has_aux", request.has_aux)
+    check_flag("mixed_precision", request.mixed_precision)
     if not isinstance(request.iterates, Sequence):
         raise TypeError(f"iterates must be step numbers, such as (5, 10); got {request.iterates!r}")
     refuse_solver_options(request.function, request.kwargs)
     steps = tuple(check_count("each of iterates", step) for step in request.iterates)
-    z0, args, kwargs = widened((request.z0, request.args, request.kwargs))
-    layout, modules = Layout(z0, request.batched), reachable_modules(request.function, args, kwargs)
-    cell = Cell(request.function, args, kwargs, modules, layout, request.has_aux)
+    z0, given = widened(request.z0), (request.args, request.kwargs)
+    layout = Layout(z0, request.batched)
     start = layout.flatten(z0).detach()
     check_eager(start)
+    mixed = _callers_precision(start) if request.mixed_precision else None
+    args, kwargs = widened(given) if mixed is None else given
+    modules = reachable_modules(request.function, args, kwargs)
+    cell = Cell(request.function, args, kwargs, modules, layout, request.has_aux, mixed)
+    if start.is_meta:
+        return _shapes_only(cell, start, record, len(steps))
     solver, backward_solver = (_within_reach(each, layout.precision) for each in (solver, backward_solver))
     coupled = bool(layout.batch) and _uses_batch_statistics(modules)
-    method = CellSolvers(solver, backward_solver, UNPROVED._replace(parts=layout.sizes, coupled=coupled))
+    policy = UNPROVED._replace(parts=layout.sizes, coupled=coupled, mixed=mixed)
+    method = CellSolvers(solver, backward_solver, policy)
     if transformed():
         if steps or request.tracing:
             raise RuntimeError("iterates and trace=True cannot be used under torch.func or in forward mode")
@@ -72,6 +79,22 @@ def solve_cell(request: Request, solver: Solver, backward_solver: Solver, record
     return _solve(cell, start, method, record, steps, request.tracing)
 
 
+def _callers_precision(start: Tensor) -> MixedPrecision | None:
+    read = MixedPrecision.of_caller
+    return (torch.compiler.disable(read) if torch.compiler.is_dynamo_compiling() else read)(start)
+
+
+def _shapes_only(cell: Cell, start: Tensor, record: Record, iterates: int) -> Solution:
+    """The meta device has no values, so one evaluation gives all that a solve would."""
+    x = cell(start)
+    residual = start.new_empty(cell.layout.batch)
+    solution = Solution(cell.layout.unflatten(x), residual.bool(), residual, 0, _unproved(residual), record)
+    solution.aux = cell.aux(x) if cell.has_aux else None
+    solution.iterates = [cell.layout.unflatten(x) for _ in range(iterates)]
+    solution.penalty = lambda probes: x.sum()
+    return solution
+
+
 def _within_reach(solver: Solver, dtype: torch.dtype) -> Solver:
     """A 16-bit state is solved in float32, but the cell rounds it, so a default ``tol`` allows for that."""
     if solver.tol is None and dtype.itemsize < 4:
@@ -80,15 +103,16 @@ def _within_reach(solver: Solver, dtype: torch.dtype) -> Solver:
 
 
 @contextmanager
-def _explaining_autocast(start: Tensor) -> Iterator[None]:
-    was_on = autocasting(start)
+def _explaining_autocast(cell: Cell, start: Tensor) -> Iterator[None]:
+    was_on = autocasting(start) and cell.mixed is None
     try:
         yield
     except RuntimeError as error:
         if was_on and is_torch_error(error, "16-bit operand"):
             raise RuntimeError(
                 "under autocast the cell runs in float32, and it uses a 16-bit tensor that is not one of its "
-                f"arguments. Pass that tensor as an argument, or call .float() on it. ({error})"
+                "arguments. Pass that tensor as an argument, call .float() on it, or pass "
+                f"mixed_precision=True. ({error})"
             ) from error
         raise
 
@@ -97,16 +121,16 @@ def _solve(
     cell: Cell, start: Tensor, method: CellSolvers, record: Record, steps: tuple[int, ...], tracing: bool
 ) -> Solution:
     f, tracked = RepeatableCell(cell, cell.modules, start.device), torch.is_grad_enabled()
-    problem = CellProblem(f, method.policy, tracked)
-    with _explaining_autocast(start), full_precision(start), without_donated_buffers():
+    graphs = SolveGraphs(CellProblem(f, method.policy), method.backward_solver, record)
+    problem = TrackedCellProblem(graphs) if tracked else graphs.problem
+    with _explaining_autocast(cell, start), full_precision(start), without_donated_buffers():
         try:
             with torch.no_grad():
-                warm = bool(start.any())  # A warm start may be the answer, which must not share its memory.
-                begin = Start(start.to(copy=warm).contiguous(), warm)
+                begin = start_at(start, method.solver)
                 outcome = find_and_report(
                     method.solver, problem, begin, record, kept_steps=steps, tracing=tracing
                 )
-            x = attach_gradient(problem, outcome, method.backward_solver, record)
+            x = graphs.attach_gradient(outcome)
             iterates = _with_cheap_gradients(f, outcome.iterates) if tracked and steps else outcome.iterates
             aux = _aux_at(x, f, cell) if cell.has_aux else None
         finally:
@@ -122,7 +146,8 @@ def _solve(
     )
     solution.aux = aux
     solution.iterates = [cell.layout.unflatten(iterate) for iterate in iterates]
-    solution.penalty = partial(_jacobian_penalty, f, cell, x, report.residual)
+    residual = None if method.solver._has_fixed_steps else report.residual
+    solution.penalty = partial(_jacobian_penalty, f, cell, x, residual)
     return solution
 
 
@@ -147,8 +172,13 @@ def _with_cheap_gradients(f: RepeatableCell, iterates: Sequence[Tensor]) -> list
     return [iterate + (image - image.detach()) for iterate, image in zip(iterates, images, strict=True)]
 
 
-def _jacobian_penalty(f: RepeatableCell, cell: Cell, x: Tensor, residual: Tensor, probes: int) -> Tensor:
-    """Hutchinson's estimate, with random signs. The fused attention kernels have no second derivative."""
+def _jacobian_penalty(
+    f: RepeatableCell, cell: Cell, x: Tensor, residual: Tensor | None, probes: int
+) -> Tensor:
+    """Hutchinson's estimate, with random signs. The fused attention kernels have no second derivative.
+
+    If the solve's ``residual`` is given, one value is read to see that the cell is still the same.
+    """
     tracking = torch.is_grad_enabled() and x.requires_grad
     with torch.inference_mode(False), torch.enable_grad(), full_precision(x), sdpa_kernel(SDPBackend.MATH):
         point = x.clone() if tracking else x.detach().clone().requires_grad_()
@@ -156,7 +186,12 @@ def _jacobian_penalty(f: RepeatableCell, cell: Cell, x: Tensor, residual: Tensor
         f = f.with_function(replace(cell, args=args, kwargs=kwargs))
         with f.revisited(), without_donated_buffers():
             image = f(point)
-        if x.numel() and (image - point).abs().max() > 2 * residual.max() + 1e-3 * x.abs().max():
+        slack = 1e-3 if cell.mixed is None else 8 * cell.mixed.eps
+        if (
+            residual is not None
+            and x.numel()
+            and (image - point).abs().max() > 2 * residual.max() + slack * x.abs().max()
+        ):
             raise RuntimeError(
                 "jacobian_penalty evaluates the cell again, and the cell or its inputs have changed "
                 "since the solve. Call it straight after the solve."
@@ -165,5 +200,6 @@ def _jacobian_penalty(f: RepeatableCell, cell: Cell, x: Tensor, residual: Tensor
         for _ in range(probes if image.requires_grad else 0):
             signs = torch.empty_like(image).bernoulli_(0.5).mul_(2).sub_(1)
             options = {"retain_graph": True, "create_graph": tracking, "materialize_grads": True}
-            total = total + torch.autograd.grad(image, point, signs, **options)[0].square().sum()
+            with nullcontext() if cell.mixed is None else cell.mixed.products():
+                total = total + torch.autograd.grad(image, point, signs, **options)[0].square().sum()
     return total / (probes * max(x.numel(), 1))

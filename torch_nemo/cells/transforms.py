@@ -5,7 +5,7 @@ of another such function, so one ``autograd.Function`` serves all orders.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,15 +14,15 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
+from torch_nemo.autodiff.jacobian import mixed_product
 from torch_nemo.autodiff.vectorised import mapped_first
 from torch_nemo.autodiff.zero import find_and_report
 from torch_nemo.cells.draws import Draws
-from torch_nemo.cells.problem import CellProblem, CellSolvers
+from torch_nemo.cells.problem import CellProblem, CellSolvers, start_at
 from torch_nemo.cells.state import Layout
 from torch_nemo.modes import is_torch_error, is_wrapped, module_tensors, outer_tangents, vmap_randomness
-from torch_nemo.precision import full_precision, with_readable_flags
+from torch_nemo.precision import MixedPrecision, full_precision, with_readable_flags
 from torch_nemo.solution import Record
-from torch_nemo.solvers.loop import Start
 from torch_nemo.trees import leaves, map_tensors
 
 _HIDDEN = (
@@ -48,6 +48,7 @@ class Cell:
     modules: list[nn.Module]
     layout: Layout
     has_aux: bool = False
+    mixed: MixedPrecision | None = None
 
     def __call__(self, z: Tensor) -> Tensor:
         result = self._evaluate(z)
@@ -64,7 +65,8 @@ class Cell:
 
     def _evaluate(self, z: Tensor) -> Any:
         function = partial(self.function, self.layout.unflatten(z), *self.args, **self.kwargs)
-        result = with_readable_flags(function)
+        with nullcontext() if self.mixed is None else self.mixed.restored():
+            result = with_readable_flags(function)
         if self.has_aux and not _is_pair(result):
             length = f" of length {len(result)}" if isinstance(result, tuple | list) else ""
             raise TypeError(
@@ -144,7 +146,14 @@ class _Equation:
 
     def solve_linear(self, product: Pure, constant: Tensor, tensors: Sequence[Tensor]) -> Tensor:
         """The ``w`` with ``w = product(w, tensors) + constant``."""
-        linear = replace(self, f=lambda w, given: product(w, given[1:]) + given[0], backward=True)
+        mixed = self.method.policy.mixed
+
+        def f(w: Tensor, given: Sequence[Tensor]) -> Tensor:
+            if mixed is None:
+                return product(w, given[1:]) + given[0]
+            return mixed_product(mixed, lambda w: product(w, given[1:]), w) + given[0]
+
+        linear = replace(self, f=f, backward=True)
         return _FixedPoint.apply(linear, torch.zeros_like(constant), constant, *tensors)[0]
 
     def pull_back(self, w: Tensor, at: Sequence[Tensor]) -> Tensor:
@@ -184,7 +193,7 @@ class _FixedPoint(torch.autograd.Function):
         solver = method.backward_solver if equation.backward else method.solver
         policy = method.policy._replace(accelerable=not (equation.backward and equation.record.stuck))
         with full_precision(start):
-            begin = Start(start.clone(memory_format=torch.contiguous_format), warm=bool(start.any()))
+            begin = start_at(start, solver)
             x, _, report, *_ = find_and_report(
                 solver, CellProblem(f, policy), begin, equation.record, incoming
             )
@@ -203,8 +212,10 @@ class _FixedPoint(torch.autograd.Function):
         equation, at, needed = ctx.equation, ctx.saved_tensors, ctx.needs_input_grad[2:]
         places, found = [place for place, need in enumerate(needed) if need], {}
         if g is not None and places:
+            mixed = equation.method.policy.mixed
             with full_precision(g):
                 w = equation.solve_linear(equation.pull_back, g, at)
+            with full_precision(g), nullcontext() if mixed is None else mixed.products():
                 found = dict(zip(places, equation.gradients(w, at, places), strict=True))
         return None, None, *map(found.get, range(len(needed)))
 

@@ -25,6 +25,8 @@ class DeepEquilibrium(SolvingModule):
             mixes along it, as on a graph's nodes or a sequence-first transformer.
         has_aux: Whether the cell returns ``(state, aux)``. A call then returns ``(z, aux)``, with ``aux``
             evaluated at the equilibrium and differentiable through it.
+        mixed_precision: Whether the cell runs under the caller's autocast and TF32 settings. The state and
+            the solver stay in float32, and a solve ends where that precision can resolve no more.
 
     Shape: the state is a tensor ``(batch, *)``, or nested tuples, lists and dicts of them, real or complex.
     A lone vector is one sample, and so is a state whose tensors differ in their first dimension.
@@ -38,6 +40,7 @@ class DeepEquilibrium(SolvingModule):
     #: The values for pickles that are older than these options.
     batched = True
     has_aux = False
+    mixed_precision = False
 
     def __init__(
         self,
@@ -47,15 +50,18 @@ class DeepEquilibrium(SolvingModule):
         backward_solver: SolverLike | None = None,
         batched: bool = True,
         has_aux: bool = False,
+        mixed_precision: bool = False,
     ) -> None:
         super().__init__(solver, backward_solver)
         if not callable(cell):
             raise TypeError(f"cell must be a module or a function, called as cell(z, u); got {cell!r}")
         check_flag("batched", batched)
         check_flag("has_aux", has_aux)
+        check_flag("mixed_precision", mixed_precision)
         self.cell = cell
         self.batched = batched
         self.has_aux = has_aux
+        self.mixed_precision = mixed_precision
 
     def forward(self, u: Any, z0: Any, **keywords: Any) -> Any:
         """The equilibrium reached from ``z0``, which also gives its shape. ``keywords`` go to the cell."""
@@ -84,5 +90,7 @@ class DeepEquilibrium(SolvingModule):
     def _solution(
         self, u: Any, z0: Any, keywords: dict[str, Any], iterates: Sequence[int] = (), trace: bool = False
     ) -> Solution:
-        request = Request(self.cell, z0, (u,), keywords, self.batched, iterates, trace, self.has_aux)
+        request = Request(
+            self.cell, z0, (u,), keywords, self.batched, iterates, trace, self.has_aux, self.mixed_precision
+        )
         return solve_cell(request, self.solver, self.backward_solver, self._new_record())

@@ -12,6 +12,7 @@ from torch_nemo.activations.builtin import Linearised
 from torch_nemo.operators.base import Operator, Subdifferential, Sum, is_set_valued
 from torch_nemo.operators.function import Function
 from torch_nemo.operators.network import FixedPointResidual, Recurrence
+from torch_nemo.precision import MixedPrecision
 from torch_nemo.samples import OneSample, PartedSamples, Samples
 
 
@@ -40,6 +41,8 @@ class Policy(NamedTuple):
     #: Whether plain steps may fail to converge. They are then damped by a half, any extrapolation is worth
     #: a try, and the stopping rule keeps each sample's best iterate.
     may_diverge: bool = False
+    #: The arithmetic of an evaluation, if it is coarser than that of the state.
+    mixed: MixedPrecision | None = None
 
 
 UNPROVED = Policy(dear_steps=True, may_diverge=True)
