@@ -79,6 +79,11 @@ def host_bytes(tensor: Tensor) -> bytes:
     return ctypes.string_at(tensor.data_ptr(), tensor.nbytes)
 
 
+def reading_pays(tensor: Tensor) -> bool:
+    """Whether to read a value in order to save work on ``tensor``. On another device, a read is a wait."""
+    return tensor.is_cpu and tensor.numel() > 65_536
+
+
 def is_last_derivative(g: Tensor) -> bool:
     """Whether nothing will differentiate, map over or trace what is made from the gradient ``g``."""
     return not (torch.is_grad_enabled() or transformed() or vectorised(g)) and has_values(g)
