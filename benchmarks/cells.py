@@ -22,6 +22,17 @@ from examples import multiscale_mnist, transformer_cell
 State = tuple[Tensor, ...]
 #: From a closure and a start to the equilibrium.
 Solve = Callable[[Callable[[State], State], State], State]
+#: Makes a solver from the options that all solvers have.
+Kind = Callable[..., nemo.Solver]
+
+_TOLERANCES = (5e-3, 3e-3, 2e-3, 1e-3, 5e-4, 3e-4, 2e-4, *TOLERANCES)
+_KINDS: dict[str, Kind] = {
+    "ForwardStep(1.0)": partial(nemo.ForwardStep, 1.0),
+    **{
+        f"Anderson(ForwardStep(1.0), {m})": partial(nemo.Anderson, nemo.ForwardStep(1.0), m)
+        for m in (2, 3, 5)
+    },
+}
 
 
 @dataclass(eq=False)
@@ -37,11 +48,12 @@ class CellCase:
     u: Tensor
     z0: State
 
+    def closure(self, z: State) -> State:
+        return self.call(self.cell, z, self.u)
+
     def job(self, solve: Solve, watch: Callable[[State], State] = tuple) -> Callable[[], Answer]:
         def run() -> Answer:
-            z = torch.cat(
-                [part.flatten() for part in solve(lambda z: watch(self.call(self.cell, z, self.u)), self.z0)]
-            )
+            z = torch.cat([part.flatten() for part in solve(lambda z: watch(self.closure(z)), self.z0)])
             in_u, *in_weights = torch.autograd.grad(
                 z, [self.u, *self.cell.parameters()], self._incoming.to(z)
             )
@@ -70,13 +82,18 @@ class CellCase:
         """How often the cell runs forward, and how often a gradient goes back through it."""
         forward, backward = [], []
 
-        def watch(z: State) -> State:
+        def count_forward(z: State) -> State:
             forward.append(1)
+            return z
+
+        def count_backward(z: State) -> State:
             if z[-1].requires_grad:
                 z[-1].register_hook(lambda g: None if g is None else backward.append(1))
             return z
 
-        self.job(solve, watch)()
+        # They are counted apart, since a hook in the cell costs us an evaluation.
+        for watch in (count_forward, count_backward):
+            self.job(solve, watch)()
         return len(forward), len(backward)
 
 
@@ -127,20 +144,42 @@ def _fastest(case: CellCase, solves: dict[str, Solve]) -> tuple[Contender, Solve
     return Contender(settings, case.job(solves[settings])), solves[settings]
 
 
+def _cheapest(kind: Kind, accurate: Callable[[nemo.Solver], bool], fixed: bool) -> dict[str, nemo.Solver]:
+    """A ``kind`` of solver at its loosest accurate tolerance, and if ``fixed``, with its fewest steps too."""
+    families = [{f"tol {tol:g}": kind(tol=tol) for tol in _TOLERANCES}]
+    if fixed:
+        families.append({f"{k} steps": kind(tol=0, max_iter=k, on_failure="ignore") for k in range(4, 17)})
+    found = (next((pair for pair in family.items() if accurate(pair[1])), None) for family in families)
+    return dict(pair for pair in found if pair is not None)
+
+
 def ours(case: CellCase, tuned: bool) -> tuple[Contender, Solve]:
-    """The default solver, or the fastest of four; each at the loosest tolerance that reaches the accuracy."""
-    kinds: dict[str, Callable[..., nemo.Solver]] = {"Anderson": nemo.Anderson}
-    if tuned:
-        plain = nemo.ForwardStep(step=1.0)
-        kinds = {"ForwardStep(1.0)": partial(nemo.ForwardStep, 1.0), "Broyden(5)": partial(nemo.Broyden, 5)}
-        kinds |= {f"Anderson(ForwardStep(1.0), {m})": partial(nemo.Anderson, plain, m) for m in (2, 5)}
-    solves: dict[str, Solve] = {}
-    for name, kind in kinds.items():
-        for tol in (1e-3, 5e-4, 3e-4, 2e-4, *TOLERANCES):
-            solve = partial(_ours, kind(tol=tol), kind(tol=tol))
-            if case.error(case.job(solve)()) <= ACCURACY:
-                solves[f"{name}, tol {tol:g}"] = solve
-                break
+    """The default solver at the loosest tolerance that reaches the accuracy, or the fastest pair of solvers.
+
+    As for TorchDEQ, the forward solver is tuned first, and then the backward one.
+    """
+
+    def accurate(forward: nemo.Solver, backward: nemo.Solver) -> bool:
+        return case.error(case.job(partial(_ours, forward, backward))()) <= ACCURACY
+
+    if not tuned:
+        found = _cheapest(nemo.Anderson, lambda solver: accurate(solver, solver), fixed=False)
+        return _fastest(case, {f"Anderson, {how}": partial(_ours, each, each) for how, each in found.items()})
+
+    def candidates(test: Callable[[nemo.Solver], bool]) -> dict[str, nemo.Solver]:
+        return {
+            f"{name}, {how}": solver
+            for name, kind in _KINDS.items()
+            for how, solver in _cheapest(kind, test, fixed=True).items()
+        }
+
+    tight = _KINDS["Anderson(ForwardStep(1.0), 5)"](tol=1e-5)
+    forwards = candidates(lambda solver: accurate(solver, tight))
+    jobs = {name: partial(_ours, each, each, case.closure, case.z0) for name, each in forwards.items()}
+    times = medians(jobs, 2.0, least=2)
+    first = min(times, key=times.__getitem__)
+    backwards = candidates(partial(accurate, forwards[first]))
+    solves = {f"{first}; {name}": partial(_ours, forwards[first], each) for name, each in backwards.items()}
     return _fastest(case, solves)
 
 
@@ -151,7 +190,7 @@ def torchdeq(case: CellCase) -> tuple[Contender, Solve]:
         build = partial(_theirs, (name, name), False)
         if counts := fewest_steps(case, lambda *counts, build=build: case.job(build(*counts)), patience=2.0):
             steps[name] = counts
-    pairs = [(name, name) for name in steps] + [(UNCHECKED, name) for name in steps if PLAIN in steps]
+    pairs = itertools.product([*steps, UNCHECKED] if PLAIN in steps else steps, steps)
     solves = {}
     for (first, second), hook in itertools.product(pairs, (False, True)):
         counts = steps.get(first, steps.get(PLAIN, (0, 0)))[0], steps[second][1]

@@ -125,6 +125,8 @@ class MixedPrecision(NamedTuple):
     autocast: torch.dtype | None
     #: The ``eps`` of products of float32 tensors; 0 if they are true ones.
     product_eps: float
+    #: Whether the evaluations are a Jacobian's products, which scale the whole batch by one factor.
+    linear: bool = False
 
     @classmethod
     def of_caller(cls, like: Tensor) -> "MixedPrecision | None":

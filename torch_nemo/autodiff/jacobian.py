@@ -65,7 +65,7 @@ class JacobianFacts(NamedTuple):
         nearly singular at some samples, converged ones too. Acceleration would find their huge gradients, of
         either sign, which drown all the others. Plain steps find those only as far as the budget goes.
         """
-        return self._replace(policy=self.policy._replace(accelerable=not record.stuck))
+        return self._replace(policy=self.policy.for_derivatives(accelerable=not record.stuck))
 
 
 class LinearSystem(NamedTuple):

@@ -214,6 +214,9 @@ class _Inverse(torch.autograd.Function):
             zero = g.new_zeros(()).expand_as(g)  # It takes no memory.
             start = Start(zero, False, system.image_at_zero)
             outcome = find_and_report(H.setup.solver, system.problem, start, H.setup.record, incoming=g)
+            if outcome.passed and not system.problem.proved and outcome.image is not None:
+                # The last check has paid for one more plain step, which moves the answer by less than `tol`.
+                return system.read(outcome.x - outcome.image)
             return system.read(outcome.x)
 
     @staticmethod

@@ -191,7 +191,9 @@ class _FixedPoint(torch.autograd.Function):
 
         method, incoming = equation.method, tensors[0] if equation.backward else None
         solver = method.backward_solver if equation.backward else method.solver
-        policy = method.policy._replace(accelerable=not (equation.backward and equation.record.stuck))
+        policy = (
+            method.policy.for_derivatives(not equation.record.stuck) if equation.backward else method.policy
+        )
         with full_precision(start):
             begin = start_at(start, solver)
             x, _, report, *_ = find_and_report(

@@ -49,6 +49,14 @@ class Policy(NamedTuple):
     #: Whether a solver may read values from the device to decide what to do.
     may_read: bool = True
 
+    def eps(self, dtype: torch.dtype) -> float:
+        """The ``eps`` of an evaluation, for a state in ``dtype``."""
+        return torch.finfo(dtype).eps if self.mixed is None else self.mixed.eps
+
+    def for_derivatives(self, accelerable: bool) -> "Policy":
+        """The policy of the linear solves that follow a solve with this one."""
+        return self._replace(accelerable=accelerable, mixed=self.mixed and self.mixed._replace(linear=True))
+
 
 UNPROVED = Policy(dear_steps=True, may_diverge=True)
 

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from torch_nemo.operators.problem import Evaluation, Problem
+from torch_nemo.samples import clamp
 from torch_nemo.solution import Outcome, Report
 from torch_nemo.solvers.base import Solver
 from torch_nemo.solvers.iteration import Forecast, Iteration
 from torch_nemo.solvers.stopping import StoppingRule
 
-#: A cell goes unchecked for this share of the steps that it is forecast to need, up to a limit.
-_SHARE_UNCHECKED, _LONGEST_CELL_GAP = 0.7, 8
+#: The most steps that a cell takes before its first check, and between two checks.
+_LONGEST_FIRST_CELL_GAP, _LONGEST_CELL_GAP = 4, 12
 #: In a solve of fixed steps, a solver may change its method after this many.
 _FIRST_FORECAST = 6
 
@@ -73,7 +74,11 @@ def _run_checked(solver: Solver, problem: Problem, start: Start, wanted: _Wanted
     holds_passed = not problem.policy.coupled and solver.tol != 0
     passed: Tensor | None = None
     steps = 0
-    gap = 0 if start.warm or _starts_solved(solver, problem, at) else fixed_gap or _first_gap(problem, start)
+    gap = (
+        0
+        if start.warm or _starts_solved(solver, problem, at)
+        else fixed_gap or _first_gap(problem, start, rule.worst)
+    )
     while True:
         steps = min(steps + gap, solver.max_iter)
         if steps > 0:
@@ -186,18 +191,18 @@ def _starts_solved(solver: Solver, problem: Problem, at: Evaluation) -> bool:
     return solver.check_every is not None and not problem.residual(at.x, at.image).any()
 
 
-def _first_gap(problem: Problem, start: Start) -> int:
+def _first_gap(problem: Problem, start: Start, excess: float) -> int:
     """The steps before the first check. On a small state, a check costs more than a step or two."""
-    if problem.policy.dear_steps:
-        return 2
+    if problem.policy.dear_steps:  # Few cells gain more than a digit in a step.
+        return round(clamp(math.log10(excess), 2, _LONGEST_FIRST_CELL_GAP))
     return 6 if start.x.numel() <= 16_384 else 3
 
 
 def _cell_gap(forecast: Forecast, steps: int) -> int:
-    """A cell's step is dearer than a check, so the next check comes well before the forecast end."""
+    """A cell's step is dearer than a check, so no more of them go unchecked than are forecast."""
     if forecast.remaining == math.inf:
         return 1
-    return math.ceil(min(_SHARE_UNCHECKED * forecast.remaining, max(2 * steps, 1), _LONGEST_CELL_GAP))
+    return math.ceil(min(forecast.remaining, max(2 * steps, 1), _LONGEST_CELL_GAP))
 
 
 def _forecast(before: float, now: float, steps: int) -> Forecast:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_nemo.operators.problem import Evaluation, Problem
+from torch_nemo.solvers.coarse import CoarseLimit
 
 #: Where a problem may have no solution, an iterate's size counts up to this many first steps from its start.
 #: Otherwise an iterate that drifts for ever would pass, merely by growing.
@@ -35,6 +36,8 @@ class Residuals(NamedTuple):
     total: Tensor | None = None
     #: For a problem in ℓ1, the norms of the residual and of the iterate.
     sums: tuple[Tensor, Tensor] | None = None
+    #: For a cell in mixed precision, ``relative`` over what that precision can resolve.
+    coarse_excess: Tensor | None = None
 
 
 class ResidualMeter:
@@ -86,7 +89,7 @@ class CellMeter:
 
     def __init__(self, problem: Problem, start: Evaluation, least_size: float) -> None:
         self._problem, self._parted = problem, problem.parted
-        self._eps = torch.finfo(start.x.dtype).eps
+        self._eps = problem.policy.eps(start.x.dtype)
         #: Smaller iterates count as having this size.
         self.least_size: Tensor | float = least_size
         first_step = problem.residual(start.x, start.image).abs()
@@ -96,6 +99,9 @@ class CellMeter:
         most = torch.stack([samples.largest(furthest), samples.total(furthest)])
         #: Larger iterates count as having these ℓ∞ and ℓ1 norms.
         self._most, self.most_size = most, most[0]
+        self._coarse = None
+        if (mixed := problem.policy.mixed) is not None:
+            self._coarse = CoarseLimit(mixed, samples, start.x, first_step, problem.policy.may_read)
 
     def measure(self, at: Evaluation) -> Residuals:
         magnitudes = at.x.new_empty(2, *at.x.shape)
@@ -116,7 +122,12 @@ class CellMeter:
 
         if in_parts is not None:
             relative = relative.maximum(in_parts.nan_to_num(0, 0))
-        return Residuals(entries, residuals[0], sizes[0], relative, in_other_norms, residuals[1])
+        found = Residuals(entries, residuals[0], sizes[0], relative, in_other_norms, residuals[1])
+        if self._coarse is None:
+            return found
+        return found._replace(
+            coarse_excess=self._coarse.excess(relative, residuals[0], residuals[1], sizes[0])
+        )
 
     def _in_worst_part(self, residuals: Tensor, sizes: Tensor, whole_size: Tensor) -> Tensor:
         """Each part of a state is held to its own size, or, at zero, to the whole state's rounding."""

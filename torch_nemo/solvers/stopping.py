@@ -52,7 +52,7 @@ class StoppingRule:
         self._samples = problem.F.samples
         self._limits = limits_of(solver, problem.margin, start.x.dtype)
         self._limit = self._limits.residual * problem.scale
-        self._eps = torch.finfo(start.x.dtype).eps
+        self._eps = problem.policy.eps(start.x.dtype)
         self._warm_start = start.x if warm else None
         self._progress: Progress | None = None
         #: Whether a check has met an idle or a non-finite sample. All later ones then allow for such samples.
@@ -61,6 +61,8 @@ class StoppingRule:
         self._gives_up = solver.tol != 0
         #: The worst excess at the last check. A start at zero has a residual as large as the solution.
         self.worst = math.inf if warm or isinstance(self._limit, Tensor) else 1 / self._limit
+        if problem.policy.mixed is not None and not warm:
+            self.worst = min(self.worst, 1 / self._eps)
         #: The ``sums`` of the last check.
         self.sums: tuple[Tensor, Tensor] | None = None
         #: The best iterates, for a problem with no guarantee.
@@ -96,7 +98,10 @@ class StoppingRule:
 
     def _verdict(self, found: Residuals) -> Check:
         self.sums = found.sums
-        return Check(found.largest, found.relative, found.total, found.relative / self._limit)
+        excess = found.relative / self._limit
+        if found.coarse_excess is not None:
+            excess = excess.minimum(found.coarse_excess)
+        return Check(found.largest, found.relative, found.total, excess)
 
     def _first_read(self, check: Check, best: Tensor | None, idle: Tensor | None) -> Summary:
         """The solve's first read also tells whether its dtype is fine enough."""
@@ -119,6 +124,7 @@ class StoppingRule:
         """Judge the end of a solve of fixed steps, and read nothing. It has no steps left to improve in."""
         found = self._meter.measure(at)
         check = self._verdict(found)
+        self._warm_start = None  # No later check could use what another evaluation would tell of it.
         self._start_watching(found, steps)
         excess = self._with_stalls(at, found, check, check.excess > 1, None).excess
         if self._magnitude is not None:  # Too coarse a residual proves nothing.
