@@ -3,10 +3,9 @@
 On a GPU, each operation would be a launch and each wait a stall. They are counted here on the CPU.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -82,33 +81,20 @@ def for_layers() -> Iterator[tuple[str, int, Counts]]:
         yield name, layer.last_forward.iterations + layer.last_backward.iterations, counts
 
 
-def _added_to(cell: Callable[[Tensor], Tensor], z0: Tensor, solver: nemo.Solver) -> tuple[int, Counts]:
-    """The evaluations of ``cell`` in one solve, and the counts that the solve adds to each."""
-    evaluations = 0
-
-    def counted_cell(z: Tensor) -> Tensor:
-        nonlocal evaluations
-        evaluations += 1
-        return cell(z)
-
-    with torch.no_grad():
-        with counting() as own:
-            cell(z0)
-        with counting() as whole:
-            nemo.fixed_point(counted_cell, z0, solver)
-    added = Counts(whole.operations / evaluations - own.operations, whole.waits / evaluations - own.waits)
-    return evaluations, added
+def cell_step(body: nn.Module, u: Tensor, solver: nemo.Solver) -> tuple[int, Counts]:
+    """The solver steps and counts of a training step through ``z = body(z / 2 + u)``."""
+    deq = nemo.DeepEquilibrium(lambda z, u: body(z / 2 + u), solver)
+    z0, target = torch.zeros_like(u), torch.randn_like(u)
+    with counting() as counts:
+        nn.functional.mse_loss(deq(u, z0), target).backward()
+    assert deq.last_forward and deq.last_backward
+    return deq.last_forward.iterations + deq.last_backward.iterations, counts
 
 
 def for_cells() -> Iterator[tuple[str, int, Counts]]:
-    """The evaluations of a small cell in a forward solve, and what the solver adds to each."""
+    """The same for cells, whose own operations count too. Their transformer blocks have dropout."""
     torch.manual_seed(0)
-    u, plain = torch.randn(64, 100), nn.Sequential(nn.Linear(100, 100), nn.Tanh())
-    with_buffers = nn.Sequential(plain, *(nn.BatchNorm1d(100) for _ in range(4)))
-    cases = {
-        "Anderson": (plain, nemo.Anderson()),
-        "plain steps": (plain, nemo.ForwardStep(step=1.0)),
-        "Anderson, with 12 buffers": (with_buffers, nemo.Anderson()),
-    }
-    for name, (module, solver) in cases.items():
-        yield name, *_added_to(partial(lambda module, z: module(z / 2 + u), module), 0 * u, solver)
+    blocks = nn.Sequential(*(nn.TransformerEncoderLayer(64, 4, 128, batch_first=True) for _ in range(4)))
+    tokens, fixed = torch.randn(8, 16, 64), nemo.Anderson(tol=0, max_iter=10, on_failure="ignore")
+    yield "four transformer blocks", *cell_step(blocks, tokens, nemo.Anderson())
+    yield "four transformer blocks, with fixed steps", *cell_step(blocks, tokens, fixed)

@@ -146,7 +146,7 @@ def any_cell(budget: float) -> None:
 def operations_and_waits() -> None:
     tables = {
         ("layer, in a forward and backward pass", "solver steps"): counts.for_layers(),
-        ("cell, for each evaluation", "evaluations"): counts.for_cells(),
+        ("cell, in a forward and backward pass", "solver steps"): counts.for_cells(),
     }
     for titles, found in tables.items():
         rows = [[name, steps, f"{each.operations:.0f}", f"{each.waits:.1f}"] for name, steps, each in found]

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch import nn
 
 import torch_nemo as nemo
 from benchmarks import contenders, counts, meters, scaling
@@ -65,7 +66,29 @@ def test_a_cells_buffers_add_no_waits():
     assert waits(5) == waits(1)
 
 
-def test_a_solve_adds_few_operations_and_waits_to_each_evaluation_of_a_cell():
-    added = {name: found for name, _, found in counts.for_cells()}
-    assert added["Anderson"].operations <= 25 and added["plain steps"].operations <= 15
-    assert all(found.waits <= 1 for found in added.values())
+def test_a_training_step_of_a_cell_has_few_waits():
+    default, fixed = (found for _, _, found in counts.for_cells())
+    assert default.waits <= 8 and fixed.waits == 0
+
+
+@pytest.mark.parametrize("kind", [nemo.Anderson, nemo.Broyden, nemo.ForwardStep, nemo.Auto])
+@pytest.mark.parametrize("autocast", [False, True])
+@pytest.mark.parametrize("steps", [1, 8])
+def test_a_cell_with_fixed_steps_never_waits(kind, autocast, steps):
+    body, u = nn.Sequential(nn.Linear(4, 4), nn.BatchNorm1d(4), nn.Dropout()), torch.randn(8, 4)
+    body.register_buffer("mixing", torch.rand(4, 4).T / 9)
+    solver = kind(tol=0, max_iter=steps, on_failure="ignore")
+    deq = nemo.DeepEquilibrium(lambda z, u: body(z @ body.mixing + u), solver, mixed_precision=True)
+    with counts.counting() as found:
+        with torch.autocast("cpu", torch.float16, enabled=autocast):
+            solution = deq.solve(u, u, iterates=(1,))
+        (solution.x.sum() + solution.jacobian_penalty()).backward()
+    assert found.waits == 0 and body[1].num_batches_tracked == 1
+
+
+@pytest.mark.parametrize(("solver", "most"), [(nemo.Anderson(), 25), (nemo.ForwardStep(step=1.0), 15)])
+def test_a_solve_adds_few_operations_to_each_evaluation_of_a_cell(solver, most):
+    linear, u = nn.Linear(100, 100), torch.randn(64, 100)
+    with torch.no_grad(), counts.counting() as found:
+        solution = nemo.fixed_point(lambda z: linear(z / 2 + u).tanh(), torch.zeros_like(u), solver)
+    assert found.operations / (solution.iterations + 1) <= most + 4  # The cell itself has four.

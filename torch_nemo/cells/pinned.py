@@ -51,7 +51,7 @@ def _is_ordinary(tensor: Tensor) -> bool:
     """Whether it is surely safe to write to. An expanded tensor is not, nor one on NumPy's memory."""
     if type(tensor) is not Tensor or is_wrapped(tensor) or tensor.is_inference():
         return False
-    return tensor.is_contiguous() and tensor.untyped_storage().resizable()
+    return (tensor.is_contiguous() or 0 not in tensor.stride()) and tensor.untyped_storage().resizable()
 
 
 def _kept_update(before: _Buffer, first: _Buffer) -> _Buffer | None:
