@@ -14,7 +14,7 @@ from torch_nemo.solvers.iteration import Forecast, Iteration
 from torch_nemo.solvers.stopping import StoppingRule
 
 #: The most steps that a cell takes before its first check, and between two checks.
-_LONGEST_FIRST_CELL_GAP, _LONGEST_CELL_GAP = 4, 12
+_LONGEST_FIRST_CELL_GAP, _LONGEST_CELL_GAP = 4, 8
 #: In a solve of fixed steps, a solver may change its method after this many.
 _FIRST_FORECAST = 6
 
