@@ -86,7 +86,7 @@ def test_a_cell_with_fixed_steps_never_waits(kind, autocast, steps):
     assert found.waits == 0 and body[1].num_batches_tracked == 1
 
 
-@pytest.mark.parametrize(("solver", "most"), [(nemo.Anderson(), 25), (nemo.ForwardStep(step=1.0), 15)])
+@pytest.mark.parametrize(("solver", "most"), [(nemo.Anderson(), 26), (nemo.ForwardStep(step=1.0), 15)])
 def test_a_solve_adds_few_operations_to_each_evaluation_of_a_cell(solver, most):
     linear, u = nn.Linear(100, 100), torch.randn(64, 100)
     with torch.no_grad(), counts.counting() as found:

@@ -4,7 +4,7 @@ At the zero ``x*``, the map ``x ↦ x − H⁻¹ R(x, θ)``, with ``R`` the resi
 leaves the value alone, and each application makes one more derivative in ``θ`` exact. The hook applies it
 twice. Autograd follows ``R`` to ``θ``, so the parameters never have to be listed.
 
-Each application needs a graph of ``R`` at ``x*``. ``SolveGraphs`` gets both from the solve's own evaluations.
+Each application needs a graph of ``R`` at ``x*``. For a cell, both come from the solve's own evaluations.
 """
 
 from dataclasses import replace

@@ -1,7 +1,7 @@
 """When a cell that is evaluated in a coarse precision has come as near to its solution as that can tell.
 
-How much noise the rounding leaves in a residual depends on the cell. So a sample is first allowed one ``eps``,
-and twice as much after each check that finds it no better than before.
+How much noise the rounding leaves in a residual depends on the cell. So a sample is first allowed one
+``eps``, and twice as much after each check that finds it no better than before.
 """
 
 import torch
