@@ -34,13 +34,14 @@ def outline(output: Tensor, x: Tensor, unpack: Callable[[Any], Tensor]) -> list[
                 places[following] = len(nodes)
                 nodes.append(following)
         edges = [(places[following], number) for following, number in node.next_functions]
+        kind: type = type(node)
         try:
-            settings = [_setting(node, name, unpack) for name in _saved_names(type(node))]
+            settings = [_setting(node, name, unpack) for name in _saved_names(kind)]
         except RuntimeError:  # The cell has run a backward pass of its own, which freed what was saved.
             return None
         if any(setting is _UNKNOWN for setting in settings):
             return None
-        found.append((type(node), edges, settings))
+        found.append((kind, edges, settings))
     return found
 
 
