@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -138,7 +138,7 @@ def _theirs(solvers: tuple[str, str], hook: bool, forward: int, backward: int) -
     return solve
 
 
-def _fastest(case: CellCase, solves: dict[str, Solve]) -> tuple[Contender, Solve]:
+def _fastest(case: CellCase, solves: Mapping[str, Solve]) -> tuple[Contender, Solve]:
     times = medians({settings: case.job(solve) for settings, solve in solves.items()}, 2.0, least=2)
     settings = min(times, key=times.__getitem__)
     return Contender(settings, case.job(solves[settings])), solves[settings]
