@@ -12,6 +12,7 @@ from torch_nemo.backends.native.graphs import NativeGraphSweeps
 from torch_nemo.backends.native.scan import NativeScan
 from torch_nemo.backends.native.sweeps import NativeSweeps
 from torch_nemo.backends.native.weights import NativeWeights
+from torch_nemo.backends.parallel_scan import ParallelScan
 from torch_nemo.backends.rounding import rounded_outcome
 from torch_nemo.backends.torch_loop import TorchLoop
 from torch_nemo.backends.torch_scan import TorchScan
@@ -32,6 +33,7 @@ BACKENDS = [
     NativeGraphSweeps(),
     NativeScan(),
     Dissection(),
+    ParallelScan(),
     TorchLoop(),
     TorchScan(),
 ]
