@@ -6,6 +6,8 @@ import pytest
 import torch
 from pairs import *  # noqa: F403 (its hooks)
 
+pytest_plugins = ["devices"]
+
 # The problems here are tiny, and the tests run in several processes.
 torch.set_num_threads(1)
 # The libraries hold millions of objects, which the collector would otherwise go through again and again.

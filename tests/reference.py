@@ -3,6 +3,7 @@
 import math
 
 import torch
+from devices import target
 from torch import nn
 
 import torch_nemo as nemo
@@ -38,6 +39,11 @@ SOLVERS = [
     "anderson",
     "broyden",
 ]
+
+
+def wide(tensor):
+    """In float64 on the CPU, where the references are worked out. Gradients flow back to the device."""
+    return None if tensor is None else tensor.cpu().double()
 
 
 def randn(*shape):
@@ -76,34 +82,34 @@ def equilibrium(A, c, phi="relu", start=None):
 
 def layer_output(layer, u):
     """What a layer should return for a batch, from the weights that it has in use."""
-    b = None if layer.b is None else layer.b.double()
+    b = wide(layer.b)
     if isinstance(layer, nemo.EquilibriumGraphConv):  # the pitfalls' wrapper, on (batch, channels, nodes)
         outputs = [graph_output(layer, one.T, *layer.graph(u)).T for one in u]
         return torch.stack(outputs)
     if hasattr(layer, "G"):  # the gated example, sample by sample
-        bound, c = layer.bind(u.to(layer.G)), nn.functional.linear(u.double(), layer.B.double(), b)
-        matrices = bound.gates.double()[:, :, None] * bound.W.double()
+        bound, c = layer.bind(u.to(layer.G.dtype).to(layer.G)), nn.functional.linear(wide(u), wide(layer.B), b)
+        matrices = wide(bound.gates)[:, :, None] * wide(bound.W)
         return torch.stack(
             [equilibrium(*each, layer.activation.module()) for each in zip(matrices, c, strict=True)]
         )
     if layer.sample_dims == 1:
-        A = layer.A if hasattr(layer, "A") else layer.bind().U.double() @ layer.V.double().T
-        c = nn.functional.linear(u.double(), layer.B.double(), b)
+        A = wide(layer.A) if hasattr(layer, "A") else wide(layer.bind().U) @ wide(layer.V).T
+        c = nn.functional.linear(wide(u), wide(layer.B), b)
         return equilibrium(A, c, layer.activation.module())
     shared = {"padding_mode": layer.padding_mode, "dilation": layer.dilation, "groups": layer.groups}
-    c = convolution(u.double(), layer.B, b, stride=layer.stride, padding=layer.padding, **shared)
-    A = unroll(layer.A, c.shape[2:], **shared)
+    c = convolution(wide(u), wide(layer.B), b, stride=layer.stride, padding=layer.padding, **shared)
+    A = unroll(wide(layer.A), c.shape[2:], **shared)
     return equilibrium(A, c.flatten(1), layer.activation.module()).view(c.shape)
 
 
 def graph_output(layer, u, edge_index, weight=None, attr=None):
     """The graph layer's output, as the dense equation on all nodes, with the edges that win held fixed."""
-    nodes, n, (sources, targets) = len(u), layer.out_channels, edge_index.long()
+    nodes, n, (sources, targets) = len(u), layer.out_channels, edge_index.cpu().long()
     names = [layer.aggr] if isinstance(layer.aggr, str) else layer.aggr
-    A, W, phi = layer.A.double(), layer.W.double(), layer.activation.module()
-    c = nn.functional.linear(u.double(), layer.B.double(), None if layer.b is None else layer.b.double())
-    weight = torch.ones(len(sources)).double() if weight is None else weight.double()
-    extra = torch.zeros(len(sources), n).double() if attr is None else attr.double() @ layer.C.double().T
+    A, W, phi = wide(layer.A), wide(layer.W), layer.activation.module()
+    c = nn.functional.linear(wide(u), wide(layer.B), wide(layer.b))
+    weight = torch.ones(len(sources)).double() if weight is None else wide(weight)
+    extra = torch.zeros(len(sources), n).double() if attr is None else wide(attr) @ wide(layer.C).T
     into, out_of = ((ends == torch.arange(nodes)[:, None]).double() for ends in (targets, sources))
     degrees = into @ weight.abs()
     degrees = degrees + (degrees == 0)
@@ -162,6 +168,7 @@ def unroll(kernel, size, padding_mode, groups=1, **geometry):
 def gradients(output, inputs, **options):
     """The gradient of a fixed, generic function of the output."""
     weights = torch.linspace(-1, 2, output.numel(), dtype=output.dtype).sin().view(output.shape)
+    weights = weights.to(output.device)
     return torch.autograd.grad((output * weights).sum() + output.square().sum() / 4, inputs, **options)
 
 
@@ -171,4 +178,4 @@ def assert_near(actual, expected, tolerance):
         actual, expected = [actual], [expected]
     for a, e in zip(actual, expected, strict=True):
         assert a.shape == e.shape
-        assert (a.double() - e.double()).abs().max() <= tolerance * e.abs().max()
+        assert (wide(a) - wide(e)).abs().max() <= target.tolerance(tolerance) * wide(e).abs().max()

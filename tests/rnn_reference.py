@@ -1,6 +1,7 @@
 """The recurrent layer's formulas, as they are written in the manual."""
 
 import torch
+from reference import wide
 
 import torch_nemo as nemo
 
@@ -16,16 +17,15 @@ def busy(inputs, n, **options):
 
 def run_by_formula(rnn, u, start=None, dt=1.0):
     with nemo.backend("torch"):
-        A, n, tau = rnn.A.double(), rnn.hidden_size, rnn.tau.double()
-    offsets = u.double() @ rnn.B.double().T + (0 if rnn.b is None else rnn.b)
-    z = offsets.new_zeros(u.shape[1], rnn.state_size) if start is None else start[0].double()
+        A, n, tau = wide(rnn.A), rnn.hidden_size, wide(rnn.tau)
+    offsets = wide(u) @ wide(rnn.B).T + (0 if rnn.b is None else wide(rnn.b))
+    z = offsets.new_zeros(u.shape[1], rnn.state_size) if start is None else wide(start[0])
     z = torch.complex(z[:, :n], z[:, n:]) if rnn.oscillate else z
     states = []
-    for c, step in zip(
-        offsets, torch.as_tensor(dt, dtype=torch.float64).expand(u.shape[:2])[..., None], strict=True
-    ):
+    steps = wide(dt) if torch.is_tensor(dt) else torch.as_tensor(dt, dtype=torch.float64)
+    for c, step in zip(offsets, steps.expand(u.shape[:2])[..., None], strict=True):
         if rnn.oscillate:
-            factor = torch.exp(step * (-1 / tau + 1j * rnn.omega.double()))
+            factor = torch.exp(step * (-1 / tau + 1j * wide(rnn.omega)))
             z = factor * z + (1 - factor.abs()) * rnn.activation(z.real @ A.T + c)
         else:
             s = 1 - A.diagonal().clamp_max(0)

@@ -6,6 +6,7 @@ from functools import partial
 
 import pytest
 import torch
+from devices import target
 from pairs import leave_out
 from small_graphs import OnSmallGraphs
 from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts
@@ -29,9 +30,15 @@ class Dense:
     native_solvers = ("forward_step", "forward_backward", "peaceman_rachford")
 
     def layer(self, n=4, dtype=torch.float64, **options):
-        return nemo.Equilibrium(3, n, dtype=dtype, **options)
+        return target.place(self.build(n, dtype, **options))
 
     def input(self, *batch, dtype=torch.float64):
+        return target.place(self.draw(batch, dtype))
+
+    def build(self, n, dtype, **options):
+        return nemo.Equilibrium(3, n, dtype=dtype, **options)
+
+    def draw(self, batch, dtype):
         return torch.randn(*batch, 3, *self.space, dtype=dtype)
 
     def bound_input(self, u):
@@ -55,7 +62,7 @@ class Conv(Dense):
     def __init__(self, space, padding_mode):
         self.space, self.padding_mode, self.every_solver = space, padding_mode, len(space) == 2
 
-    def layer(self, n=4, dtype=torch.float64, **options):
+    def build(self, n, dtype, **options):
         kind = getattr(nemo, f"EquilibriumConv{len(self.space)}d")
         return kind(3, n, padding_mode=self.padding_mode, dtype=dtype, **options)
 
@@ -70,13 +77,13 @@ class Spread(Conv):
         super().__init__((4, 2), "circular")
         self.every_solver = False
 
-    def layer(self, n=4, dtype=torch.float64, **options):
+    def build(self, n, dtype, **options):
         geometry = {"dilation": 2, "groups": math.gcd(n, self.groups), "padding": (3, 2)}
         return nemo.EquilibriumConv2d(
             self.inputs, n, padding_mode="circular", dtype=dtype, **geometry, **options
         )
 
-    def input(self, *batch, dtype=torch.float64):
+    def draw(self, batch, dtype):
         return torch.randn(*batch, self.inputs, 2, 2, dtype=dtype)
 
     def set_diagonal(self, layer, value):
@@ -90,7 +97,7 @@ class LowRank(Dense):
 
     constrained = certifiable = False
 
-    def layer(self, n=4, dtype=torch.float64, eta=None, constraint=None, **options):
+    def build(self, n, dtype, eta=None, constraint=None, **options):
         return LowRankEquilibrium(3, n, dtype=dtype, **options)
 
     def raw(self, layer):
@@ -103,7 +110,7 @@ class LowRank(Dense):
 class Gated(LowRank):
     """The other example's layer, whose A differs by sample."""
 
-    def layer(self, n=4, dtype=torch.float64, eta=None, constraint=None, **options):
+    def build(self, n, dtype, eta=None, constraint=None, **options):
         return GatedEquilibrium(3, n, dtype=dtype, **options)
 
     def bound_input(self, u):
@@ -124,7 +131,7 @@ class Graph(Dense):
     def __init__(self, aggr, every_solver):
         self.aggr, self.every_solver = aggr, every_solver
 
-    def layer(self, n=4, dtype=torch.float64, **options):
+    def build(self, n, dtype, **options):
         return OnSmallGraphs(3, n, self.aggr, dtype=dtype, **{"gamma": 0.95, **options})
 
     def set_diagonal(self, layer, value):
@@ -170,6 +177,9 @@ def all_kinds():
 @pytest.fixture(params=["native", "torch"], autouse=True)
 def backend(request):
     """Under "native", a solve that would fall back to the PyTorch loop is an error."""
+    if not target.is_cpu:  # As for a user, the choice is left open, and the kernel must decline.
+        yield request.param
+        return
     if request.param == "native" and library.kernel is None:
         pytest.skip("the kernel was not built")
     with nemo.backend(request.param):
@@ -184,6 +194,8 @@ def applies(item):
     name = solver if isinstance(solver, str) else getattr(solver, "__name__", "auto")
     name = re.sub(r"(?<=.)(?=[A-Z])", "_", name).lower()
     named = name != "auto"
+    if target.is_cpu and item.get_closest_marker("device_only"):
+        return False
     if options["backend"] == "native" and item.get_closest_marker("loop_only"):
         return False
     if "rnn" in options:
@@ -198,7 +210,8 @@ def applies(item):
         item.get_closest_marker(need) and not getattr(kind, need) for need in ("constrained", "certifiable")
     ):
         return False
-    if item.get_closest_marker("once_a_kind") and options["backend"] == "torch" and kind.constrained:
+    kernel_runs_it = kind.constrained and target.is_cpu
+    if item.get_closest_marker("once_a_kind") and options["backend"] == "torch" and kernel_runs_it:
         return False
     # On a graph, a resolvent is a long inner solve. test_graph.py runs every solver.
     return kind.every_solver or not named or (name == "peaceman_rachford" and not isinstance(kind, Graph))
@@ -208,8 +221,15 @@ def repeats_a_family(item):
     return item.get_closest_marker("once_a_family") and item.callspec.params["kind"] not in FAMILIES
 
 
+def needs_the_kernel(item):
+    return hasattr(item, "callspec") and item.callspec.params.get("backend") == "native"
+
+
 def pytest_collection_modifyitems(config, items):
-    reason = "of a pitfall with a layer or a back end that it does not apply to"
+    if not target.is_cpu:
+        kept = [item for item in items if not needs_the_kernel(item)]
+        leave_out(config, items, kept, "with the kernel, which runs only on a CPU")
+    reason = "of a pitfall with a layer, a back end or a device that it does not apply to"
     leave_out(config, items, filter(applies, items), reason)
     if not config.getoption("--all-combinations"):
         kept = [item for item in items if not repeats_a_family(item)]

@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import copy, os, sys, torch, torch_nemo as nemo
 from torch import distributed, nn
@@ -43,6 +45,7 @@ distributed.destroy_process_group()
 """
 
 
+@pytest.mark.cpu_only("its two processes talk through gloo, on the CPU")
 def test_two_processes_give_the_gradients_of_one(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     monkeypatch.setenv("OMP_NUM_THREADS", "1")

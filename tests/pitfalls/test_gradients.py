@@ -2,7 +2,8 @@ import gc
 
 import pytest
 import torch
-from reference import SOLVERS, assert_near, gradients, layer_output
+from devices import target
+from reference import SOLVERS, assert_near, gradients, layer_output, wide
 from torch import nn
 from torch.func import functional_call
 
@@ -36,7 +37,7 @@ def test_two_calls_in_one_graph_and_two_backward_passes(kind, solver):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_solve_that_ends_at_step_zero_has_its_gradient(kind, solver):
     layer, u = kind.layer(solver=solver), kind.input(2).requires_grad_()
-    solution = layer.solve(u, layer_output(layer, u))
+    solution = layer.solve(u, target.place(layer_output(layer, u)))
     assert solution.iterations == 0
     matches_reference(layer, u, solution.x)
 
@@ -63,12 +64,13 @@ def test_the_gradient_scales_with_the_loss(kind, solver):
     expected = torch.autograd.grad(layer_output(layer, u).square().sum(), inputs)
     for scale in (1e-13, 1.0, 65536.0, 0.0):
         found = torch.autograd.grad(loss * scale, inputs, retain_graph=True)
-        assert_near(found, [e.double() * scale for e in expected], 3e-3)
+        assert_near(found, [wide(e) * scale for e in expected], 3e-3)
 
 
 @pytest.mark.parametrize("activation", ["relu", "tanh"])
 @pytest.mark.parametrize("solver", [nemo.Auto, nemo.PeacemanRachford])
 @pytest.mark.once_a_family
+@pytest.mark.float64
 def test_gradcheck_and_gradgradcheck(kind, activation, solver):
     layer = kind.layer(2, activation=activation, eta="learn", gamma=0.5, solver=solver(tol=1e-14))
     names = [name for name, _ in layer.named_parameters()]
@@ -155,7 +157,7 @@ def test_training_leaves_no_tensors_behind_and_keeps_the_constraint(kind):
     finally:
         gc.enable()
     assert layer.log_norm(*kind.bound_input(u)).max() <= layer.gamma
-    assert not kind.constrained or not torch.allclose(layer.eta, torch.ones(4))
+    assert not kind.constrained or not torch.allclose(layer.eta.cpu(), torch.ones(4))
 
 
 @pytest.mark.parametrize("bad", [torch.inf, torch.nan])

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import pytest
 import torch
-from reference import assert_near, gradients, layer_output
+from devices import target
+from reference import assert_near, gradients, layer_output, wide
 from torch import nn
 from torch.func import functional_call, grad, hessian, jacfwd, jacrev, jvp, stack_module_state, vmap
 
@@ -40,6 +41,7 @@ def test_copies_are_equal_and_independent(kind, solver, clone):
     assert torch.equal(layer(u), expected) and not torch.allclose(twin(u), expected)
 
 
+@pytest.mark.cpu_only("the new process has only the CPU")
 def test_state_dicts_open_in_a_new_process_with_torch_alone(all_kinds, tmp_path):
     cases = []
     for kind, backend in itertools.product(all_kinds, ("auto", "torch")):
@@ -99,7 +101,7 @@ def test_nothing_goes_stale(kind, solver, mode):
         lambda: None,
         optimise,
         lambda: layer.load_state_dict(kind.layer(eta="learn").state_dict()),
-        layer.double,
+        lambda: layer.to(target.dtype),
         kind.raw(layer).data.neg_,
         lambda: kind.raw(layer).data.neg_(),
         lambda: list(layer.parameters())[-1].data.normal_(),
@@ -116,7 +118,7 @@ def test_nothing_goes_stale(kind, solver, mode):
 def test_training_after_inference(kind, solver, mode):
     layer, u = kind.layer(solver=solver, activation="tanh"), kind.input(2)
     with mode():
-        assert layer.solve(u).error_bound.max() < 1e-6
+        assert layer.solve(u).error_bound.max() < target.tolerance(1e-6)
     inputs = list(layer.parameters())
     assert_near(gradients(layer(u), inputs), gradients(layer_output(layer, u), inputs), 1e-7)
 
@@ -125,15 +127,16 @@ def test_training_after_inference(kind, solver, mode):
 def test_autocast_solves_in_float32(kind, solver):
     layer, u = kind.layer(eta="learn", solver=solver, **F32), kind.input(2, dtype=torch.bfloat16)
     inputs = list(layer.parameters())
-    with torch.autocast("cpu", torch.bfloat16):
+    with torch.autocast(target.device.type, torch.bfloat16):
         x = layer(u)
         inside = gradients(x, inputs, retain_graph=True)
     found = gradients(x, inputs)
     assert x.dtype == torch.float32
     assert_near(inside, found, 0.02)
     assert_near([x, *found], [layer(u.float()), *gradients(layer(u.float()), inputs)], 1e-6)
-    with torch.autocast("cpu", torch.bfloat16), pytest.raises(TypeError, match="float64"):
-        layer(u.double())
+    if target.has_float64:
+        with torch.autocast(target.device.type, torch.bfloat16), pytest.raises(TypeError, match="float64"):
+            layer(u.double())
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
@@ -141,7 +144,7 @@ def test_half_precision_weights(kind, dtype):
     layer, u = kind.layer(dtype=dtype, eta="learn"), kind.input(2, dtype=dtype)
     solution, expected = layer.solve(u), layer_output(layer, u)
     assert solution.x.dtype == dtype and layer.log_norm(*kind.bound_input(u)).max() <= layer.gamma
-    assert ((solution.x - expected).abs().flatten(1).amax(1) <= solution.error_bound).all()
+    assert ((wide(solution.x) - expected).abs().flatten(1).amax(1) <= wide(solution.error_bound)).all()
     assert_near(gradients(solution.x, layer.B), gradients(expected, layer.B), 0.05)
 
 
@@ -157,12 +160,12 @@ def test_torch_func(kind, solver):
 
     assert_near(vmap(layer)(u), layer_output(layer, u), 1e-8)
     bounds = vmap(lambda u: layer.solve(u).error_bound)(u).flatten()
-    errors = (vmap(layer)(u) - layer_output(layer, u)).abs().flatten(1).amax(1)
-    assert (errors <= bounds + 1e-15).all() and bounds.max() < 1e-7
+    errors = (wide(vmap(layer)(u)) - layer_output(layer, u)).abs().flatten(1).amax(1)
+    assert (errors <= wide(bounds) + 1e-15).all() and bounds.max() < target.tolerance(1e-7)
     assert_near(jacrev(layer)(u), jacobian, 1e-7)
     assert_near(jacfwd(layer)(u), jacobian, 1e-7)
     with torch.no_grad():
-        assert_near(jvp(layer, (u,), (direction,))[1], torch.tensordot(jacobian, direction, u.dim()), 1e-7)
+        assert_near(jvp(layer, (u,), (direction,))[1], torch.tensordot(wide(jacobian), wide(direction), u.dim()), 1e-7)
     per_sample = vmap(grad(loss), (None, 0))(weights, u)
     for i in range(3):
         expected = torch.autograd.grad(
@@ -222,7 +225,7 @@ def test_compile(kind):
 
 
 def test_a_compiled_layer_follows_a_change_of_its_solver():
-    layer, u = nemo.Equilibrium(3, 4, activation="tanh"), torch.randn(2, 3)
+    layer, u = map(target.place, (nemo.Equilibrium(3, 4, activation="tanh"), torch.randn(2, 3)))
     compiled = torch.compile(layer.requires_grad_(False), fullgraph=True, backend="eager")
     assert torch.equal(compiled(u), layer(u))
     layer.solver = nemo.Auto(max_iter=1, on_failure="raise")
@@ -249,6 +252,7 @@ def test_jit_trace_is_refused_since_it_would_fix_the_number_of_steps(kind):
 
 
 @pytest.mark.parametrize("eta", [None, "learn", torch.tensor([1.0, 2, 3, 4])])
+@pytest.mark.cpu_only("it runs on tensors that have no values")
 def test_the_meta_device(kind, eta):
     with torch.device("meta"):
         layer, u = kind.layer(eta=eta), kind.input(2)
@@ -262,6 +266,7 @@ def test_the_meta_device(kind, eta):
         assert layer.eta.tolist() == (eta.tolist() if isinstance(eta, torch.Tensor) else [1] * 4)
 
 
+@pytest.mark.cpu_only("it runs on tensors that have no values")
 def test_a_state_dict_is_assigned_to_a_layer_on_the_meta_device(kind):
     source, u = kind.layer(eta="learn"), kind.input(2)
     state = source.state_dict()
@@ -272,6 +277,7 @@ def test_a_state_dict_is_assigned_to_a_layer_on_the_meta_device(kind):
     assert torch.equal(layer(u), source(u))
 
 
+@pytest.mark.cpu_only("it runs on tensors that have no values")
 def test_normalize_is_filled_again_after_to_empty():
     with torch.device("meta"):
         normalize = nemo.nn.Normalize([1.0, 2.0], 4.0)
@@ -280,6 +286,7 @@ def test_normalize_is_filled_again_after_to_empty():
 
 
 @pytest.mark.parametrize("eta", [None, "learn"])
+@pytest.mark.cpu_only("it runs on tensors that have no values")
 def test_fake_tensors(kind, eta):
     with torch._subclasses.FakeTensorMode():
         layer, u = kind.layer(eta=eta), kind.input(2)
@@ -298,8 +305,9 @@ def test_no_tensor_is_made_on_the_default_device(kind, solver, backend):
     with torch.device("meta"):
         solution = layer.solve(u, trace=backend == "torch")
         solution.x.sum().backward()
-        assert solution.error_bound.max() < 1e-6
-        assert not kind.certifiable or nemo.certify.output_bounds(layer, u, u + 0.1, "linear")[0].is_cpu
+        assert solution.error_bound.max() < target.tolerance(1e-6)
+        if kind.certifiable:
+            assert nemo.certify.output_bounds(layer, u, u + 0.1, "linear")[0].device == u.device
 
 
 @pytest.mark.once_a_family

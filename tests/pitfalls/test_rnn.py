@@ -6,6 +6,7 @@ import io
 
 import pytest
 import torch
+from devices import target
 from reference import assert_near, gradients
 from rnn_reference import busy, run_by_formula
 from torch import nn
@@ -16,12 +17,12 @@ import torch_nemo as nemo
 
 @pytest.fixture(params=["plain", "oscillating"])
 def rnn(request):
-    return busy(3, 4, oscillate=request.param == "oscillating", eta="learn")
+    return target.place(busy(3, 4, oscillate=request.param == "oscillating", eta="learn"))
 
 
 @pytest.fixture
 def u():
-    return torch.randn(6, 2, 3, dtype=torch.float64, requires_grad=True)
+    return target.place(torch.randn(6, 2, 3, dtype=torch.float64)).requires_grad_()
 
 
 def round_trip(thing, save=torch.save, load=torch.load, **options):
@@ -43,6 +44,7 @@ def test_gradients_in_every_mode_twice_over_and_at_any_scale(rnn, u):
     assert not slope(0 * rnn(u)[0]).any()
 
 
+@pytest.mark.float64
 def test_two_orders_match_finite_differences(rnn, u):
     names = [name for name, _ in rnn.named_parameters()]
 
@@ -127,16 +129,16 @@ def test_extreme_weights_and_steps_stay_finite(rnn, u, dt):
 
 
 def test_three_new_layers_keep_the_size_of_a_slow_input():
-    x = torch.randn(1, 64, 32).expand(500, 64, 32)
+    x = target.place(torch.randn(1, 64, 32)).expand(500, 64, 32)
     for _ in range(3):
-        x = nemo.ContractingRNN(32, 32)(x)[0]
+        x = target.place(nemo.ContractingRNN(32, 32))(x)[0]
     assert 0.05 < x[-1].std() < 2
 
 
 def test_copies_and_state_dicts(rnn, u):
     expected = rnn(u)[0]
     expected.sum().backward()
-    fresh = busy(3, 4, oscillate=rnn.oscillate, eta="learn")
+    fresh = target.place(busy(3, 4, oscillate=rnn.oscillate, eta="learn"))
     fresh.load_state_dict(round_trip(rnn.state_dict(), weights_only=True))
     for twin in (copy.deepcopy(rnn), round_trip(rnn, weights_only=False), fresh):
         assert torch.equal(twin(u)[0], expected)
@@ -161,7 +163,7 @@ def test_nothing_goes_stale_in_inference_and_training_follows(rnn, u):
 def test_sixteen_bits_run_in_float32(rnn, u):
     rnn, u = rnn.float(), u.float()
     expected = gradients(rnn(u)[0], list(rnn.parameters()))
-    with torch.autocast("cpu", torch.bfloat16):
+    with torch.autocast(target.device.type, torch.bfloat16):
         output = rnn(u.bfloat16())[0]
         found = gradients(output, list(rnn.parameters()))
     assert output.dtype == torch.float32
@@ -186,13 +188,13 @@ def test_torch_func(rnn, u):
         lambda f: vmap(f)(many),
     ):
         assert_near(transform(ours), transform(theirs), 1e-10)
-    layers = [rnn, busy(3, 4, oscillate=rnn.oscillate, eta="learn")]
+    layers = [rnn, target.place(busy(3, 4, oscillate=rnn.oscillate, eta="learn"))]
     outputs = vmap(lambda weights: functional_call(rnn, weights, u)[0])(stack_module_state(layers)[0])
     assert_near(list(outputs), [layer(u)[0] for layer in layers], 1e-12)
 
 
 def test_compile_and_export_take_other_lengths(rnn, u, backend):
-    dt, longer = torch.rand(6, 2, dtype=u.dtype), torch.randn(9, 3, 3, dtype=u.dtype, requires_grad=True)
+    dt, longer = u.new_empty(6, 2).uniform_(), u.new_empty(9, 3, 3).normal_().requires_grad_()
     if backend == "native":
         torch.compiler.reset()
         traced = torch.compile(rnn, fullgraph=True, backend="aot_eager", dynamic=True)
@@ -200,13 +202,14 @@ def test_compile_and_export_take_other_lengths(rnn, u, backend):
         sizes = {0: torch.export.Dim.AUTO, 1: torch.export.Dim.AUTO}
         program = torch.export.export(rnn, (u.detach(), None, dt), dynamic_shapes=(sizes, None, sizes))
         traced = round_trip(program, torch.export.save, torch.export.load).module()
-    steps = torch.rand(9, 3, dtype=u.dtype)
+    steps = u.new_empty(9, 3).uniform_()
     found, expected = traced(longer, None, steps)[0], rnn(longer, None, steps)[0]
     assert_near([found, *gradients(found, longer)], [expected, *gradients(expected, longer)], 1e-10)
     with pytest.raises(RuntimeError, match="dt must be finite"):
         traced(longer, None, -steps)
 
 
+@pytest.mark.cpu_only("it runs on tensors that have no values")
 def test_the_meta_device(rnn, u):
     with torch.device("meta"):
         layer = nemo.ContractingRNN(3, 4, oscillate=rnn.oscillate, dtype=u.dtype)
@@ -221,18 +224,19 @@ def test_the_meta_device(rnn, u):
 
 def test_it_trains_inside_a_model():
     u = torch.randn(60, 8, 1)
-    target = 0.9 ** (torch.arange(60)[:, None] - torch.arange(60)).clamp_min(0)
-    target = torch.einsum("ts,sbf->tbf", target.tril(), u)
+    wanted = 0.9 ** (torch.arange(60)[:, None] - torch.arange(60)).clamp_min(0)
+    wanted = torch.einsum("ts,sbf->tbf", wanted.tril(), u)
     model = nemo.nn.RNNStack(nemo.ContractingRNN(1, 4, activation="identity"), nn.Linear(4, 1))
+    model, u, wanted = map(target.place, (model, u, wanted))
     optimizer = torch.optim.Adam(model.parameters(), 0.1)
     for _ in range(60):
         optimizer.zero_grad()
-        (loss := (model(u)[0] - target).square().mean()).backward()
+        (loss := (model(u)[0] - wanted).square().mean()).backward()
         optimizer.step()
-    assert loss < 0.02 * target.var()
+    assert loss < 0.02 * wanted.var()
 
 
 @pytest.mark.parametrize("gamma", [-5, -0.2, 0, 0.999])
 def test_a_new_layer_learns_its_feedback_at_any_gamma(gamma, u):
-    rnn = nemo.ContractingRNN(3, 40, gamma).double()
+    rnn = target.place(nemo.ContractingRNN(3, 40, gamma).double())
     assert gradients(rnn(u)[0], rnn.raw_A)[0].count_nonzero() > 8 * 40

@@ -2,7 +2,8 @@ import math
 
 import pytest
 import torch
-from reference import SOLVERS, assert_near, layer_output
+from devices import target
+from reference import SOLVERS, assert_near, layer_output, wide
 
 import torch_nemo as nemo
 
@@ -11,7 +12,7 @@ every_solver = pytest.mark.parametrize("solver", SOLVERS)
 
 
 def distance(a, b):
-    return (a.double() - b.double()).abs().flatten(1).amax(1)
+    return (wide(a) - wide(b)).abs().flatten(1).amax(1)
 
 
 @every_solver
@@ -19,7 +20,7 @@ def test_a_sample_is_not_judged_by_its_neighbours(kind, solver):
     layer, u = kind.layer(solver=solver, **F32), kind.input(3, **F32)
     u[1:] *= 1e6
     alone, together = layer.solve(u[:1]), layer.solve(u)
-    assert distance(alone.x, together.x[:1]) <= alone.error_bound + together.error_bound[0] < 0.02
+    assert distance(alone.x, together.x[:1]) <= wide(alone.error_bound + together.error_bound[0]) < 0.02
 
 
 @every_solver
@@ -47,7 +48,7 @@ def test_a_non_finite_row_is_flagged_and_harms_no_other(kind, solver, activation
 
 
 @every_solver
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("dtype", [torch.float32, pytest.param(torch.float64, marks=pytest.mark.float64)])
 @pytest.mark.parametrize("case", ["zero", "stiff", "dead"])
 def test_degenerate_problems(kind, solver, dtype, case):
     layer, u = kind.layer(solver=solver, dtype=dtype), kind.input(2, dtype=dtype).requires_grad_()
@@ -56,7 +57,7 @@ def test_degenerate_problems(kind, solver, dtype, case):
     else:
         kind.set_diagonal(layer, 0 if case == "zero" else -50)
     expected = layer_output(layer, u)
-    for x0 in (None, expected):
+    for x0 in (None, target.place(expected)):
         x = layer(u, x0)
         assert_near(x, expected, 1e-3)
         assert_near(
@@ -72,7 +73,7 @@ def test_the_error_bound_is_true_near_the_edge(kind, options):
     u = kind.input(3, **F32).abs() + 1
     solution = layer.solve(u)
     error = distance(solution.x, layer_output(layer, u))
-    assert (error <= solution.error_bound).all() and solution.error_bound.isfinite().all()
+    assert (error <= wide(solution.error_bound)).all() and solution.error_bound.isfinite().all()
 
 
 @every_solver
@@ -80,7 +81,7 @@ def test_the_error_bound_is_true_near_the_edge(kind, options):
 def test_tracing_gives_the_same_answer(kind, solver):
     layer, u = kind.layer(solver=solver), kind.input(2)
     plain, traced = layer.solve(u), layer.solve(u, trace=True)
-    assert (distance(plain.x, traced.x) <= plain.error_bound + traced.error_bound).all()
+    assert (distance(plain.x, traced.x) <= wide(plain.error_bound + traced.error_bound)).all()
     assert plain.trace is None and traced.trace.shape == (traced.iterations, 2)
     assert torch.equal(traced.trace[-1], traced.residual)
 
@@ -136,10 +137,10 @@ def test_a_bad_input_is_named(kind):
         layer(u[:, :2])
     with pytest.raises(TypeError, match=r"floating-point tensor; got dtype torch\.int64"):
         layer(u.long())
-    with pytest.raises(TypeError, match=r"torch\.float64 on cpu; got torch\.float32"):
-        layer(u.float())
+    with pytest.raises(TypeError, match=rf"{target.dtype} on {target.device}; got torch\.float16"):
+        layer(u.half())
     with pytest.raises(ValueError, match=r"x0 must broadcast to .*got \(7,\)"):
-        layer(u, torch.zeros(7))
+        layer(u, u.new_zeros(7))
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1.0, 1e4])
@@ -152,7 +153,7 @@ def test_raw_weights_of_any_size_give_a_feasible_matrix_that_solves(kind, scale,
     if layer.log_eta is not None:
         layer.log_eta.data.normal_()
     width = 16 // kind.groups
-    for A, weights in zip(layer.A.double().split(width), layer.eta.double().split(width), strict=True):
+    for A, weights in zip(wide(layer.A).split(width), wide(layer.eta).split(width), strict=True):
         A = A.reshape(width, width, -1)
         d = A[..., A.shape[2] // 2].diagonal()
         assert (d - d.abs() + A.abs().sum(2) @ weights / weights).max() <= layer.gamma
