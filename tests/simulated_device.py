@@ -266,7 +266,9 @@ def _register_operators(runtime):
     for name in torch._C._dispatch_get_all_op_names():
         if not name.startswith("aten::"):
             continue
-        if name in KEPT_WHOLE or (has_kernel(name, "CPU") and not has_kernel(name, "CompositeImplicitAutograd")):
+        if name in KEPT_WHOLE or (
+            has_kernel(name, "CPU") and not has_kernel(name, "CompositeImplicitAutograd")
+        ):
             packet, _, overload = name.removeprefix("aten::").partition(".")
             op = getattr(getattr(aten, packet), overload or "default")
             library.impl(op, Operator(op, runtime), "PrivateUse1")

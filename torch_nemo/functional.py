@@ -61,7 +61,7 @@ def solve(
     dtype = c.dtype
     if dtype != working_dtype(A):
         A, c = A.float(), c.float()
-    eta = None if eta is None else norms.as_eta(eta, *A.shape[:-1]).detach().to(A.device, copy=True)
+    eta = None if eta is None else norms.eta_for(A, eta).detach().clone()
     is_shared = A.dim() == 2
     batch = Batch(tuple(c.shape)[:-1]) if is_shared else _common_batch(A, c)
     if not is_shared:

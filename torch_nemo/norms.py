@@ -59,7 +59,7 @@ def log_norm(A: Tensor, p: float = math.inf, eta: Tensor | None = None) -> Tenso
 
 def for_each_matrix(function: Callable[..., Tensor], A: Tensor, eta: Tensor | None) -> Tensor:
     """``function(A, eta)`` for each matrix of a user's ``(*, n, n)``, with its weights."""
-    eta = None if eta is None else as_eta(eta, *A.shape[:-1]).to(A.device).expand(A.shape[:-1])
+    eta = None if eta is None else eta_for(A, eta).expand(A.shape[:-1])
     for _ in A.shape[:-2]:
         function = torch.vmap(function, (0, None if eta is None else 0))
     return function(A, eta)
@@ -78,6 +78,16 @@ def as_eta(eta: object, *shape: int) -> Tensor:
             index = bad.nonzero()[0].tolist()
             raise ValueError(f"eta must be positive and finite; got eta{index} = {eta[tuple(index)].item()}")
     return eta
+
+
+def eta_for(A: Tensor, eta: object) -> Tensor:
+    """A user's weights for the matrices ``A``, on their device. They stay in float64 if it has that."""
+    eta = as_eta(eta, *A.shape[:-1])
+    if eta.dtype == torch.float64 and widest_dtype(A) != torch.float64:
+        eta = eta.float()
+        if has_values(eta) and not ((eta > 0) & eta.isfinite()).all():
+            raise ValueError(f"eta must lie in the range of float32, since {A.device} has no float64")
+    return eta.to(A.device)
 
 
 def by_group(A: Tensor) -> Tensor:

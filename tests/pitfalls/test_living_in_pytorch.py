@@ -165,7 +165,9 @@ def test_torch_func(kind, solver):
     assert_near(jacrev(layer)(u), jacobian, 1e-7)
     assert_near(jacfwd(layer)(u), jacobian, 1e-7)
     with torch.no_grad():
-        assert_near(jvp(layer, (u,), (direction,))[1], torch.tensordot(wide(jacobian), wide(direction), u.dim()), 1e-7)
+        assert_near(
+            jvp(layer, (u,), (direction,))[1], torch.tensordot(wide(jacobian), wide(direction), u.dim()), 1e-7
+        )
     per_sample = vmap(grad(loss), (None, 0))(weights, u)
     for i in range(3):
         expected = torch.autograd.grad(

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_nemo as nemo
-from benchmarks import contenders, counts, meters, scaling
+from benchmarks import contenders, counts, device, meters, scaling
 from benchmarks.cases import ACCURACY, Case, cases
 
 TINY = Case("tiny", 12, 4, 0.3, 0.9)
@@ -69,3 +69,9 @@ def test_a_solve_adds_few_operations_and_waits_to_each_evaluation_of_a_cell():
     added = {name: found for name, _, found in counts.for_cells()}
     assert added["Anderson"].operations <= 25 and added["plain steps"].operations <= 15
     assert all(found.waits <= 1 for found in added.values())
+
+
+def test_an_absent_device_is_named():
+    with pytest.raises(ValueError, match="finds no device 'cuda:99'"):
+        device.choose("cuda:99")
+    assert device.is_cpu()

@@ -94,11 +94,12 @@ def noise_bound(model: nn.Module, epsilon: float | Tensor, *, solver: SolverLike
         if (features := next(filter(None, sizes), None)) is None:
             raise TypeError(f"noise_bound needs a model with a recurrent layer; got {type(model).__name__}")
         like = next(model.parameters())
+        ones = in_float64(like.new_ones(1, features))
         if not isinstance(epsilon, Tensor):
-            epsilon = in_float64(like.new_ones(())) * check_number("epsilon", epsilon)
+            epsilon = ones.new_ones(()) * check_number("epsilon", epsilon)
         if epsilon.shape not in ((), (features,)) or not ((epsilon >= 0) & epsilon.isfinite()).all():
             raise ValueError(f"epsilon must be one or {features} finite numbers of at least 0; got {epsilon}")
-        change = in_float64(like.new_ones(1, features)) * epsilon
+        change = ones * epsilon.to(ones.device)
         with _fitting(change.shape):
             for stage in chain:
                 change = stage.spread(change)

@@ -14,7 +14,7 @@ from torch_nemo.maps import RecurrentMap
 from torch_nemo.maps.dense import Dense
 from torch_nemo.maps.weighted import WeightMap
 from torch_nemo.nn.constrained import ConstrainedLayer
-from torch_nemo.precision import widest_dtype, working_dtype
+from torch_nemo.precision import autocasting, full_precision, in_float64, working_dtype
 from torch_nemo.solvers.limits import ROUNDINGS, limits
 
 #: Where the layers of the running call put each sample's status, since a user's model passes on only ``x``.
@@ -42,6 +42,7 @@ class FrozenLayer(WideBuffers):
     eta: Tensor
 
     #: Whether the loop runs in float64, because ``gamma`` is too near 1 for float32 to judge a residual.
+    #: For a device that has none, it then runs on the CPU.
     _widens = False
 
     def __init__(self, layer: ConstrainedLayer, tol: float, name: str) -> None:
@@ -77,27 +78,29 @@ class FrozenLayer(WideBuffers):
 
     def forward(self, u: Tensor) -> Tensor:
         check_floating("the input", u)
+        dtype = working_dtype(u) if autocasting(u) else u.dtype
         batch = u.reshape(-1, *u.shape[-self._dims :]).to(self.B.dtype)
-        c = self._inject(batch, self.B, self.b)
-        c = c.double() if self._widens else c
-        state = self._solve(c)
+        with full_precision(batch):
+            c = self._inject(batch, self.B, self.b)
+            c = in_float64(c) if self._widens else c
+            state = self._solve(c)
         # Entry by entry, since a runtime's maximum may overlook NaN.
         sound = (self._excess(state.x, state.image) <= 0) & (c.abs() < math.inf)
-        x = state.x.to(u.dtype)
+        x = state.x.to(dtype)
         if x.dtype != c.dtype:  # it may have overflowed or underflowed
             allowed = ROUNDINGS * torch.finfo(x.dtype).eps * self._size(state.x)
             sound = sound & ((x.to(c.dtype) - state.x).abs() <= allowed)
-        STATUSES.get([]).append(sound.flatten(1).all(1))
-        return x.reshape(*u.shape[: -self._dims], *c.shape[1:])
+        STATUSES.get([]).append(sound.flatten(1).all(1).to(u.device))
+        return x.to(u.device).reshape(*u.shape[: -self._dims], *c.shape[1:])
 
     def _solve(self, c: Tensor) -> _State:
-        A = self._skeleton.with_tensors([self.A.to(c.dtype)])
+        A = self._skeleton.with_tensors([_beside(self.A, c)])
 
         def unfinished(steps: Tensor, x: Tensor, image: Tensor, busy: Tensor) -> Tensor:
             return (steps < self._max_iter) & busy.any()
 
         def advance(steps: Tensor, x: Tensor, image: Tensor, busy: Tensor) -> tuple[Tensor, ...]:
-            step_size = self.step_size.to(x.dtype)
+            step_size = _beside(self.step_size, x)
             if self._splits:
                 moved = self._phi.prox_map(step_size)(x + step_size * (image - x))
             else:
@@ -122,7 +125,8 @@ class FrozenLayer(WideBuffers):
 
     def _excess(self, x: Tensor, image: Tensor) -> Tensor:
         """How far each entry of the residual is above its limit, in the plain norm or the weighted one."""
-        size = torch.minimum(self._size(x), self.eta * self._size(x / self.eta))
+        eta = _beside(self.eta, x)
+        size = torch.minimum(self._size(x), eta * self._size(x / eta))
         return (x - self._phi(image)).abs() - self._tol * size
 
 
@@ -135,6 +139,11 @@ class _OverriddenInjection(nn.Module):
 
     def forward(self, u: Tensor, B: Tensor, b: Tensor | None) -> Tensor:
         return self.layer.inject(u.to(self.layer.B.dtype)).value(B.dtype)
+
+
+def _beside(buffer: Tensor, x: Tensor) -> Tensor:
+    """The buffer on the device of ``x``, and then in its dtype. MPS cannot do both in one step."""
+    return buffer.to(x.device).to(x.dtype)
 
 
 def _rounding(A: RecurrentMap, dtype: torch.dtype) -> float:
@@ -150,7 +159,7 @@ def _loop_dtype(A: WeightMap, tol: float, margin: float, name: str) -> torch.dty
         raise ValueError(
             f"cannot freeze {name}: its weights are not finite, or too large for {own}. {remedy}."
         )
-    for dtype in (own, widest_dtype(A.weight)):
+    for dtype in (own, torch.float64):
         if _rounding(A, dtype) <= limits(tol, margin, dtype).excusable:
             return dtype
     raise ValueError(f"cannot freeze {name}: its gamma is too near 1 for {dtype}. Pass a larger tol.")

@@ -17,6 +17,7 @@ from torch_nemo.deploy.checking import check_file
 from torch_nemo.deploy.frozen import Frozen, FrozenRecurrent, freeze
 from torch_nemo.deploy.interfaces import BatchInterface, Interface, SequenceInterface
 from torch_nemo.errors import check_floating
+from torch_nemo.precision import without_autocast
 
 
 def export_onnx(
@@ -42,7 +43,7 @@ def export_onnx(
 
     Args:
         model: A model that :func:`freeze` takes, or its result.
-        example: An input ``(batch, *)``. Only its shape and dtype matter.
+        example: An input ``(batch, *)``. Only its shape and dtype matter, not its device.
         metadata: Text to store in the file.
         takes_dt: Whether the file of a recurrent model has a third input, ``dt``.
 
@@ -61,9 +62,11 @@ def export_onnx(
     frozen = model if isinstance(model, Frozen | FrozenRecurrent) else freeze(model)
     if takes_dt and not isinstance(frozen, FrozenRecurrent):
         raise ValueError("takes_dt is for a model with recurrent layers, and this one has none")
+    # A file has no device, so it is traced and checked on the CPU, whose products are those of float32.
+    model, frozen, example = _on_cpu(model), _on_cpu(frozen), example.cpu()
     partial = Path(f"{os.fspath(path)}.partial")
     try:
-        with torch.no_grad(), same_draws(example):
+        with torch.no_grad(), same_draws(example), without_autocast(example):
             interface: Interface
             if isinstance(frozen, FrozenRecurrent):
                 interface = SequenceInterface(frozen, example, takes_dt)
@@ -78,6 +81,17 @@ def export_onnx(
         partial.unlink(missing_ok=True)
     if notice:
         warnings.warn(notice.replace("{path}", os.fspath(path)), stacklevel=2)
+
+
+def _on_cpu(model: nn.Module) -> Any:
+    """``model``, or a copy on the CPU. That includes the tensors which its modules hold as plain attributes."""
+    if all(tensor.is_cpu for tensor in (*model.parameters(), *model.buffers())):
+        return model
+    copied = copy.deepcopy(model).cpu()
+    for module in copied.modules():
+        tensors = {name: value for name, value in vars(module).items() if isinstance(value, Tensor)}
+        vars(module).update({name: tensor.cpu() for name, tensor in tensors.items()})
+    return copied
 
 
 def _trace(interface: Interface) -> Any:

@@ -12,7 +12,7 @@ from torch_nemo.deploy.stream import STREAM, Stream
 from torch_nemo.nn import ContractingRNN, sequences
 from torch_nemo.nn.sequences import Sequences, TimeSteps
 from torch_nemo.operators.steps import input_term, oscillating_coefficients, plain_coefficients, step
-from torch_nemo.precision import working_dtype
+from torch_nemo.precision import autocasting, full_precision, working_dtype
 
 
 class FrozenRNN(WideBuffers):
@@ -53,13 +53,15 @@ class FrozenRNN(WideBuffers):
         sequences.check_state(start, shape)
         start = start.to(self.A.dtype)
         dt = stream.steps(dt)
-        if stream.is_file and torch.compiler.is_compiling():
-            output, end = sequences.run_in_layout(self._start_and_states, u, start, dt, self.batch_first)
-            output = _without_first_step(output, self.batch_first)
-        else:
-            output, end = sequences.run_in_layout(self._run, u, start, dt, self.batch_first)
-        stream.ends.append(end.to(values.dtype))
-        return output.to(values.dtype), stream.ends[-1]
+        with full_precision(start, convolutions=False):
+            if stream.is_file and torch.compiler.is_compiling():
+                output, end = sequences.run_in_layout(self._start_and_states, u, start, dt, self.batch_first)
+                output = _without_first_step(output, self.batch_first)
+            else:
+                output, end = sequences.run_in_layout(self._run, u, start, dt, self.batch_first)
+        dtype = working_dtype(values) if autocasting(values) else values.dtype
+        stream.ends.append(end.to(dtype))
+        return output.to(dtype), stream.ends[-1]
 
     def flatten_parameters(self) -> None:
         """Does nothing, as in the layer."""

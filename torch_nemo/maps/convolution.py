@@ -60,6 +60,16 @@ def _channels_last(x: Tensor) -> Tensor:
     return x.contiguous() if x.dim() == 3 else x.movedim(1, -1).contiguous().movedim(-1, 1)
 
 
+def _complex_inverse(matrices: Tensor) -> Tensor:
+    """Not every device has a complex LU, so there ``P + iQ`` is inverted as the real ``[[P, −Q], [Q, P]]``."""
+    if matrices.is_cpu:
+        return torch.linalg.inv_ex(matrices).inverse
+    P, Q = matrices.real, matrices.imag
+    real_form = torch.cat([torch.cat([P, -Q], -1), torch.cat([Q, P], -1)], -2)
+    left_half = torch.linalg.inv_ex(real_form).inverse[..., : matrices.shape[-1]]
+    return torch.complex(*left_half.chunk(2, -2))
+
+
 @dataclass(eq=False)
 class Convolution(WeightMap):
     """A kernel with zero or circular padding. The kernel's bound on ``μ`` covers signals of every size.
@@ -139,7 +149,7 @@ class Convolution(WeightMap):
         if isinstance(shift, Tensor):
             shift = shift.flatten().expand(len(self.weight)).reshape(self.groups, -1)
         shifted.diagonal(dim1=-2, dim2=-1).add_(shift)
-        return torch.linalg.inv_ex(shifted).inverse
+        return _complex_inverse(shifted)
 
     def gradients(self, w: Tensor, x: Tensor, needed: Sequence[bool]) -> list[Tensor | None]:
         x, padding = _pad(x, self._padding(), self.circular)

@@ -4,13 +4,14 @@
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_nemo.maps.staged_sum import Stage, stages
 from torch_nemo.modes import has_values
 from torch_nemo.precision import widest_dtype
 
@@ -57,11 +58,12 @@ class Edges:
     C: Tensor | None = None
     #: ``(edges,)``: further factors in [−1, 1], which do not count towards a degree.
     mask: Tensor | None = None
+    #: How to sum at the targets (True) and at the sources, once a sum has needed it.
+    _stages: dict[bool, list[Stage]] = field(default_factory=dict, init=False)
 
     def degrees(self) -> Tensor:
         """The sum of each node's incoming absolute weights, or 1 where that is 0."""
-        size = self.weights.abs().to(self._sum_dtype)
-        degrees = size.new_zeros(self.nodes).index_add(0, self.targets, size).to(self.weights.dtype)
+        degrees = self._sum(self.targets, self.weights.abs()).to(self.weights.dtype)
         return degrees.where(degrees > 0, 1)
 
     def coefficients(self, aggregation: str) -> Tensor:
@@ -87,11 +89,12 @@ class Edges:
         if aggregation in EXTREMES:
             return in_coefficients
         degrees = self.degrees()
-        flow = (in_coefficients * self.unmasked_coefficients(aggregation)).to(self._sum_dtype)
-        through_degree = flow.new_zeros(self.nodes).index_add(0, self.targets, flow)
+        flow = in_coefficients * self.unmasked_coefficients(aggregation)
+        through_degree = self._sum(self.targets, flow)
         direct = in_coefficients
         if aggregation == "symmetric":
-            through_degree, roots = through_degree.index_add(0, self.sources, flow) / 2, degrees.sqrt()
+            through_degree = (through_degree + self._sum(self.sources, flow)) / 2
+            roots = degrees.sqrt()
             direct = direct * (roots.index_select(0, self.targets) / roots.index_select(0, self.sources))
         shared = through_degree.to(direct.dtype).index_select(0, self.targets)
         scaled = direct - self.weights.sign() * shared
@@ -106,13 +109,32 @@ class Edges:
         return max(int(ends.bincount().max()) for ends in (self.sources, self.targets))
 
     @cached_property
-    def _sum_dtype(self) -> torch.dtype:
-        hubs = (
+    def _has_hubs(self) -> bool:
+        return (
             has_values(self.sources)
             and len(self.sources) > _HUB_DEGREE
             and self.largest_degree() > _HUB_DEGREE
         )
-        return widest_dtype(self.weights) if hubs else self.weights.dtype
+
+    @cached_property
+    def _sum_dtype(self) -> torch.dtype:
+        return widest_dtype(self.weights) if self._has_hubs else self.weights.dtype
+
+    def _stages_at(self, ends: Tensor) -> list[Stage]:
+        """One stage, unless there are hubs and the device has no float64 to sum their edges in."""
+        if not self._has_hubs or self._sum_dtype == torch.float64:
+            return [Stage(ends, self.nodes)]
+        incoming = ends is self.targets
+        if incoming not in self._stages:
+            self._stages[incoming] = stages(ends, self.nodes)
+        return self._stages[incoming]
+
+    def _sum(self, ends: Tensor, values: Tensor) -> Tensor:
+        """For each node, the sum of one value of each edge, in the dtype of the sums."""
+        total = values.to(self._sum_dtype)
+        for stage in self._stages_at(ends):
+            total = stage.add(total)
+        return total
 
     def chunks(self, channels: int) -> Iterator[slice]:
         """At least one, even with no edges. A traced graph cannot loop over their number, so it has one."""
@@ -127,14 +149,16 @@ class Edges:
 
     def sum_at(self, ends: Tensor, terms: Callable[[slice], Tensor], channels: int) -> Tensor:
         """For each node, the sum of the ``terms`` of the edges that have it among their ``ends``."""
+        first, *later = self._stages_at(ends)
         total = None
         for chunk in self.chunks(channels):
             part = terms(chunk).to(self._sum_dtype)
-            if total is None:  # not in place, so that vmap can widen it
-                total = part.new_zeros(self.nodes, channels).index_add(0, ends[chunk], part)
-            else:
-                total.index_add_(0, ends[chunk], part)
+            total = (
+                first.add(part, chunk) if total is None else total.index_add_(0, first.places[chunk], part)
+            )
         assert total is not None
+        for stage in later:
+            total = stage.add(total)
         return total.to(self.weights.dtype)
 
     def extreme(self, x: Tensor, aggregation: str) -> Tensor:

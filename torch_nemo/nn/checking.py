@@ -38,19 +38,20 @@ def check_layer(layer: EquilibriumLayer, u: Tensor, **further: Any) -> None:
         like = layer._map_and_state(u, further)[1]  # A wrong input gets its usual error.
         if len(like) == 1 and not further:  # It takes two samples to see that they are kept apart.
             u = layer._batch(u)[1].repeat_interleave(2, 0)
-        layer = copy.deepcopy(layer).to("cpu", torch.float64)
+        layer = copy.deepcopy(layer).cpu().double()  # MPS cannot do both in one step.
         u = _in_float64(u)
         further = {name: _in_float64(value) for name, value in further.items()}
         A, like = layer._map_and_state(u, further)
     if not like.numel():
         raise ValueError(f"u must hold at least one sample; got the shape {tuple(u.shape)}")
     generator = torch.Generator().manual_seed(0)
-    x, w = torch.randn(2, *like.shape, generator=generator, dtype=torch.float64)
+    x, w = torch.randn(2, *like.shape, generator=generator, dtype=torch.float64, device="cpu")
     # The nodes of a graph are one sample, in which a node with a loop is its own neighbour.
     is_graph = isinstance(A, Graph)
     _check_products(A.linearised(x), x, w, independent=not is_graph)
     _check_gradients(A, x, w)
-    units = torch.randperm(x.numel() if is_graph else x[0].numel(), generator=generator)[:_MOST_ROWS]
+    rows = x.numel() if is_graph else x[0].numel()
+    units = torch.randperm(rows, generator=generator, device="cpu")[:_MOST_ROWS]
     measure = _check_rows(A.linearised(x), layer._eta(), x, units, is_graph)
     name = type(layer).__name__
     if measure > layer.gamma + _SLACK:
@@ -131,7 +132,9 @@ def _check_rows(A: RecurrentMap, eta: Tensor | None, like: Tensor, units: Tensor
     pull_back, pull_back_bound = (torch.func.vjp(each.apply, like)[1] for each in (A, A.absolute()))
     largest = -math.inf
     for unit in units.tolist():
-        one_hot = torch.zeros_like(weights).index_fill(1, torch.tensor(unit), 1).reshape(like.shape)
+        one_hot = (
+            torch.zeros_like(weights).index_fill(1, torch.tensor(unit, device="cpu"), 1).reshape(like.shape)
+        )
         row = flat(pull_back(one_hot)[0])
         d = stated_diagonal[:, unit]
         slack = _SLACK * row.abs().sum(1)

@@ -36,7 +36,7 @@ class Affine(Operator):
         if not A.isfinite().all():
             raise ValueError("A must be finite; it holds NaN or inf")
         self.A, self.b, self.p = A, b, p
-        self.eta = None if eta is None else norms.as_eta(eta, len(A)).detach().to(A.device)
+        self.eta = None if eta is None else norms.eta_for(A, eta).detach()
         self._margins = Memo()
 
     # Read from A each time, since an optimiser may change it between solves.

@@ -53,9 +53,11 @@ def survives_attack(
     low, high = clip or (-torch.inf, torch.inf)
     with torch.inference_mode(False), torch.enable_grad():
         attack = PGDNative("linf", epsilon, steps, 2.5 * epsilon / steps, random_start=True, lb=low, ub=high)
-        adversarial, _ = next(attack(model, [(inputs.clone(), labels.clone())], stream=True))
+        # The library keeps its search on the CPU, and sends each trial to the model's device.
+        batch = inputs.to("cpu", copy=True), labels.to("cpu", copy=True)
+        adversarial, _ = next(attack(model, [batch], stream=True))
     with torch.no_grad():
-        return model(adversarial.to(inputs)).argmax(1) == labels
+        return model(adversarial.to(inputs)).argmax(1) == labels.to(inputs.device)
 
 
 @torch.no_grad()
