@@ -4,13 +4,17 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNEL := $(wildcard torch_nemo/backends/native/csrc/*)
 
-.PHONY: demo docs test compilers sanitize lint install oldest oldest-core oldest-extras
+.PHONY: demo docs test test-sim compilers sanitize lint install oldest oldest-core oldest-extras
 
 demo: install
 	$(BIN)/torch-nemo fit
 
 test: install
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+# The quick part of the pitfall suite on a simulated device, which has TF32 and lacks float64.
+test-sim: install
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal --device sim --tf32 --no-float64 -m quick
 
 docs: install
 	$(BIN)/python -m sphinx -q -E -W --keep-going -d build/doctrees docs build/site

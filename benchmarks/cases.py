@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 import torch_nemo as nemo
+from benchmarks import device
 from torch_nemo.autodiff.hook import equilibrium
 from torch_nemo.backends import Equation, Plan
 from torch_nemo.constraints import Bound, Projection
@@ -47,7 +48,7 @@ class Case:
         T, c, g = self.std * randn(self.n, self.n), randn(self.batch, self.n), randn(self.batch, self.n)
         if self.absolute:
             T, c = T.abs(), c.abs()
-        return nemo.project(T, self.gamma).requires_grad_(), c.requires_grad_(), g
+        return on_device(nemo.project(T, self.gamma), c, g)
 
     def affine(self, A: Tensor, x: Tensor, c: Tensor) -> Tensor:
         return torch.addmm(c, x, A.T)
@@ -61,15 +62,13 @@ class Case:
 
     @cached_property
     def exact(self) -> Answer:
-        A, c, g = (tensor.detach().double() for tensor in self.data)
+        A, c, g = (tensor.detach().cpu().double() for tensor in self.data)
         solver = nemo.Auto(tol=1e-13, on_failure="raise")
         forward = partial(self.solve, solver=solver, backward_solver=solver)
         return _with_gradients(forward, A.requires_grad_(), c.requires_grad_(), g)
 
     def error(self, answer: Answer) -> float:
-        errors = [
-            (found - exact).norm() / exact.norm() for found, exact in zip(answer, self.exact, strict=True)
-        ]
+        errors = relative_errors(answer, self.exact)
         errors[1:] = [error / self.gradient_leeway for error in errors[1:]]
         return torch.stack(errors).nan_to_num(math.inf).max().item()
 
@@ -84,7 +83,7 @@ class ConvCase(Case):
         A = Projection().apply(self.std * randn(self.n, self.n, 3, 3), Bound(self.gamma))
         tensors = A, *randn(2, self.batch, self.n, 14, 14)
         A, c, g = (tensor.contiguous(memory_format=torch.channels_last) for tensor in tensors)
-        return A.requires_grad_(), c.requires_grad_(), g
+        return on_device(A, c, g)
 
     def affine(self, A: Tensor, x: Tensor, c: Tensor) -> Tensor:
         return torch.conv2d(x, A, padding=1).add_(c)
@@ -93,6 +92,16 @@ class ConvCase(Case):
         """What ``EquilibriumConv2d`` does once it has its ``A`` and ``c``."""
         plan = Plan(nemo.activations.ReLU(), solver, backward_solver, margin=1 - self.gamma)
         return equilibrium(Equation(Convolution(A), c), plan, Record())[0].clone()
+
+
+def on_device(A: Tensor, c: Tensor, g: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A problem's data, which is drawn on the CPU so that it is the same on every device."""
+    return device.place(A).requires_grad_(), device.place(c).requires_grad_(), device.place(g)
+
+
+def relative_errors(answer: Answer, exact: Answer) -> list[Tensor]:
+    """The exact answers are on the CPU, which has float64."""
+    return [(found.cpu() - each).norm() / each.norm() for found, each in zip(answer, exact, strict=True)]
 
 
 def _with_gradients(forward: Callable[[Tensor, Tensor], Tensor], A: Tensor, c: Tensor, g: Tensor) -> Answer:

@@ -13,7 +13,8 @@ from torch import Tensor, nn
 from torchdeq import get_deq
 
 import torch_nemo as nemo
-from benchmarks.cases import ACCURACY, Answer
+from benchmarks import device
+from benchmarks.cases import ACCURACY, Answer, relative_errors
 from benchmarks.contenders import TOLERANCES, Contender, fewest_steps
 from benchmarks.meters import medians
 from benchmarks.peer import ANDERSONS, PLAIN, UNCHECKED
@@ -51,20 +52,19 @@ class CellCase:
 
     @cached_property
     def _incoming(self) -> Tensor:
-        return torch.randn(sum(part.numel() for part in self.z0), generator=torch.Generator().manual_seed(0))
+        size = sum(part.numel() for part in self.z0)
+        return torch.randn(size, generator=torch.Generator().manual_seed(0)).to(self.u.device)
 
     @cached_property
     def exact(self) -> Answer:
-        u, z0 = self.u.detach().double().requires_grad_(), tuple(part.double() for part in self.z0)
-        wide = CellCase(self.name, copy.deepcopy(self.cell).double(), self.call, u, z0)
+        u = self.u.detach().cpu().double().requires_grad_()
+        z0 = tuple(part.cpu().double() for part in self.z0)
+        wide = CellCase(self.name, copy.deepcopy(self.cell).cpu().double(), self.call, u, z0)
         solver = nemo.Anderson(tol=1e-8, on_failure="raise")
         return wide.job(partial(_ours, solver, solver))()
 
     def error(self, answer: Answer) -> float:
-        errors = [
-            (found - exact).norm() / exact.norm() for found, exact in zip(answer, self.exact, strict=True)
-        ]
-        return torch.stack(errors).nan_to_num(math.inf).max().item()
+        return torch.stack(relative_errors(answer, self.exact)).nan_to_num(math.inf).max().item()
 
     def evaluations(self, solve: Solve) -> tuple[int, int]:
         """How often the cell runs forward, and how often a gradient goes back through it."""
@@ -86,16 +86,18 @@ def cell_cases() -> list[CellCase]:
     The transformer has no dropout here, which TorchDEQ cannot take.
     """
     torch.manual_seed(0)
-    model, u = multiscale_mnist.Model(), torch.randn(64, multiscale_mnist.FINE, 14, 14, requires_grad=True)
-    tokens = torch.randn(128, transformer_cell.LENGTH, transformer_cell.WIDTH, requires_grad=True)
+    model = device.place(multiscale_mnist.Model())
+    u = device.place(torch.randn(64, multiscale_mnist.FINE, 14, 14)).requires_grad_()
+    tokens = device.place(torch.randn(128, transformer_cell.LENGTH, transformer_cell.WIDTH)).requires_grad_()
     mask = torch.ones(transformer_cell.LENGTH, transformer_cell.LENGTH).triu(1).bool()
-    block = transformer_cell.TransformerCell(dropout=0.0)
+    masks = {each.device: each for each in (mask, device.place(mask))}  # The exact answer takes the CPU's.
+    block = device.place(transformer_cell.TransformerCell(dropout=0.0))
     return [
         CellCase("multi-scale", model.cell, lambda cell, z, u: cell(z, u), u, model.start(u)),
         CellCase(
             "transformer",
             block,
-            lambda cell, z, u: (cell(z[0], u, mask),),
+            lambda cell, z, u: (cell(z[0], u, masks[u.device]),),
             tokens,
             (torch.zeros_like(tokens),),
         ),

@@ -16,8 +16,9 @@ from torch_geometric.nn import SimpleConv
 from torch_geometric.utils import to_undirected
 
 import torch_nemo as nemo
-from benchmarks.cases import Case
-from benchmarks.meters import seconds
+from benchmarks import device
+from benchmarks.cases import Case, on_device
+from benchmarks.meters import peak_bytes, seconds
 
 
 def king_grid(side: int) -> Tensor:
@@ -60,18 +61,20 @@ class GraphCase(Case):
     graph: Callable[[int], Tensor] = king_grid
 
     @cached_property
-    def edge_index(self) -> Tensor:
-        return self.graph(round(self.batch**0.5))
+    def _edge_index(self) -> dict[torch.device, Tensor]:
+        """On the device, and on the CPU for the exact answer."""
+        edges = self.graph(round(self.batch**0.5))
+        return {each.device: each for each in (edges, device.place(edges))}
 
     @cached_property
     def data(self) -> tuple[Tensor, Tensor, Tensor]:
-        with torch.random.fork_rng():
+        with torch.random.fork_rng([]):
             torch.manual_seed(0)
             layer = nemo.EquilibriumGraphConv(1, self.n, self.aggr, gamma=self.gamma)
             leaks = torch.logspace(math.log10(1 - self.gamma), math.log10(0.5), self.n)[:, None]
             _spread_ranges(layer, leaks)
             c, g = torch.randn(2, self.batch, self.n)
-        return torch.cat([layer.A, layer.W], 1).detach().requires_grad_(), c.requires_grad_(), g
+        return on_device(torch.cat([layer.A, layer.W], 1).detach(), c, g)
 
     @cached_property
     def _aggregate(self) -> SimpleConv:
@@ -79,7 +82,7 @@ class GraphCase(Case):
 
     def affine(self, A: Tensor, x: Tensor, c: Tensor) -> Tensor:
         own, neighbours = A.chunk(2, 1)
-        return torch.addmm(c, x, own.T).addmm_(self._aggregate(x, self.edge_index), neighbours.T)
+        return torch.addmm(c, x, own.T).addmm_(self._aggregate(x, self._edge_index[x.device]), neighbours.T)
 
     @cached_property
     def _layer(self) -> nemo.EquilibriumGraphConv:
@@ -90,9 +93,10 @@ class GraphCase(Case):
         self._layer.solver, self._layer.backward_solver = solver, backward_solver
         self._layer.gamma = (1 + self.gamma) / 2
         weights = dict(
-            zip(("raw_A", "raw_W"), A.chunk(2, 1), strict=True), B=torch.eye(self.n, dtype=A.dtype)
+            zip(("raw_A", "raw_W"), A.chunk(2, 1), strict=True),
+            B=torch.eye(self.n, dtype=A.dtype, device=A.device),
         )
-        return torch.func.functional_call(self._layer, weights, (c, self.edge_index))
+        return torch.func.functional_call(self._layer, weights, (c, self._edge_index[c.device]))
 
 
 def graph_cases() -> list[Case]:
@@ -110,7 +114,7 @@ class Step(NamedTuple):
     seconds: float
     forward_steps: int
     backward_steps: int
-    #: Of the whole process, with Python and torch.
+    #: On the CPU, of the whole process, with Python and torch. On a device, what a step allocates there.
     peak_bytes: int
 
 
@@ -121,9 +125,10 @@ def _training_step(nodes: int, aggr: str, on_grid: bool) -> Step:
         nodes = int(edge_index.max()) + 1
     else:
         edge_index = torch.randint(nodes, (2, 10 * nodes))
-    u, labels = torch.randn(nodes, 8), torch.randint(2, (nodes,))
-    layer = nemo.EquilibriumGraphConv(8, 32, aggr, solver=nemo.Auto(on_failure="raise"))
-    head = torch.nn.Linear(32, 2)
+    edge_index = device.place(edge_index)
+    u, labels = device.place(torch.randn(nodes, 8)), device.place(torch.randint(2, (nodes,)))
+    layer = device.place(nemo.EquilibriumGraphConv(8, 32, aggr, solver=nemo.Auto(on_failure="raise")))
+    head = device.place(torch.nn.Linear(32, 2))
     optimizer = torch.optim.Adam(itertools.chain(layer.parameters(), head.parameters()))
 
     def step() -> None:
@@ -132,14 +137,19 @@ def _training_step(nodes: int, aggr: str, on_grid: bool) -> Step:
 
     time = seconds(step)
     assert layer.last_forward is not None and layer.last_backward is not None
-    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # Linux counts it in KiB
-    return Step(time, layer.last_forward.iterations, layer.last_backward.iterations, peak)
+    steps = layer.last_forward.iterations, layer.last_backward.iterations
+    if not device.is_cpu():
+        return Step(time, *steps, peak_bytes(step))
+    return Step(time, *steps, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)  # Linux counts KiB.
 
 
 def training_step(nodes: int, aggr: str, on_grid: bool) -> Step:
-    """One step of a new layer with 32 channels, at the default tolerance and in a process of its own.
+    """One step of a new layer with 32 channels, at the default tolerance.
 
-    A node has eight edges on the grid, and else ten random ones.
+    A node has eight edges on the grid, and else ten random ones. On the CPU, the step runs in a process of
+    its own, whose memory can be read.
     """
+    if not device.is_cpu():
+        return _training_step(nodes, aggr, on_grid)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_training_step, nodes, aggr, on_grid).result()

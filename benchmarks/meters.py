@@ -11,6 +11,7 @@ from unittest import mock
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from benchmarks import device
 from torch_nemo.backends.native import library
 from torch_nemo.solution import Record
 
@@ -19,8 +20,10 @@ Key = TypeVar("Key")
 
 
 def seconds(job: Job) -> float:
+    device.synchronise()
     start = time.perf_counter()
     job()
+    device.synchronise()
     return time.perf_counter() - start
 
 
@@ -62,7 +65,12 @@ class Watch(TorchDispatchMode):
 
 
 def peak_bytes(job: Job) -> int:
-    """The most bytes that the tensors made by ``job``, and the kernel's working memory, hold at one time."""
+    """The most bytes that the tensors made by ``job``, and the kernel's working memory, hold at one time.
+
+    A device's allocator is asked if it keeps a peak, since that includes the workspaces of its libraries.
+    """
+    if device.keeps_peak():
+        return device.allocated_peak(job)
     live: dict[int, int] = {}
     peak = 0
 

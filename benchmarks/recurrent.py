@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_nemo as nemo
-from benchmarks import meters
+from benchmarks import device, meters
 
 INPUTS = 8
 #: The length and the batch of each problem.
@@ -17,6 +17,7 @@ WIDTHS = (8, 32, 256)
 
 def _job(network: nn.Module, u: Tensor) -> meters.Job:
     """The gradients in all weights, for an incoming gradient at every step."""
+    network, u = device.place(network), device.place(u)
     weights, incoming = list(network.parameters()), torch.randn_like(network(u)[0])
     return lambda: torch.autograd.grad(network(u)[0], weights, incoming, allow_unused=True)
 
@@ -28,7 +29,7 @@ def contenders(width: int, length: int, batch: int) -> dict[str, meters.Job]:
         "oscillating": _job(nemo.ContractingRNN(INPUTS, width, oscillate=True), u),
         "nn.LSTM": _job(nn.LSTM(INPUTS, width), u),
     }
-    if importlib.util.find_spec("tsfast") and width <= 128:  # Its C path takes no more.
+    if importlib.util.find_spec("tsfast") and width <= 128 and device.is_cpu():  # as its C path needs
         kind = importlib.import_module("tsfast.models.architectures.ren").REN
         ren = kind(INPUTS, width, width, width, backend="c", return_state=True)
         jobs["REN"] = _job(ren, u.transpose(0, 1).contiguous())

@@ -2,12 +2,13 @@
 
 import argparse
 import itertools
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
 
-from benchmarks import contenders, counts, meters, peak, recurrent, scaling
+from benchmarks import contenders, counts, device, meters, peak, recurrent, scaling
 from benchmarks.cases import Case, cases
 from benchmarks.scaling import WITH_KERNEL, WITHOUT_KERNEL
 from torch_nemo.backends.native import library
@@ -15,6 +16,11 @@ from torch_nemo.cli.terminal.outputs import free_stem, print_table
 from torch_nemo.training import SampleData
 
 PARTS = ("solves", "training", "memory", "growth", "peak", "graphs", "graph-size", "cells", "counts", "rnn")
+#: The parts that need the CPU, with the reasons.
+CPU_PARTS = {
+    "peak": "it compares the kernel with the processor's peak rate",
+    "counts": "it counts on the CPU what any device would launch",
+}
 
 
 def solves(problems: list[Case], budget: float, plot: Path) -> None:
@@ -67,6 +73,7 @@ def draw_ratios(times: dict[str, dict[str, float]], plot: Path) -> None:
 def training(budget: float) -> None:
     data = SampleData(val_size=8)
     batches = [((x.flatten(1) - data.mean[0]) / data.std[0], y) for x, y in data.train_dataloader()]
+    batches = [(device.place(x), device.place(y)) for x, y in batches]
     for n in (100, 512, 1024):
         times = scaling.training_step(batches, n, budget)
         units = times["Linear + ReLU"], times["Equilibrium"]
@@ -153,6 +160,16 @@ def operations_and_waits() -> None:
         print_table([*titles, "operations", "waits"], rows)
 
 
+def parts_on_device(parts: Sequence[str]) -> list[str]:
+    """Say what differs on a device, and return those of the ``parts`` that run there."""
+    print("The kernel runs only on a CPU, so the rows with and without it are the same loop here.")
+    print("Convolutions run without TF32, which would keep the other contenders from the accuracy.")
+    for part in filter(CPU_PARTS.get, parts):
+        print(f"The part {part} is left out, since {CPU_PARTS[part]}. Run it with --device cpu.")
+    print()
+    return [part for part in parts if part not in CPU_PARTS]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs"), help="the folder for the plots")
@@ -160,8 +177,18 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=[case.name for case in cases()])
     parser.add_argument("--seconds", type=float, default=6.0, help="how long to time each row")
     parser.add_argument("--nodes", type=int, default=1_000_000, help="the size of the graph-size part")
+    parser.add_argument("--device", default="cpu", help="such as cuda or mps; peak and counts need the CPU")
     args = parser.parse_args()
-    print(f"torch {torch.__version__}, CPU, {torch.get_num_threads()} threads; {library.describe()}\n")
+    try:
+        device.choose(args.device)
+    except ValueError as error:
+        parser.error(str(error))
+    if device.is_cpu():
+        print(f"torch {torch.__version__}, CPU, {torch.get_num_threads()} threads; {library.describe()}\n")
+    else:
+        print(f"torch {torch.__version__}, {device.name()}")
+        torch.backends.cudnn.allow_tf32 = False
+        args.parts = parts_on_device(args.parts)
     if "solves" in args.parts:
         chosen = [case for case in cases() if not args.problems or case.name in args.problems]
         solves(chosen, args.seconds, free_stem(args.out, "speed"))

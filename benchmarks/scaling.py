@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_nemo as nemo
+from benchmarks import device
 from benchmarks.cases import Case
 from benchmarks.contenders import METHODS
 from benchmarks.meters import Job, medians, peak_bytes
@@ -19,7 +20,8 @@ def training_step(batches: list[tuple[Tensor, Tensor]], n: int, budget: float) -
     """Seconds for an AdamW step of each model, all along a real training run on flat images."""
 
     def trainer(*body: nn.Module) -> Job:
-        model, stream = nn.Sequential(*body, nn.Linear(n, 10)), itertools.cycle(batches)
+        model = device.place(nn.Sequential(*body, nn.Linear(n, 10)))
+        stream = itertools.cycle(batches)
         optimizer = torch.optim.AdamW(model.parameters())
 
         def step() -> None:
@@ -47,8 +49,9 @@ def inference(image: Tensor, n: int, budget: float) -> dict[str, float]:
         "Linear + ReLU": nn.Sequential(nn.Linear(784, n), nn.ReLU()),
         "Equilibrium": nemo.Equilibrium(784, n),
     }
+    jobs = {name: partial(device.place(layer), image[None]) for name, layer in layers.items()}
     with torch.no_grad():
-        return medians({name: partial(layer, image[None]) for name, layer in layers.items()}, budget)
+        return medians(jobs, budget)
 
 
 def memory(case: Case, counts: tuple[int, ...]) -> dict[str, list[int]]:

@@ -87,10 +87,8 @@ def layer_output(layer, u):
         outputs = [graph_output(layer, one.T, *layer.graph(u)).T for one in u]
         return torch.stack(outputs)
     if hasattr(layer, "G"):  # the gated example, sample by sample
-        bound, c = (
-            layer.bind(u.to(layer.G.dtype).to(layer.G)),
-            nn.functional.linear(wide(u), wide(layer.B), b),
-        )
+        bound = layer.bind(wide(u).to(layer.G.dtype).to(layer.G.device))
+        c = nn.functional.linear(wide(u), wide(layer.B), b)
         matrices = wide(bound.gates)[:, :, None] * wide(bound.W)
         return torch.stack(
             [equilibrium(*each, layer.activation.module()) for each in zip(matrices, c, strict=True)]

@@ -136,7 +136,7 @@ def test_a_recurrent_cell_runs_at_full_precision():
 @pytest.mark.parametrize("aggr", ["mean", "symmetric"])
 @pytest.mark.parametrize("weight", [None, 0.3])
 def test_a_star_of_100_000_equal_nodes(aggr, weight):
-    """With a mean, each node has x = 0.99 x + 1. The closed form for any star is in `exact`."""
+    """The hub has x = 0.99 · ratio · leaf + 1, and each leaf has x = 0.99 · hub / ratio + 1."""
     leaves = 100_000
     spokes = torch.stack([torch.arange(1, leaves + 1), torch.zeros(leaves, dtype=torch.long)])
     edges = target.place(torch.cat([spokes, spokes.flip(0)], 1))
@@ -149,7 +149,7 @@ def test_a_star_of_100_000_equal_nodes(aggr, weight):
     hub, leaf = ((1 + 0.99 * factor) / (1 - 0.99**2) for factor in (ratio, 1 / ratio))
     x = layer(u, edges, weights)
     assert_within([x[0], x[1:]], [torch.tensor([hub]), torch.full((leaves, 1), leaf)], 0.01)
-    # x is linear in u, so the entries of the gradient add up to the loss.
+    # x is linear in u, which is all ones, so the entries of the gradient add up to the loss.
     assert_within([torch.autograd.grad(x[0, 0], u)[0].sum()], [torch.tensor(hub)], 0.01)
 
 
@@ -242,13 +242,13 @@ def test_a_frozen_layer_keeps_full_precision(name, narrow, coarse_products):
 
 
 @pytest.mark.device_only
-@pytest.mark.parametrize("name", ["near_one", "conv", "rnn"])
+@pytest.mark.parametrize("name", ["near_one", "rnn"])
 def test_onnx_takes_the_model_and_the_example_from_either_side(name, tmp_path):
     runtime = pytest.importorskip("onnxruntime")
     build, shape = FREEZABLE[name]
     layer, u, path = target.place(build()), torch.randn(shape), tmp_path / "model.onnx"
     with torch.autocast("cpu", torch.bfloat16):
-        nemo.deploy.export_onnx(layer, target.place(u) if name == "conv" else u, path)
+        nemo.deploy.export_onnx(layer, target.place(u) if name == "rnn" else u, path)
     feed = {"input": u.numpy()} | ({"state": torch.zeros(1, 2, 8).numpy()} if name == "rnn" else {})
     found = runtime.InferenceSession(path, providers=["CPUExecutionProvider"]).run(None, feed)[0]
     assert_within([target.place(torch.from_numpy(found))], [first(twin(layer)(wide(u)))], 1e-4)

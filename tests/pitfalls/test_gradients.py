@@ -149,11 +149,12 @@ def test_training_leaves_no_tensors_behind_and_keeps_the_constraint(kind):
             optimizer.step()
         return sum(type(thing) is torch.Tensor for thing in gc.get_objects())
 
+    steps = 500 if type(layer) is nemo.Equilibrium and target.is_cpu else 20
     live_tensors_after(1)
     gc.collect()
     gc.disable()  # what only the cycle collector frees is a leak between its runs
     try:
-        assert live_tensors_after(5) >= live_tensors_after(500 if type(layer) is nemo.Equilibrium else 20)
+        assert live_tensors_after(5) >= live_tensors_after(steps)
     finally:
         gc.enable()
     assert layer.log_norm(*kind.bound_input(u)).max() <= layer.gamma

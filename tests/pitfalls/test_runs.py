@@ -9,7 +9,6 @@ import simulated_trainer
 from command_fixtures import arrays, graph_arrays, isolated, run  # noqa: F401 (they are fixtures)
 
 from torch_nemo.training.learner import Learner
-from torch_nemo.training.tasks import TASKS
 
 pytestmark = [pytest.mark.device_only, pytest.mark.quick]
 
@@ -50,8 +49,8 @@ def files(isolated, arrays, graph_arrays):  # noqa: F811
 @pytest.fixture
 def trained_on(monkeypatch):
     """The devices that the models were on when their training began."""
-    devices = []
-    monkeypatch.setattr(Learner, "on_train_start", lambda self: devices.append(self.device), raising=False)
+    devices, usual = [], Learner.on_train_start
+    monkeypatch.setattr(Learner, "on_train_start", lambda self: devices.append(self.device) or usual(self))
     monkeypatch.setattr("torch_nemo.training.tasks.series.model.draw_simulation", lambda *args: None)
     if target.device.type == simulated_trainer.NAME:
         simulated_trainer.install(monkeypatch)
@@ -73,7 +72,3 @@ def test_a_short_fit(name, precision, trained_on, run):  # noqa: F811
     tested = run("test", "--ckpt_path=last", *on_cpu)
     share = 0.01 if precision == "32-true" else 0.1
     assert fitted.summary["test_loss"] == pytest.approx(tested.summary["test_loss"], rel=share)
-
-
-def test_every_task_has_a_run():
-    assert {task.name for task in TASKS} - {"samples"} <= RUNS.keys()

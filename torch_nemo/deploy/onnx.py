@@ -84,7 +84,7 @@ def export_onnx(
 
 
 def _on_cpu(model: nn.Module) -> Any:
-    """``model``, or a copy on the CPU. That includes the tensors which its modules hold as plain attributes."""
+    """``model``, or a copy on the CPU, with the tensors that its modules hold as plain attributes."""
     if all(tensor.is_cpu for tensor in (*model.parameters(), *model.buffers())):
         return model
     copied = copy.deepcopy(model).cpu()

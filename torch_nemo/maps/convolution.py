@@ -61,7 +61,7 @@ def _channels_last(x: Tensor) -> Tensor:
 
 
 def _complex_inverse(matrices: Tensor) -> Tensor:
-    """Not every device has a complex LU, so there ``P + iQ`` is inverted as the real ``[[P, −Q], [Q, P]]``."""
+    """Not every device has a complex LU, so off the CPU ``P + iQ`` is inverted as ``[[P, −Q], [Q, P]]``."""
     if matrices.is_cpu:
         return torch.linalg.inv_ex(matrices).inverse
     P, Q = matrices.real, matrices.imag

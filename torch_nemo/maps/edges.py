@@ -153,9 +153,10 @@ class Edges:
         total = None
         for chunk in self.chunks(channels):
             part = terms(chunk).to(self._sum_dtype)
-            total = (
-                first.add(part, chunk) if total is None else total.index_add_(0, first.places[chunk], part)
-            )
+            if total is None:
+                total = first.add(part, chunk)
+            else:
+                total.index_add_(0, first.places[chunk], part)
         assert total is not None
         for stage in later:
             total = stage.add(total)

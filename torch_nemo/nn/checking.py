@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_nemo.maps import RecurrentMap
+from torch_nemo.maps.convolution import Convolution
 from torch_nemo.maps.graph import Graph
 from torch_nemo.nn.layer import EquilibriumLayer
 from torch_nemo.precision import in_float64
@@ -130,15 +131,17 @@ def _check_rows(A: RecurrentMap, eta: Tensor | None, like: Tensor, units: Tensor
     stated_diagonal = flat(diagonal)
     stated_measures = flat(A.measures(eta, like))
     pull_back, pull_back_bound = (torch.func.vjp(each.apply, like)[1] for each in (A, A.absolute()))
+    # A node may have a loop, and on a short circular signal an outer tap may wrap onto the centre.
+    may_be_own_neighbour = is_graph or (type(A) is Convolution and A.circular)
     largest = -math.inf
     for unit in units.tolist():
-        one_hot = (
-            torch.zeros_like(weights).index_fill(1, torch.tensor(unit, device="cpu"), 1).reshape(like.shape)
-        )
+        one_hot = torch.zeros_like(weights)
+        one_hot[:, unit] = 1
+        one_hot = one_hot.reshape(like.shape)
         row = flat(pull_back(one_hot)[0])
         d = stated_diagonal[:, unit]
         slack = _SLACK * row.abs().sum(1)
-        if not is_graph:
+        if not may_be_own_neighbour:
             _require(((d - row[:, unit]).abs() <= slack).all(), A, "diagonal", "be that of apply")
             covered = (flat(pull_back_bound(one_hot)[0]) >= row.abs() - slack[:, None]).all()
             _require(covered, A, "absolute", "be at least |A| in each entry. Define it if apply subtracts")
