@@ -7,6 +7,8 @@ import pytest
 import simulated_device
 import torch
 
+from torch_nemo import precision
+
 SUITE = Path(__file__).parent / "pitfalls"
 
 
@@ -67,6 +69,7 @@ def pytest_configure(config):
         torch.empty(1, dtype=torch.float64, device=name)
     except (TypeError, RuntimeError):
         target.dtype = torch.float32
+        precision.DEVICES_WITHOUT_FLOAT64 += (target.device.type,)
     if config.getoption("--tf32"):
         torch.set_float32_matmul_precision("high")
 

@@ -10,6 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+#: A compiled graph cannot try float64 out, so it goes by these names.
+DEVICES_WITHOUT_FLOAT64 = ("mps",)
+
 
 def autocasting(like: Tensor) -> bool:
     """Whether autocast is on for ``like``. It never rounds float64."""
@@ -30,7 +33,7 @@ def working_dtype(like: Tensor) -> torch.dtype:
 def widest_dtype(like: Tensor) -> torch.dtype:
     """float64, or float32 on a device that has none."""
     if torch.compiler.is_compiling():
-        return torch.float32 if like.device.type == "mps" else torch.float64
+        return torch.float32 if like.device.type in DEVICES_WITHOUT_FLOAT64 else torch.float64
     try:
         like.new_empty(0, dtype=torch.float64)
     except (TypeError, RuntimeError):

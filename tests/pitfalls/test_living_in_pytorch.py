@@ -248,6 +248,7 @@ def test_export(kind, strict):
     )
 
 
+@pytest.mark.cpu_only("the refusal is the same everywhere, and the tracer crashes on the simulated device")
 def test_jit_trace_is_refused_since_it_would_fix_the_number_of_steps(kind):
     with torch.no_grad(), pytest.raises(RuntimeError, match=r"torch\.export"), pytest.warns():
         torch.jit.trace(kind.layer(), kind.input(2))

@@ -86,6 +86,7 @@ def test_a_checkpoint_that_keeps_matrix_products(rnn, u, keeping_products):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.enable_grad])
+@pytest.mark.cpu_only("the refusal is the same everywhere, and the tracer crashes on the simulated device")
 def test_jit_trace_is_refused(rnn, u, mode):
     with mode(), pytest.raises(RuntimeError, match=r"torch\.export"):
         torch.jit.trace(rnn, u, check_trace=False)

@@ -10,7 +10,7 @@ from command_fixtures import arrays, graph_arrays, isolated, run  # noqa: F401 (
 
 from torch_nemo.training.learner import Learner
 
-pytestmark = [pytest.mark.device_only, pytest.mark.quick]
+pytestmark = pytest.mark.device_only
 
 LINKED = ["--data.root=nodes.csv", "--data.edges=edges.csv", "--data.id=name", "--data.target=y"]
 GRAPH_LAYER = "--model.layers=[{type: graph, width: 4, gamma: 0.7}]"
@@ -22,7 +22,7 @@ RUNS = {
     ],
     "table": ["--data.root=log.csv", "--data.target=y", "--data.batch_size=100"],
     "nodes": ["--data.name=graph", "--data.root=rings.npz", "--data.steps_per_epoch=2", GRAPH_LAYER],
-    "graphs": [*LINKED, "--data.group=part", GRAPH_LAYER],
+    "graphs": [*LINKED, "--data.group=part", "--data.batch_size=32", GRAPH_LAYER],
     "series": [
         "--data.name=series",
         "--data.root=log.csv",
@@ -63,7 +63,7 @@ def accelerator_flags():
 
 
 @pytest.mark.parametrize("name", RUNS)
-@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+@pytest.mark.parametrize("precision", [pytest.param("32-true", marks=pytest.mark.quick), "bf16-mixed"])
 def test_a_short_fit(name, precision, trained_on, run):  # noqa: F811
     flags = [*RUNS[name], "--trainer.max_epochs=2", f"--trainer.precision={precision}"]
     fitted = run("fit", *flags, *accelerator_flags())
