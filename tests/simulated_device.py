@@ -7,7 +7,8 @@ own. Each operator checks its arguments as CUDA does, and runs its CPU kernel on
 Products are rounded to TF32 whenever PyTorch's flags would let a GPU do so. It says nothing about speed,
 asynchronous errors, or the operators that a real device lacks.
 
-`install` cannot be undone, and must come before the process's first backward pass.
+`install` cannot be undone, and must come before the process's first backward pass. An exception inside a
+backward pass can abort the process, since PyTorch calls back into Python while it unwinds.
 """
 
 import torch
@@ -151,6 +152,8 @@ class Operator:
     def _compute(self, args, kwargs):
         if self.is_random:
             return self._draw(args, kwargs)
+        if self.name == "convolution_backward":  # The compiler expects this layout of an outside back end.
+            return tuple(each if each is None else each.contiguous() for each in self.op(*args, **kwargs))
         if self.op._overloadname.startswith("Tensor") and not all(map(torch.is_tensor, args[:2])):
             return self.op.overloadpacket(*args, **kwargs)  # PyTorch has unwrapped a number on its way here.
         return self.op(*args, **kwargs)

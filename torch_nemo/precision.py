@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-#: A compiled graph cannot try float64 out, so it goes by these names.
+#: These are known by name. A compiled graph cannot try float64 out, and a trial that fails would put a
+#: selective checkpoint out of step.
 DEVICES_WITHOUT_FLOAT64 = ("mps",)
 
 
@@ -32,8 +33,10 @@ def working_dtype(like: Tensor) -> torch.dtype:
 
 def widest_dtype(like: Tensor) -> torch.dtype:
     """float64, or float32 on a device that has none."""
+    if not like.is_cpu and like.device.type in DEVICES_WITHOUT_FLOAT64:
+        return torch.float32
     if torch.compiler.is_compiling():
-        return torch.float32 if like.device.type in DEVICES_WITHOUT_FLOAT64 else torch.float64
+        return torch.float64
     try:
         like.new_empty(0, dtype=torch.float64)
     except (TypeError, RuntimeError):

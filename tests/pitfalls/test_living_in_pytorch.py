@@ -229,7 +229,7 @@ def test_compile(kind):
 def test_a_compiled_layer_follows_a_change_of_its_solver():
     layer, u = map(target.place, (nemo.Equilibrium(3, 4, activation="tanh"), torch.randn(2, 3)))
     compiled = torch.compile(layer.requires_grad_(False), fullgraph=True, backend="eager")
-    assert torch.equal(compiled(u), layer(u))
+    assert_near(compiled(u), layer(u), 0 if target.is_cpu else 2e-3)  # A compiled Bu may be in TF32.
     layer.solver = nemo.Auto(max_iter=1, on_failure="raise")
     with pytest.raises(nemo.ConvergenceError):
         compiled(u)
