@@ -7,6 +7,7 @@ from devices import target
 from torch import nn
 
 import torch_nemo as nemo
+from torch_nemo.precision import full_precision
 
 ACTIVATIONS = {
     "relu": nn.ReLU(),
@@ -87,7 +88,8 @@ def layer_output(layer, u):
         outputs = [graph_output(layer, one.T, *layer.graph(u)).T for one in u]
         return torch.stack(outputs)
     if hasattr(layer, "G"):  # the gated example, sample by sample
-        bound = layer.bind(wide(u).to(layer.G.dtype).to(layer.G.device))
+        with full_precision(layer.G):  # as in the layer's own call
+            bound = layer.bind(wide(u).to(layer.G.dtype).to(layer.G.device))
         c = nn.functional.linear(wide(u), wide(layer.B), b)
         matrices = wide(bound.gates)[:, :, None] * wide(bound.W)
         return torch.stack(

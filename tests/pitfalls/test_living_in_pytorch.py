@@ -222,7 +222,7 @@ def test_compile(kind):
     assert_near(
         [compiled(hard), *gradients(compiled(hard), inputs)],
         [layer(hard), *gradients(layer(hard), inputs)],
-        1e-9,
+        1e-9 if target.has_float64 else 0.05,  # Outside the solve, a graph's convolutions may be in TF32.
     )
 
 
