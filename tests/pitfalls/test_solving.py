@@ -166,7 +166,8 @@ def test_raw_weights_of_any_size_give_a_feasible_matrix_that_solves(kind, scale,
 def test_weights_that_turn_nan_are_reported_at_once(kind, solver, name):
     layer = kind.layer(solver=solver, eta="learn")
     weights = {"recurrent": kind.raw(layer), "B": layer.B, "last": list(layer.parameters())[-1]}
-    weights[name].data.view(-1)[1] = math.nan
+    # A convolution may skip a tap of B that meets only the padding, so there a whole row turns NaN.
+    weights[name].data.view(-1)[slice(layer.B[0].numel()) if name == "B" else 1] = math.nan
     with pytest.warns(nemo.ConvergenceWarning, match="the weights hold NaN"):
         layer(kind.input(2))
     # The kernel first checks once the steps have settled, which those of a sound group take longer to do.
