@@ -30,10 +30,12 @@ class Target:
 
     def place(self, thing):
         """A tensor or a module on the device, narrowed to float32 if it has no float64."""
+        if self.is_cpu:
+            return thing
         like = thing if isinstance(thing, torch.Tensor) else next(thing.parameters())
         if like.dtype == torch.float64:
             thing = thing.to(self.dtype)
-        return thing if self.is_cpu else thing.to(self.device)
+        return thing.to(self.device)
 
     def tolerance(self, usual):
         """Without float64, a test is held only to the 1% that a solve in float32 promises."""

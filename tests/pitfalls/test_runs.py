@@ -51,7 +51,6 @@ def trained_on(monkeypatch):
     """The devices that the models were on when their training began."""
     devices, usual = [], Learner.on_train_start
     monkeypatch.setattr(Learner, "on_train_start", lambda self: devices.append(self.device) or usual(self))
-    monkeypatch.setattr("torch_nemo.training.tasks.series.model.draw_simulation", lambda *args: None)
     if target.device.type == simulated_trainer.NAME:
         simulated_trainer.install(monkeypatch)
     return devices
