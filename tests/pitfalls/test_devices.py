@@ -96,13 +96,19 @@ class Cell(nn.Module):
         return self.body(z / 2 + u)
 
 
+def unrolled(cell, u):
+    z = torch.zeros(u.shape, dtype=torch.float64)
+    for _ in range(40):
+        z = cell(z, wide(u))
+    return z
+
+
 @pytest.mark.device_only
 @pytest.mark.parametrize("solver", [nemo.Anderson, nemo.Broyden])
 def test_a_cell_matches_its_unrolled_steps_in_float64(solver, coarse_products):
     cell, u = target.place(Cell()), target.place(torch.randn(3, 4, 5)).requires_grad_()
-    exact, expected = twin(cell), torch.zeros(3, 4, 5, dtype=torch.float64)
-    for _ in range(40):
-        expected = exact(expected, wide(u))
+    exact = twin(cell)
+    expected = unrolled(exact, u)
     found = nemo.fixed_point(
         lambda z: cell(z, u), torch.zeros_like(u), solver(tol=1e-6, on_failure="raise")
     ).x
@@ -119,6 +125,17 @@ def test_a_cell_with_dropout_keeps_one_mask_for_the_whole_solve():
     kept = z > 1.5
     assert 0.3 < kept.float().mean() < 0.7
     assert_within([z, *torch.autograd.grad(z.sum(), u)], [1.0 + kept] * 2, 1e-3)
+
+
+@pytest.mark.device_only
+@pytest.mark.parametrize("autocast", [False, True])
+def test_a_cell_in_mixed_precision_converges_near_the_exact_answer(autocast, coarse_products):
+    cell, u = target.place(Cell()), target.place(torch.randn(3, 4, 5)).requires_grad_()
+    expected = unrolled(twin(cell), u)
+    with torch.autocast(target.device.type, torch.float16, enabled=autocast):
+        solution = nemo.fixed_point(lambda z: cell(z, u), torch.zeros_like(u), mixed_precision=True)
+    assert solution.converged.all() and solution.x.dtype == torch.float32
+    assert_within([solution.x, *gradients(solution.x, u)], [expected, *gradients(expected, u)], 0.02)
 
 
 def test_a_recurrent_cell_runs_at_full_precision():

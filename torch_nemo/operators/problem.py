@@ -13,6 +13,7 @@ from torch_nemo.activations.builtin import Linearised
 from torch_nemo.operators.base import Operator, Subdifferential, Sum, is_set_valued
 from torch_nemo.operators.function import Function
 from torch_nemo.operators.network import FixedPointResidual, Recurrence
+from torch_nemo.precision import MixedPrecision
 from torch_nemo.samples import OneSample, PartedSamples, Samples
 
 
@@ -41,10 +42,20 @@ class Policy(NamedTuple):
     #: Whether plain steps may fail to converge. They are then damped by a half, any extrapolation is worth
     #: a try, and the stopping rule keeps each sample's best iterate.
     may_diverge: bool = False
+    #: The arithmetic of an evaluation, if it is coarser than that of the state.
+    mixed: MixedPrecision | None = None
     #: For a float32 layer, the row sums of ``|A|``, if nobody has yet looked whether they are too large.
     unread_magnitude: Tensor | None = None
     #: Whether a solver may read values from the device to decide what to do.
     may_read: bool = True
+
+    def eps(self, dtype: torch.dtype) -> float:
+        """The ``eps`` of an evaluation, for a state in ``dtype``."""
+        return torch.finfo(dtype).eps if self.mixed is None else self.mixed.eps
+
+    def for_derivatives(self, accelerable: bool) -> "Policy":
+        """The policy of the linear solves that follow a solve with this one."""
+        return self._replace(accelerable=accelerable, mixed=self.mixed and self.mixed._replace(linear=True))
 
 
 UNPROVED = Policy(dear_steps=True, may_diverge=True)
