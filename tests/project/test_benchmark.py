@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import torch_nemo as nemo
-from benchmarks import contenders, counts, meters, scaling
+from benchmarks import contenders, counts, device, meters, scaling
 from benchmarks.cases import ACCURACY, Case, cases
 
 TINY = Case("tiny", 12, 4, 0.3, 0.9)
@@ -92,3 +92,9 @@ def test_a_solve_adds_few_operations_to_each_evaluation_of_a_cell(solver, most):
     with torch.no_grad(), counts.counting() as found:
         solution = nemo.fixed_point(lambda z: linear(z / 2 + u).tanh(), torch.zeros_like(u), solver)
     assert found.operations / (solution.iterations + 1) <= most + 4  # The cell itself has four.
+
+
+def test_an_absent_device_is_named():
+    with pytest.raises(ValueError, match="finds no device 'cuda:99'"):
+        device.choose("cuda:99")
+    assert device.is_cpu()
