@@ -15,7 +15,19 @@ from torch_nemo.backends.native import library
 from torch_nemo.cli.terminal.outputs import free_stem, print_table
 from torch_nemo.training import SampleData
 
-PARTS = ("solves", "training", "memory", "growth", "peak", "graphs", "graph-size", "cells", "counts", "rnn")
+PARTS = (
+    "solves",
+    "training",
+    "memory",
+    "growth",
+    "peak",
+    "graphs",
+    "graph-size",
+    "cells",
+    "counts",
+    "rnn",
+    "propagation",
+)
 #: The parts that need the CPU, with the reasons.
 CPU_PARTS = {
     "peak": "it compares the kernel with the processor's peak rate",
@@ -214,3 +226,7 @@ def main() -> None:
     if "rnn" in args.parts:
         titles = ["units", "sequences", "plain, ms", "oscillating", "nn.LSTM", "tsfast's REN"]
         print_table(titles, list(recurrent.rows(args.seconds)))
+    if "propagation" in args.parts:
+        from benchmarks import propagation
+
+        print_table(propagation.TITLES, list(propagation.rows(args.seconds)))
