@@ -4,6 +4,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Collection, Mapping
+from types import SimpleNamespace
 from typing import Any, ClassVar, Literal, get_args, get_origin
 
 import torch
@@ -27,6 +28,9 @@ class TaskData(LightningDataModule):
     free_options: ClassVar[tuple[str, ...]] = ()
     #: A checkpoint's schema. If it is set before first use, the files are read as they were in training.
     saved_schema: Schema | None = None
+    #: A subclass makes these on first use: what it has read, with a ``schema``, and its inputs' ``Moments``.
+    _contents: Any = SimpleNamespace(schema=Schema())
+    _moments: Any
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -43,7 +47,17 @@ class TaskData(LightningDataModule):
     @property
     def schema(self) -> Schema:
         """The names of the columns and classes, and how files become inputs."""
-        return Schema()
+        return self._contents.schema
+
+    @property
+    def mean(self) -> list[float]:
+        """What the network subtracts from each channel of its inputs."""
+        return self._moments.mean
+
+    @property
+    def std(self) -> list[float]:
+        """What the network then divides each channel by."""
+        return self._moments.std
 
     @property
     def target_scale(self) -> list[float] | None:

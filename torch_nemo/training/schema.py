@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 #: How many inputs each cycle of a date becomes.
 CYCLE_WIDTHS = {"year": 4, "month": 2, "week": 7, "day": 4}
 
@@ -41,6 +43,12 @@ class TargetScale(NamedTuple):
 
     mean: list[float]
     std: list[float]
+
+    @classmethod
+    def of(cls, targets: np.ndarray) -> "TargetScale":
+        """From ``(rows,)`` or ``(rows, targets)``, with NaN for a gap. A constant has a deviation of 1."""
+        columns = targets.reshape(len(targets), -1).astype(float)
+        return cls(np.nanmean(columns, 0).tolist(), [std or 1.0 for std in np.nanstd(columns, 0).tolist()])
 
     def packed(self) -> list[float]:
         """The form in files and in a model's argument ``target_scale``: the means, then the deviations."""

@@ -61,10 +61,7 @@ def strata(targets: np.ndarray, schema: Schema) -> np.ndarray:
 
 
 def with_target_scale(schema: Schema, training_targets: np.ndarray) -> Schema:
-    if schema.class_names:
-        return schema
-    scale = TargetScale([float(training_targets.mean())], [float(training_targets.std()) or 1.0])
-    return replace(schema, target_scale=scale)
+    return schema if schema.class_names else replace(schema, target_scale=TargetScale.of(training_targets))
 
 
 def as_targets(values: np.ndarray, is_quantity: bool) -> Tensor:

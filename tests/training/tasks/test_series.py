@@ -89,6 +89,7 @@ def test_later_outputs_never_reach_a_prediction_and_gaps_are_skipped(run, predic
     write("log.csv", heat=heat, a=temperature, b=sparse)
     summary = run(*SERIES, "--data.target=a,b", *SMALL).summary
     assert summary["test_rmse_1"] < 0.05 and summary["test_rmse_2"] < 50
+    assert summary["test_rmse_a"] == summary["test_rmse_1"] < summary["test_rmse"] < summary["test_rmse_b"]
     write("new.csv", heat=heat, a=np.where(np.arange(600) < 50, temperature, 0), b=sparse[:50] + [""] * 550)
     assert predict("new.csv") == predict("log.csv")
     write("new.csv", heat=heat)

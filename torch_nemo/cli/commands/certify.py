@@ -10,8 +10,7 @@ import torch
 from torch_nemo.certify import lipschitz_bound
 from torch_nemo.certify.propagation import METHODS
 from torch_nemo.cli.options.checkpoint_flags import add_checkpoint_flags, chosen_run, named_module
-from torch_nemo.cli.options.given import GivenOptions
-from torch_nemo.cli.options.own_module import importable_working_folder, module_in_config
+from torch_nemo.cli.options.own_module import data_of_run, importable_working_folder
 from torch_nemo.cli.options.parser import Parser
 from torch_nemo.cli.terminal.outputs import free_stem, print_table
 from torch_nemo.cli.terminal.signals import stoppable
@@ -51,10 +50,7 @@ def certify(args: list[str]) -> None:
     saved.check_can_certify("certify")
     path = saved.path
     model = saved.model(torch.float32, module=named_module(args, saved)).network
-    if GivenOptions(args).names_own_module and saved.task.inspect_module is not None:
-        data = saved.task.inspect_module(module_in_config(options.config))
-    else:
-        data = saved.data(**options.data.as_dict())
+    data = data_of_run(args, saved, **options.data.as_dict())
     test = Split(*(part[:count] for part in data.splits["test"]))
     if options.clip and not data.in_unit_range:
         raise ValueError("--clip true needs inputs in [0, 1], and this data has others")

@@ -1,6 +1,7 @@
 """``torch-nemo convergence``."""
 
 import inspect
+import itertools
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,8 @@ from matplotlib.figure import Figure
 from torch_nemo import studies
 from torch_nemo.cli.options.checkpoint_flags import add_checkpoint_flags, chosen_run, named_module
 from torch_nemo.cli.options.files import load_file, naming
-from torch_nemo.cli.options.given import GivenOptions
 from torch_nemo.cli.options.named_configs import find_config
-from torch_nemo.cli.options.own_module import importable_working_folder, module_in_config
+from torch_nemo.cli.options.own_module import data_of_run, importable_working_folder
 from torch_nemo.cli.options.parser import Parser
 from torch_nemo.cli.terminal.outputs import free_stem
 from torch_nemo.cli.terminal.signals import stoppable
@@ -57,8 +57,8 @@ def convergence(args: list[str]) -> None:
         return
 
     configs = [find_config(name) for name in options.config or []]
-    run_configs = list(filter(_is_of_a_run, configs)) if options.ckpt_path is not None else []
-    study_configs = [path for path in configs if path not in run_configs] or [str(DEFAULT)]
+    is_study = [options.ckpt_path is None or not _is_of_a_run(path) for path in configs]
+    study_configs = list(itertools.compress(configs, is_study)) or [str(DEFAULT)]
     chosen = [read_study(path) for path in study_configs]
     own: list[Instance] = []
     if options.matrices is not None:
@@ -70,7 +70,7 @@ def convergence(args: list[str]) -> None:
         print(f"Checkpoint: {saved.path}")
         classes = class_paths([method.solver for study in chosen for method in study.methods])
         saved.check_has_samples("convergence")
-        sample = _first_test_sample(saved, options.data.root, run_configs)
+        sample = as_float(data_of_run(args, saved, root=options.data.root).splits["test"].inputs[:1]).double()
         own += _from_checkpoint(saved, named_module(args, saved), sample, classes)
     for study in chosen:
         study = replace(study, backward=study.backward or options.backward, time=study.time or options.time)
@@ -125,15 +125,6 @@ def _is_of_a_run(config: str) -> bool:
     """Whether this is no study, but the config that names a checkpoint's own model or data module."""
     content = load_file(config)
     return isinstance(content, dict) and bool({"model", "data"} & content.keys())
-
-
-def _first_test_sample(saved: SavedRun, root: str | None, run_configs: list[str]) -> torch.Tensor:
-    own_data = [config for config in run_configs if GivenOptions(["--config", config]).names_own_module]
-    if own_data and saved.task.inspect_module is not None:
-        data = saved.task.inspect_module(module_in_config(own_data[-1]))
-    else:
-        data = saved.data(root=root)
-    return as_float(data.splits["test"].inputs[:1]).double()
 
 
 @torch.no_grad()

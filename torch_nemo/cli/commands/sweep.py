@@ -27,7 +27,7 @@ def sweep(flags: list[str]) -> None:
     root = GivenOptions(shared).values.get("trainer.default_root_dir") or DEFAULT_ROOT
     out = Path(options.out).expanduser() if options.out else Path(root) / "sweep"
     runs = _planned(grid(options.vary), shared, out)
-    print(f"Sweep: {len(runs)} runs in {out}, of which {sum(run.is_finished for run in runs)} have finished")
+    print(f"Sweep: {out}, where {sum(run.is_finished for run in runs)} of {len(runs)} runs have finished")
     out.mkdir(parents=True, exist_ok=True)
     try:
         with FileLock(out / ".lock", timeout=0):

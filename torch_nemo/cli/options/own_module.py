@@ -4,11 +4,13 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from lightning.pytorch import LightningDataModule
 
 from torch_nemo.cli.options.given import GivenOptions
 from torch_nemo.cli.options.parser import Parser
+from torch_nemo.training.saved_run import SavedRun
 
 
 @contextmanager
@@ -22,15 +24,14 @@ def importable_working_folder() -> Iterator[None]:
         sys.path.remove(folder)
 
 
-def module_in_config(config: str) -> LightningDataModule:
-    """Build the data module that a config names."""
-    given = GivenOptions(["--config", config])
-    if not given.names_own_module:
-        raise ValueError(f"{config} is not a config with data.class_path")
+def data_of_run(flags: list[str], saved: SavedRun, **overrides: Any) -> Any:
+    """The data module that the flags' configs name, or else the checkpoint's with these ``overrides``."""
+    given = GivenOptions(flags)
+    if not (given.names_own_module and saved.task.inspect_module):
+        return saved.data(**overrides)
     parser = Parser()
     parser.add_lightning_class_args(LightningDataModule, "data", subclass_mode=True)
     data = {
         key.removeprefix("data."): value for key, value in given.values.items() if key.startswith("data.")
     }
-    with importable_working_folder():
-        return parser.instantiate(parser.parse_object({"data": data})).data
+    return saved.task.inspect_module(parser.instantiate(parser.parse_object({"data": data})).data)

@@ -21,14 +21,6 @@ class GraphFacts(TaskData):
         return self.training_graph.features.shape[1]
 
     @property
-    def mean(self) -> list[float]:
-        return self._node_moments.mean
-
-    @property
-    def std(self) -> list[float]:
-        return self._node_moments.std
-
-    @property
     def edge_mean(self) -> list[float] | None:
         return None if self._edge_moments is None else self._edge_moments.mean
 
@@ -37,7 +29,7 @@ class GraphFacts(TaskData):
         return None if self._edge_moments is None else self._edge_moments.std
 
     @cached_property
-    def _node_moments(self) -> Moments:
+    def _moments(self) -> Moments:
         return moments(self.training_graph.features.split(1024))
 
     @cached_property

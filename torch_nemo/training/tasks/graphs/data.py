@@ -82,10 +82,6 @@ class WholeGraphData(GraphFacts):
         self.save_hyperparameters(logger=False)
         self.check_options({"batch_size": 1, "split": 0}, {})
 
-    @property
-    def schema(self) -> Schema:
-        return self._contents.schema
-
     @cached_property
     def training_graph(self) -> LabelledGraph:
         return self._contents.collection.take(self._contents.stages["train"])

@@ -18,12 +18,10 @@ from torch_nemo.training.splits import as_targets, split_in_three, strata, with_
 
 def load_tables(options: Mapping[str, Any], saved: Schema | None) -> tuple[dict[str, LabelledGraph], Schema]:
     """Each stage's graph, and the schema. A node with no label passes messages, but is in no stage."""
-    roles = replace(
-        from_options(Roles, options), categorical=None, ignore=None
-    )  # Those may name edges' columns.
-    nodes, targets, schema = read_labelled(
-        Path(options["root"]), roles, from_options(Dialect, options), saved
-    )
+    # These two options may name columns of the edges.
+    roles = replace(from_options(Roles, options), categorical=None, ignore=None)
+    dialect = from_options(Dialect, options)
+    nodes, targets, schema = read_labelled(Path(options["root"]), roles, dialect, saved)
     tables, labelled = GraphTables(nodes, options), np.flatnonzero(~np.isnan(targets))
     parts = split_in_three(strata(targets[labelled], schema), options["split"])
     if saved is None:

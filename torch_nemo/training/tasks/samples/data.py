@@ -135,16 +135,6 @@ class SampleData(TaskData):
         inputs = (split.inputs for split in self.splits.values())
         return all(x.dtype == torch.uint8 or bool(((x >= 0) & (x <= 1)).all()) for x in inputs)
 
-    @property
-    def mean(self) -> list[float]:
-        """What the network subtracts from each channel of its inputs."""
-        return self._moments.mean
-
-    @property
-    def std(self) -> list[float]:
-        """What the network then divides each channel by."""
-        return self._moments.std
-
     def describe(self) -> str:
         """One line that says which data this is."""
         train, val, test = (len(split.labels) for split in self.splits.values())

@@ -6,8 +6,10 @@ from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule
+from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from torch_nemo.training.networks.scaling import moments
+from torch_nemo.training.schema import TargetScale
 from torch_nemo.training.splits import Split
 
 
@@ -38,10 +40,11 @@ class OwnModuleFacts:
     @property
     def target_scale(self) -> list[float] | None:
         """For float labels, their mean and standard deviation."""
-        if not self._labels.is_floating_point():
-            return None
-        labels = self._labels.double()
-        return [labels.mean().item(), labels.std(correction=0).item() or 1.0]
+        return (
+            TargetScale.of(self._labels.double().numpy()).packed()
+            if self._labels.is_floating_point()
+            else None
+        )
 
     @property
     def classes(self) -> int:
@@ -62,20 +65,13 @@ class OwnModuleFacts:
     def required_options(self) -> dict[str, Any]:
         return {} if self.in_unit_range else {"model.clip": False}
 
-    def _has(self, stage: str) -> bool:
-        """Whether the module has a loader for ``train``, ``val`` or ``test``."""
-        method = f"{stage}_dataloader"
-        return getattr(getattr(self.module, method), "__func__", None) is not getattr(
-            LightningDataModule, method
-        )
-
     def describe(self) -> str:
         """One line that says which data this is."""
         return f"{self.name} ({len(self._labels):,} training samples)"
 
     def _batches(self, stage: str) -> Iterator[Split]:
         method = f"{stage}_dataloader"
-        if not self._has(stage):
+        if not is_overridden(method, self.module):
             raise ValueError(f"{self.name} has no {method}")
         for batch in getattr(self.module, method)():
             if not (isinstance(batch, tuple | list) and len(batch) == 2 and all(map(torch.is_tensor, batch))):

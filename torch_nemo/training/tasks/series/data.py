@@ -1,5 +1,6 @@
 """The data module for time series."""
 
+import itertools
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -102,24 +103,12 @@ class SeriesData(TaskData):
         return self._contents.stages
 
     @property
-    def schema(self) -> Schema:
-        return self._contents.schema
-
-    @property
     def features(self) -> int:
         return self.stages["train"][0].inputs.shape[1]
 
     @property
     def outputs(self) -> int:
         return len(self.schema.targets)
-
-    @property
-    def mean(self) -> list[float]:
-        return self._moments.mean
-
-    @property
-    def std(self) -> list[float]:
-        return self._moments.std
 
     @property
     def usual_start(self) -> list[float]:
@@ -143,10 +132,8 @@ class SeriesData(TaskData):
         return self.hparams["window"] or max(int(min(max(8 * self.memory, 400), 2000, room)), 2)
 
     def describe(self) -> str:
-        schema, (train, val, test) = (
-            self.schema,
-            (sum(len(p.rows) for p in parts) for parts in self.stages.values()),
-        )
+        schema = self.schema
+        train, val, test = (sum(len(part.rows) for part in parts) for parts in self.stages.values())
         inputs = _named([column.name for column in schema.columns])
         title = f"{Path(self.hparams['root']).name}, {_named(schema.targets)} from {inputs}"
         if schema.time is not None:
@@ -232,10 +219,8 @@ class SeriesData(TaskData):
             table, taken + self._names("inputs")
         )
         time = None if time_name is None else recordings.learn_time(table, time_name, groups)
-        unused, categorical = (
-            {key(n) for n in (*taken, time_name or "")},
-            set(map(key, self._names("categorical"))),
-        )
+        unused = {key(name) for name in (*taken, time_name or "")}
+        categorical = set(map(key, self._names("categorical")))
         names = [
             table.names[key(name)] for name in self._names("inputs") or table.names if key(name) not in unused
         ]
@@ -286,15 +271,10 @@ def _input_column(table: Table, name: str, categorical: bool) -> Column | None:
 
 
 def _with_target_scale(schema: Schema, train: list[Recording]) -> Schema:
-    means, deviations = [], []
-    for name, values in zip(
-        schema.targets, torch.cat([part.targets for part in train]).double().T, strict=True
-    ):
-        if not len(known := values[~values.isnan()]):
-            raise ValueError(f"the target {name!r} has no values in the training rows")
-        means.append(known.mean().item())
-        deviations.append(known.std(correction=0).item() or 1.0)
-    return replace(schema, target_scale=TargetScale(means, deviations))
+    targets = torch.cat([part.targets for part in train]).numpy()
+    for name in itertools.compress(schema.targets, np.isnan(targets).all(0)):
+        raise ValueError(f"the target {name!r} has no values in the training rows")
+    return replace(schema, target_scale=TargetScale.of(targets))
 
 
 def _rows_in(table: Table, option: str, options: Mapping[str, Any]) -> Table:
