@@ -12,8 +12,9 @@ from torch import Tensor
 import torch_nemo as nemo
 from benchmarks import counts, device, meters
 
-SIZES = ((257, 257), (513, 513), (352, 1216))
-TITLES = ["picture", "ours, ms", "splu, ms", "CHOLMOD, ms", "peak MB", "operations", "waits"]
+#: The last has ten times the pixels of the first.
+SIZES = ((257, 257), (513, 513), (352, 1216), (813, 813))
+TITLES = ["picture", "ours, ms", "no kernel, ms", "splu, ms", "CHOLMOD, ms", "peak MB", "operations", "waits"]
 
 
 def rows(budget: float) -> Iterator[list[str]]:
@@ -23,16 +24,18 @@ def rows(budget: float) -> Iterator[list[str]]:
         values = torch.rand(1, 1, height, width)
         known = torch.rand(1, 1, height, width) < 0.01
         weights = torch.randn(1, 2, height, width).exp()
-        jobs = {"ours": _ours(values, known, weights), **_peers(_matrix(known, weights))}
+        ours = _ours(values, known, weights)
+        jobs = {"ours": ours, "no kernel": nemo.backend("torch")(ours), **_peers(_matrix(known, weights))}
         times = meters.medians(jobs, budget, least=3)
         with counts.counting() as counted:
-            jobs["ours"]()
+            jobs["no kernel"]()
         peers = [
             f"{1e3 * times[name]:.0f} ({times[name] / times['ours']:.1f})" if name in times else ""
             for name in ("splu", "CHOLMOD")
         ]
         sizes = meters.peak_bytes(jobs["ours"]) / 1e6, counted.operations, counted.waits
-        yield [f"{height}×{width}", f"{1e3 * times['ours']:.0f}", *peers, *(f"{each:.0f}" for each in sizes)]
+        own = [f"{1e3 * times[name]:.0f}" for name in ("ours", "no kernel")]
+        yield [f"{height}×{width}", *own, *peers, *(f"{each:.0f}" for each in sizes)]
 
 
 def _ours(*inputs: Tensor) -> meters.Job:

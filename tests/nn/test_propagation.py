@@ -13,10 +13,19 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_nemo as nemo
 from torch_nemo.backends.dissection import backend, fronts
+from torch_nemo.backends.native import library, patches
 
 KINDS = [nemo.Propagation2d(n, symmetric) for n in (4, 8) for symmetric in (True, False)]
 each_kind = pytest.mark.parametrize("layer", KINDS, ids=lambda layer: layer.extra_repr())
 close = torch.testing.assert_close
+
+
+@pytest.fixture(autouse=True, params=["torch", "native"])
+def back_end(request):
+    if request.param == "native" and library.kernel is None:
+        pytest.skip("the kernel is not built")
+    with nemo.backend(request.param):
+        yield request.param
 
 
 def gradients(function, inputs, g):
@@ -28,10 +37,11 @@ def gradients(function, inputs, g):
 @pytest.mark.parametrize(
     "size", [(1, 1), (1, 40), (33, 1), (2, 31), (3, 4), (7, 7), (13, 22), (24, 9)], ids=str
 )
-def test_values_and_gradients_are_those_of_a_dense_solve(layer, size):
+def test_values_and_gradients_are_those_of_a_dense_solve(layer, size, back_end):
     inputs = random_inputs(layer, *size)
     solution, exact = layer.solve(*inputs), dense_propagation(layer, *inputs)
     assert solution.converged.all() and solution.error_bound.max() < 1e-9
+    assert solution.backend == back_end
     close(solution.x, exact)
     pinned = (inputs[1] == math.inf).expand_as(exact)
     assert torch.equal(solution.x[pinned], inputs[0][pinned])
@@ -42,7 +52,8 @@ def test_values_and_gradients_are_those_of_a_dense_solve(layer, size):
 @each_kind
 def test_patches_that_lack_sides(layer, monkeypatch):
     """Only patches of thousands of pixels do, which no dense solve could check."""
-    monkeypatch.setattr(fronts, "_LARGE_PIXELS", 20)
+    monkeypatch.setattr(fronts, "LARGE_PIXELS", 20)
+    monkeypatch.setattr(patches.NativeFactors, "leaf_pixels", 19)
     inputs = random_inputs(layer, 21, 26)
     close(layer(*inputs), dense_propagation(layer, *inputs))
 
@@ -196,7 +207,7 @@ def test_half_precision_and_autocast(dtype):
 
 def test_the_gradient_reuses_the_factors_and_then_frees_them(monkeypatch):
     made, System = [], backend.System
-    monkeypatch.setattr(backend, "System", lambda grid: made.append(1) or System(grid))
+    monkeypatch.setattr(backend, "System", lambda *given: made.append(1) or System(*given))
     values, *others = random_inputs(KINDS[0], 8, 8)
     gc.collect()
     before = len(backend._MEMOS)

@@ -154,6 +154,10 @@ class Backend:
         """The gradients in ``c``, the start and the coefficients, from the gradient ``g`` in the states."""
         return Declined()
 
+    def reaching(self, linked: Tensor, known: Tensor, symmetric: bool) -> Tensor | Declined:
+        """The pixels from which a grid's links lead to a known one. Both tensors hold zeros and ones."""
+        return Declined()
+
     def equal(self, copy: Tensor, current: Tensor) -> bool | Declined:
         """Whether a tensor still has the dtype, device, shape and values of an earlier clone."""
         return Declined()

@@ -9,6 +9,7 @@ import torch
 from torch_nemo.backends.base import Backend, Declined, Equation, Plan, chosen
 from torch_nemo.backends.dissection.backend import Dissection
 from torch_nemo.backends.native.graphs import NativeGraphSweeps
+from torch_nemo.backends.native.patches import NativeDissection
 from torch_nemo.backends.native.scan import NativeScan
 from torch_nemo.backends.native.sweeps import NativeSweeps
 from torch_nemo.backends.native.weights import NativeWeights
@@ -32,6 +33,7 @@ BACKENDS = [
     NativeSweeps(),
     NativeGraphSweeps(),
     NativeScan(),
+    NativeDissection(),
     Dissection(),
     ParallelScan(),
     TorchLoop(),

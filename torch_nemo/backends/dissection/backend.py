@@ -2,12 +2,15 @@
 
 import weakref
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_nemo.backends.base import Backend, Declined, Equation, Plan
+from torch_nemo.backends.dissection.elimination import Factors, Paths
 from torch_nemo.backends.dissection.system import Differences, Residual, System
 from torch_nemo.maps.base import Transposed
 from torch_nemo.maps.grid import Grid
@@ -32,19 +35,32 @@ Judge = Callable[[Tensor, Residual], tuple[Tensor, Tensor]]
 
 
 class Dissection(Backend):
+    factors = Factors
+
     def solve(self, equation: Equation, plan: Plan, keeps_image: bool) -> Outcome | Declined:
-        A, c = equation[:2]
-        grid = A.original if isinstance(A, Transposed) else A
-        if not isinstance(grid, Grid):
+        grid = grid_of(equation)
+        if grid is None:
             return Declined("it solves only a grid of pixels")
+        c = equation.c
         if not len(c):
             empty = c.new_empty(0)
             return Outcome(c.clone(), c.clone(), Report(0, empty > 0, empty, error_bound=empty), passed=True)
         memo = _MEMOS.setdefault(unwrapped(grid.links).untyped_storage(), Memo())
-        system: Any = memo.get("system", lambda: System(grid), grid.links, grid.slack)  # type: ignore[arg-type,return-value]
-        if A is grid:
-            return _forward(system, grid, c, is_derivative=plan.backward)
-        return _adjoint(system, grid, c)
+        make: Any = partial(System, grid, self.factors)
+        system: Any = memo.get(self.name, make, grid.links, grid.slack)
+        outcome = (
+            _forward(system, grid, c, plan.backward) if equation.A is grid else _adjoint(system, grid, c)
+        )
+        return outcome._replace(report=replace(outcome.report, backend=self.name))
+
+    def reaching(self, linked: Tensor, known: Tensor, symmetric: bool) -> Tensor | Declined:
+        factors = self.factors(linked, torch.zeros_like(known), symmetric, Paths())
+        return factors.solve(known).contiguous() > 0
+
+
+def grid_of(equation: Equation) -> Grid | None:
+    A = equation.A.original if isinstance(equation.A, Transposed) else equation.A
+    return A if isinstance(A, Grid) else None
 
 
 def _forward(system: System, grid: Grid, c: Tensor, is_derivative: bool) -> Outcome:

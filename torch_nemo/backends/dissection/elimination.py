@@ -5,13 +5,13 @@ the links of the border, and each pivot is its row's sum. So nothing cancels fro
 """
 
 from collections import Counter
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_nemo.backends.dissection.fronts import Fronts, Shape, fronts
+from torch_nemo.backends.dissection.fronts import Fronts, Shape, evenly_cut, fronts
 
 #: The entries of the fronts that are worked on at once: on a CPU as many as fit its cache, and else more.
 _CPU_ENTRIES = 2**19
@@ -46,26 +46,54 @@ class Paths(Arithmetic):
         return values.sign_()
 
 
-class _Factor(NamedTuple):
-    """Of a batch of patches. Each tensor starts with the dimensions ``(samples, patches)``."""
+class Factor(Protocol):
+    """That of a batch of patches. A solve works in place, on ``(samples, channels, places)``."""
 
-    fronts: Fronts
+    def hand_on(self, x: Tensor, transposed: bool) -> None:
+        """Each seam hands its share of the right side to its border."""
+
+    def follow(self, x: Tensor, transposed: bool) -> None:
+        """Each seam follows from its border, which is solved."""
+
+
+class _Seams(NamedTuple):
+    arithmetic: Arithmetic
+    #: ``(patches, pixels)``: their places in the picture.
+    seam: Tensor
+    border: Tensor
+    #: ``(samples, patches, seam, seam)``.
     inverse: Tensor
-    #: ``(…, seam, border)``: the share of each border pixel's value in each seam pixel's.
+    #: ``(samples, patches, seam, border)``: the share of each border pixel's value in each seam pixel's.
     right: Tensor
     #: The same for the transposed problem.
     left: Tensor
+
+    def hand_on(self, x: Tensor, transposed: bool) -> None:
+        own = self.arithmetic.limit(at(x, self.seam)).transpose(1, 2)
+        gains = own @ (self.right if transposed else self.left)
+        add_at(x, self.border.flatten(), gains.transpose(1, 2).flatten(2))
+
+    def follow(self, x: Tensor, transposed: bool) -> None:
+        own = at(x, self.seam).transpose(1, 2) @ (self.inverse if transposed else self.inverse.mT)
+        own += at(x, self.border).transpose(1, 2) @ (self.left if transposed else self.right).mT
+        values = self.arithmetic.limit(own).transpose(1, 2).flatten(2)
+        x.scatter_(2, self.seam.flatten().expand_as(values), values)
 
 
 class Factors:
     """``M``, eliminated. The arguments are those of a ``Grid``, but ``symmetric`` has no exceptions."""
 
+    #: A patch of up to this many pixels is eliminated whole, as its own seam.
+    leaf_pixels = 12
+
     def __init__(self, links: Tensor, slack: Tensor, symmetric: bool, arithmetic: Arithmetic) -> None:
         self._arithmetic = arithmetic
         self._symmetric = symmetric
-        self._factors: list[_Factor] = []
-        entries = pad(torch.cat([links, slack], 1), (1, 1, 1, 1)).flatten(1)
-        order = fronts(*links.shape[2:], links.shape[1], links.device)
+        self._size = evenly_cut(*links.shape[2:])
+        self._factors: list[Factor] = []
+        # The pixels that are added have no links, and a slack of 1.
+        entries = torch.cat([self._padded(links, 0), self._padded(slack, 1)], 1).flatten(2)
+        order = fronts(*self._size, links.shape[1], self.leaf_pixels, links.device)
         uses = Counter(half.shape for each in order for half in each.halves)
         remainders: dict[Shape, Tensor] = {}
         for each in order:
@@ -86,9 +114,9 @@ class Factors:
         for first in range(0, patches, step):
             some = slice(first, min(first + step, patches))
             front = entries.new_zeros(samples, some.stop - first, (k + m) * (k + m + 1))
-            _add(front, each.targets, _at(entries, each.corners[some, None] + each.sources))
+            add_at(front, each.targets, at(entries.flatten(1), each.corners[some, None] + each.sources))
             for half, target in zip(each.halves, targets, strict=True):
-                _add(front, target, remainders[half.shape][:, half.first :][:, some].flatten(2))
+                add_at(front, target, remainders[half.shape][:, half.first :][:, some].flatten(2))
             front = front.unflatten(2, (k + m, k + m + 1))
             front[..., :k, :k].diagonal(dim1=-2, dim2=-1).zero_()  # A way back to itself changes no pixel.
             inverse[:, some] = own = self._arithmetic.invert(front[..., :k, :])
@@ -97,25 +125,24 @@ class Factors:
             if not self._symmetric:
                 left[:, some] = own.mT @ front[..., k:, :k].mT
             torch.add(front[..., k:, k:], front[..., k:, :k] @ onward, out=remainder[:, some])
-        self._factors.append(_Factor(each, inverse, right, left))
+        seam, border = (each.corners[:, None] + places for places in (each.seam, each.border))
+        self._factors.append(_Seams(self._arithmetic, seam, border, inverse, right, left))
         return self._arithmetic.limit(remainder)
 
     def solve(self, c: Tensor, transposed: bool = False) -> Tensor:
         """``M⁻¹c`` or ``M⁻ᵀc``, for ``c`` of the shape ``(samples, channels, height, width)``."""
-        x = pad(c, (1, 1, 1, 1)).contiguous()
-        flat, limit = x.flatten(2), self._arithmetic.limit
-        steps = []
-        for each, inverse, right, left in self._factors:  # Each seam hands its share of c to its border.
-            if transposed:
-                inverse, right, left = inverse.mT, left, right
-            seam, border = (each.corners[:, None] + places for places in (each.seam, each.border))
-            own = limit(_at(flat, seam)).transpose(1, 2)
-            _add(flat, border.flatten(), (own @ left).transpose(1, 2).flatten(2))
-            steps.append((seam, border, own @ inverse.mT, right))
-        for seam, border, own, right in reversed(steps):  # Then each seam follows from its border.
-            values = limit(own.add_(_at(flat, border).transpose(1, 2) @ right.mT)).transpose(1, 2).flatten(2)
-            flat.scatter_(2, seam.flatten().expand_as(values), values)
-        return x[..., 1:-1, 1:-1]
+        x = self._padded(c, 0)
+        flat = x.flatten(2)
+        for factor in self._factors:
+            factor.hand_on(flat, transposed)
+        for factor in reversed(self._factors):
+            factor.follow(flat, transposed)
+        return x[..., 1 : 1 + c.shape[2], 1 : 1 + c.shape[3]]
+
+    def _padded(self, picture: Tensor, value: float) -> Tensor:
+        height, width = self._size
+        margins = 1, 1 + width - picture.shape[3], 1, 1 + height - picture.shape[2]
+        return pad(picture, margins, value=value).contiguous()
 
 
 def _flat_slots(slots: Tensor, size: int) -> Tensor:
@@ -123,10 +150,10 @@ def _flat_slots(slots: Tensor, size: int) -> Tensor:
     return torch.add(pad(slots, (0, 1), value=size), slots[:, None], alpha=size + 1).flatten()
 
 
-def _at(values: Tensor, places: Tensor) -> Tensor:
+def at(values: Tensor, places: Tensor) -> Tensor:
     """``values[..., places]``, at less cost on a CPU."""
     return values.gather(-1, places.flatten().expand(*values.shape[:-1], -1)).unflatten(-1, places.shape)
 
 
-def _add(totals: Tensor, places: Tensor, values: Tensor) -> None:
+def add_at(totals: Tensor, places: Tensor, values: Tensor) -> None:
     totals.scatter_add_(-1, places.expand_as(values), values)

@@ -18,10 +18,8 @@ from torch_nemo.maps.grid import OFFSETS
 
 Pixel = tuple[int, int]
 
-#: A patch of up to this many pixels is eliminated whole, as its own seam.
-_LEAF_PIXELS = 12
 #: A smaller patch at the picture's edge takes the padding for its border, and so joins the inner ones' batch.
-_LARGE_PIXELS = 2000
+LARGE_PIXELS = 4400
 
 
 class Shape(NamedTuple):
@@ -32,67 +30,119 @@ class Shape(NamedTuple):
 
 
 class Half(NamedTuple):
-    """Where the halves of a batch of patches are."""
+    shape: Shape
+    #: The place of its corner, from that of the whole patch.
+    corner: int
+    #: For each pixel of its border, the index in the front of the whole patch.
+    slots: list[int]
+
+
+class Link(NamedTuple):
+    """One of the picture's own links. The front has a row for each pixel, and a last column for the slack."""
+
+    #: Its place in the flattened links, which have the slack as one more channel.
+    source: int
+    row: int
+    column: int
+
+
+class Front(NamedTuple):
+    """That of any patch of one shape. Places count from the patch's corner."""
+
+    seam: list[int]
+    border: list[int]
+    halves: list[Half]
+    #: Those that start or end in the seam.
+    links: list[Link]
+
+
+class Halves(NamedTuple):
+    """One half of each patch in a batch."""
 
     shape: Shape
     #: The index of the first one among the patches of that shape. The others follow it.
     first: int
-    #: For each pixel of a half's border, its index in the front of the whole patch.
     slots: Tensor
 
 
 class Fronts(NamedTuple):
-    """The patches of one shape. Places count from a patch's ``corner``."""
+    """The patches of one shape, with their ``Front`` as tensors."""
 
     shape: Shape
     corners: Tensor
     seam: Tensor
     border: Tensor
-    halves: list[Half]
-    #: The picture's own links that start or end in the seam: their places in the flattened links, and in the
-    #: flattened front. The front has a row for each of its pixels, and one more column, for the slack.
+    halves: list[Halves]
+    #: The places of the links in the flattened links, and in the flattened front.
     sources: Tensor
     targets: Tensor
 
 
+def evenly_cut(height: int, width: int) -> tuple[int, int]:
+    """The next size whose large patches all have equal halves. A side grows by up to 3%."""
+    if height * width < LARGE_PIXELS:
+        return height, width
+    if height > width:
+        height, width = evenly_cut(height // 2, width)
+        return 2 * height + 1, width
+    height, width = evenly_cut(height, width // 2)
+    return height, 2 * width + 1
+
+
 @lru_cache(maxsize=16)
-def fronts(height: int, width: int, neighbours: int, device: torch.device) -> list[Fronts]:
-    """All batches, each after those that hold its halves."""
-    stride, plane = width + 2, (height + 2) * (width + 2)
+def fronts(height: int, width: int, neighbours: int, leaf_pixels: int, device: torch.device) -> list[Fronts]:
+    """All batches, each after those that hold its halves. A patch of up to ``leaf_pixels`` is not cut."""
+    stride = width + 2
+    plane = (height + 2) * stride
 
     def indices(values: list[int]) -> Tensor:
         return torch.tensor(values, dtype=torch.int64, device=device)
 
-    def place(pixel: Pixel) -> int:
-        return pixel[0] * stride + pixel[1]
-
     waiting: defaultdict[Shape, list[Tensor]] = defaultdict(list)
-    waiting[Shape(height, width, (False, False, False, False))].append(indices([place((1, 1))]))
+    waiting[Shape(height, width, (False, False, False, False))].append(indices([stride + 1]))
     found = []
     while waiting:
         shape = max(waiting, key=lambda each: each.height * each.width)  # No patch that is left holds it.
         corners = torch.cat(waiting.pop(shape))
-        seam, parts = _cut(shape)
-        border = _border(shape, neighbours)
-        slots = {pixel: slot for slot, pixel in enumerate(seam + border)}
+        front = front_of(shape, neighbours, stride, plane, leaf_pixels)
         halves = []
-        for (down, right), part in parts:
-            # A pixel of the padding that this front lacks has no links, so any slot will do for it.
-            own = [slots.get((i + down, j + right), 0) for i, j in _border(part, neighbours)]
-            halves.append(Half(part, sum(map(len, waiting[part])), indices(own)))
-            waiting[part].append(corners + place((down, right)))
-        links = _own_links(slots, len(seam), neighbours)
-        sources = indices([channel * plane + place(pixel) for channel, pixel, _ in links])
-        targets = indices([slots[pixel] * (len(slots) + 1) + column for _, pixel, column in links])
-        seam_places, border_places = (indices(list(map(place, pixels))) for pixels in (seam, border))
-        found.append(Fronts(shape, corners, seam_places, border_places, halves, sources, targets))
+        for half in front.halves:
+            halves.append(Halves(half.shape, sum(map(len, waiting[half.shape])), indices(half.slots)))
+            waiting[half.shape].append(corners + half.corner)
+        columns = len(front.seam) + len(front.border) + 1
+        sources = indices([link.source for link in front.links])
+        targets = indices([link.row * columns + link.column for link in front.links])
+        found.append(
+            Fronts(shape, corners, indices(front.seam), indices(front.border), halves, sources, targets)
+        )
     return found[::-1]
 
 
-def _cut(shape: Shape) -> tuple[list[Pixel], list[tuple[Pixel, Shape]]]:
+def front_of(shape: Shape, neighbours: int, stride: int, plane: int, leaf_pixels: int) -> Front:
+    """``stride`` and ``plane`` are the sizes of one row and of one channel of the padded picture."""
+
+    def place(pixel: Pixel) -> int:
+        return pixel[0] * stride + pixel[1]
+
+    seam, parts = _cut(shape, leaf_pixels)
+    border = _border(shape, neighbours)
+    slots = {pixel: slot for slot, pixel in enumerate(seam + border)}
+    halves = []
+    for (down, right), part in parts:
+        # A pixel of the padding that this front lacks has no links, so any slot will do for it.
+        own = [slots.get((i + down, j + right), 0) for i, j in _border(part, neighbours)]
+        halves.append(Half(part, place((down, right)), own))
+    links = [
+        Link(channel * plane + place(pixel), slots[pixel], column)
+        for channel, pixel, column in _own_links(slots, len(seam), neighbours)
+    ]
+    return Front(list(map(place, seam)), list(map(place, border)), halves, links)
+
+
+def _cut(shape: Shape, leaf_pixels: int) -> tuple[list[Pixel], list[tuple[Pixel, Shape]]]:
     """The seam, and each half with its corner."""
     height, width, (top, bottom, left, right) = shape
-    if height * width <= _LEAF_PIXELS:
+    if height * width <= leaf_pixels:
         return [(i, j) for i in range(height) for j in range(width)], []
     if height > width:
         row = height // 2
@@ -110,7 +160,7 @@ def _cut(shape: Shape) -> tuple[list[Pixel], list[tuple[Pixel, Shape]]]:
 
 def _common(shape: Shape) -> Shape:
     """A small patch gets all its sides, unless it lacks two opposite ones, as all do in a thin picture."""
-    if shape.height * shape.width >= _LARGE_PIXELS:
+    if shape.height * shape.width >= LARGE_PIXELS:
         return shape
     top, bottom, left, right = shape.sides
     return shape._replace(sides=(top or bottom, top or bottom, left or right, left or right))

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_nemo.backends.dissection.elimination import Factors, Paths
+from torch_nemo.backends import Backend, run
 from torch_nemo.modes import SYNCING_TAGS, mapped_first
 from torch_nemo.precision import full_precision
 
@@ -28,8 +28,7 @@ def _reaching(links: Tensor, confidence: Tensor, symmetric: bool) -> Tensor:
     if is_all_linked:
         return known.flatten(1).any(1).view(-1, 1, 1, 1).expand_as(known).contiguous()
     with full_precision(links):
-        linked, known = (links != 0).float(), known.float()
-        return Factors(linked, torch.zeros_like(known), symmetric, Paths()).solve(known).contiguous() > 0
+        return run(Backend.reaching, (links != 0).float(), known.float(), symmetric)
 
 
 def _negative(name: str, values: Tensor, remedy: str) -> str:

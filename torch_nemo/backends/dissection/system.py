@@ -29,13 +29,13 @@ class Residual(NamedTuple):
 class System:
     """It keeps no reference to the grid, whose links decide for how long it is kept."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, factors: type[Factors]) -> None:
         # A pixel with no links, such as a pinned one, is known at once. A link to it is slack for its
         # listener. Without such links, a symmetric grid's factors take half the memory.
         self._is_lone = grid.links.sum(1, keepdim=True) == 0
         to_lone = grid.links * torch.cat(at_offsets(self._is_lone, grid.offsets), 1)
         slack = grid.slack + to_lone.sum(1, keepdim=True)
-        self._factors = Factors(to_lone.neg_().add_(grid.links), slack, grid.symmetric, Arithmetic())
+        self._factors = factors(to_lone.neg_().add_(grid.links), slack, grid.symmetric, Arithmetic())
         #: An upper bound on ``η = M⁻¹ diag(M)``, once a forward solve has found one.
         self.eta: Tensor | None = None
 

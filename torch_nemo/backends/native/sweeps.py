@@ -16,6 +16,7 @@ from torch_nemo.maps.convolution import Convolution
 from torch_nemo.maps.dense import Dense
 from torch_nemo.maps.doubled import Doubled
 from torch_nemo.maps.graph import Graph
+from torch_nemo.maps.grid import Grid
 from torch_nemo.operators.error_bounds import ADJOINT_ROUNDINGS, SUM_ALLOWANCE
 from torch_nemo.solution import Outcome
 from torch_nemo.solvers import Auto, PeacemanRachford, Solver
@@ -43,7 +44,7 @@ class NativeSweeps(Backend):
         core: Any = A.original if isinstance(A, Transposed) else A
         doubled = isinstance(core, Doubled)
         core = core.on_sum if doubled else core
-        if type(core) is Graph:
+        if type(core) in (Graph, Grid):
             return Declined()
         if reason := _obstacle(core, equation, plan):
             return Declined(reason)

@@ -160,3 +160,14 @@ static const Field EDGE_SORT_FIELDS[] = {
     FIELD(EdgeSort, starts, TENSOR), FIELD(EdgeSort, neighbours, TENSOR),
     FIELD(EdgeSort, order, TENSOR),  {0},
 };
+
+static const Field PATCHES_FIELDS[] = {
+    FIELD(Patches, stage, INT),      FIELD(Patches, transposed, INT),
+    FIELD(Patches, planes, SIZE),    FIELD(Patches, picture, TENSOR),
+    FIELD(Patches, borders, TENSOR), FIELD(Patches, samples, SIZE),
+    FIELD(Patches, count, SIZE),     FIELD(Patches, plane, SIZE),
+    FIELD(Patches, symmetric, INT),  FIELD(Patches, paths, INT),
+    FIELD(Patches, corners, TENSOR), FIELD(Patches, table, TENSOR),
+    FIELD(Patches, root, SIZE),      FIELD(Patches, workspace, SIZE),
+    FIELD(Patches, factors, TENSOR), {0},
+};

@@ -176,6 +176,22 @@ typedef struct {
     void *c_gradient, *start_gradient, *coefficients_gradient;
 } Recurrence;
 
+typedef enum { ELIMINATE, HAND_ON, FOLLOW } Stage;
+
+// One stage of nested dissection, inside `count` patches of one shape in each sample. patches.h has more.
+typedef struct {
+    int stage, symmetric, transposed;
+    int paths; // whether a number says only if it is 0
+    long long samples, count, planes, plane, root, workspace;
+    const int64_t *corners, *table;
+    // [sample][planes][plane]: the links and the slack to eliminate, or the right side, solved in place.
+    void *picture;
+    void *factors; // [tile][triangle][entry][lane], which ELIMINATE writes
+    // ELIMINATE writes the borders' new links and slack, [sample][count][border][border + 1]. HAND_ON writes
+    // the borders' gains, and FOLLOW reads their solution, [sample][planes][count][border].
+    void *borders;
+} Patches;
+
 // What one compilation of variant.c holds. The scalar one has only the first two.
 typedef struct {
     void (*solve)(Team *team, const Solve *job, const Rows *rows);
@@ -186,4 +202,5 @@ typedef struct {
     double (*log_norm)(const void *matrix, int64_t n);
     bool (*outer)(Team *team, const Outer *job);
     void (*scan)(Team *team, const Recurrence *job);
+    void (*patches)(Team *team, const Patches *job);
 } Variant;

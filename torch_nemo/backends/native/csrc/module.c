@@ -254,6 +254,15 @@ static PyObject *scan(PyObject *self, PyObject *args, PyObject *keywords) {
     return end(&call) ? Py_BuildValue("") : NULL;
 }
 
+static PyObject *patches(PyObject *self, PyObject *args, PyObject *keywords) {
+    Call call = {0};
+    Patches job = {0};
+    if (!read_call(args, keywords, &call, PATCHES_FIELDS, &job))
+        return NULL;
+    begin(&call)->patches(&call.team, &job);
+    return end(&call) ? Py_BuildValue("") : NULL;
+}
+
 static PyObject *graph_pass(PyObject *self, PyObject *args, PyObject *keywords) {
     Call call = {0};
     Graph job = {0};
@@ -317,6 +326,7 @@ static PyMethodDef functions[] = {
     WITH_KEYWORDS(graph_pass, "Run a Graph. Returns the nodes that have moved, or that are still awake."),
     WITH_KEYWORDS(sort_edges, "Group edges by one of their ends."),
     WITH_KEYWORDS(scan, "Run a Recurrence."),
+    WITH_KEYWORDS(patches, "Run one stage of Patches."),
     {"instruction_sets", instruction_sets, METH_NOARGS, "How many of baseline, AVX2 and AVX-512 run here."},
     {NULL, NULL, 0, NULL},
 };

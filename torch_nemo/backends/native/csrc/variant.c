@@ -32,8 +32,10 @@ const Variant VARIANT = {.solve = solve, .graph_pass = graph_pass};
 #include "constraint.h"
 #include "outer.h"
 #include "scan.h"
+#include "patches.h"
 
-const Variant VARIANT = {solve, graph_pass, gather_rows, copy_rows, constrain, log_norm, outer, scan};
+const Variant VARIANT = {solve,    graph_pass, gather_rows, copy_rows, constrain,
+                         log_norm, outer,      scan,        patches};
 #endif
 
 #if defined(__x86_64__) && VECTOR_BYTES > 16 && defined(__clang__)
