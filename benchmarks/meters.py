@@ -27,10 +27,11 @@ def seconds(job: Job) -> float:
     return time.perf_counter() - start
 
 
-def medians(jobs: Mapping[Key, Job], budget: float, least: int = 5) -> dict[Key, float]:
+def medians(jobs: Mapping[Key, Job], budget: float, least: int = 5, rest: float = 0) -> dict[Key, float]:
     """Each job's median seconds, over interleaved rounds that take about ``budget`` seconds in all.
 
     A quick job runs several times in its turn, so that none is judged on caches that another has emptied.
+    Each turn starts with a ``rest``, in which the threads of another library can stop spinning.
     """
     repeats = {
         name: max(1, min(20, int(0.02 / min(seconds(job), seconds(job))))) for name, job in jobs.items()
@@ -39,6 +40,7 @@ def medians(jobs: Mapping[Key, Job], budget: float, least: int = 5) -> dict[Key,
     rounds, end = 0, time.perf_counter() + budget
     while rounds < least or time.perf_counter() < end:
         for name, job in jobs.items():
+            time.sleep(rest)
             times[name] += [seconds(job) for _ in range(repeats[name])]
         rounds += 1
     return {name: statistics.median(found) for name, found in times.items()}

@@ -12,7 +12,7 @@ from torch import Tensor
 import torch_nemo as nemo
 from benchmarks import counts, device, meters
 
-#: The last has ten times the pixels of the first.
+#: The last has ten times the pixels of the first, and only shows how our own costs grow.
 SIZES = ((257, 257), (513, 513), (352, 1216), (813, 813))
 TITLES = ["picture", "ours, ms", "no kernel, ms", "splu, ms", "CHOLMOD, ms", "peak MB", "operations", "waits"]
 
@@ -25,8 +25,10 @@ def rows(budget: float) -> Iterator[list[str]]:
         known = torch.rand(1, 1, height, width) < 0.01
         weights = torch.randn(1, 2, height, width).exp()
         ours = _ours(values, known, weights)
-        jobs = {"ours": ours, "no kernel": nemo.backend("torch")(ours), **_peers(_matrix(known, weights))}
-        times = meters.medians(jobs, budget, least=3)
+        jobs = {"ours": ours, "no kernel": nemo.backend("torch")(ours)}
+        if (height, width) != SIZES[-1]:
+            jobs |= _peers(_matrix(known, weights))
+        times = meters.medians(jobs, budget, least=5, rest=0.3)
         with counts.counting() as counted:
             jobs["no kernel"]()
         peers = [
