@@ -4,6 +4,7 @@ seed_everything: 0
 model:
   layers:
     - {type: rnn, width: 8, activation: hardtanh, shortest_tau: 5}
+  linear_order: 0
   lr: 0.03
   weight_decay: 0.15
   warm_up: 0.0

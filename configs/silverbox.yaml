@@ -16,6 +16,7 @@ model:
     - {type: rnn, width: 8, activation: identity, oscillate: true}
     - {type: linear, width: 16, activation: gelu}
     - {type: residual, span: 2}
+  linear_order: 0
   lr: 0.04
 data:
   name: series

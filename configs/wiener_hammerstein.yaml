@@ -12,6 +12,7 @@ model:
     - {type: rnn, width: 12, activation: identity, oscillate: true}
     - {type: linear, width: 24, activation: gelu}
     - {type: residual, span: 2}
+  linear_order: 0
   lr: 0.03
 data:
   name: series

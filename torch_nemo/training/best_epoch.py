@@ -15,6 +15,9 @@ from torch_nemo.trees import map_tensors
 #: it has those that are not the checkpoint's ``state_dict``.
 PROGRESS_KEY = "torch_nemo_progress"
 
+#: Among the scores of a start, the loss that an epoch must get below, if that is not the start's own.
+LOSS_TO_BEAT = "loss_to_beat"
+
 Monitor = Literal["accuracy", "balanced_accuracy", "auc", "loss", "last"]
 
 
@@ -84,7 +87,8 @@ class BestEpoch(Callback):
 
         def rank(found: dict[str, float]) -> tuple[float, float]:
             """Higher is better. The loss breaks a tie, and decides alone in a regression."""
-            return 0.0 if monitor == "loss" else found.get(monitor, 0.0), -found["loss"]
+            loss = found.get(LOSS_TO_BEAT, found["loss"])
+            return 0.0 if monitor == "loss" else found.get(monitor, 0.0), -loss
 
         if self.best is None or rank(scores) > rank(self.best.scores):
             weights = map_tensors(lambda tensor: tensor.to("cpu", copy=True), dict(model.state_dict()))

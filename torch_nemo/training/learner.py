@@ -278,6 +278,7 @@ class Learner(LightningModule):
         }
         structure["the task"] = "regression" if settings.get("target_scale") else "classification"
         structure["model.linear_path"] = bool(settings.get("linear_path"))
+        structure["model.linear_order"] = settings.get("linear_order") or 0
         structure["the length of model.layers"] = len(settings["layers"])
         for index, layer in enumerate(complete(settings["layers"])):
             structure |= {

@@ -67,6 +67,8 @@ def result_lines(summary: dict[str, Any], targets: Sequence[str], epsilon: float
     for number, target in enumerate(targets, start=1):
         if f"test_rmse_{number}" in summary:
             lines.append(f"Test {ERRORS['rmse']} of {target}: {summary[f'test_rmse_{number}']:.6g}")
+    if "test_linear_rmse" in summary:
+        lines.append(f"Test {ERRORS['rmse']} of the linear model alone: {summary['test_linear_rmse']:.6g}")
     if "certified_accuracy" in summary:
         lines.append(f"Certified at ε = {epsilon}: {summary['certified_accuracy']:.2%}")
     return lines

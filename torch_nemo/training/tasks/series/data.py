@@ -14,6 +14,7 @@ import torch
 from torch_nemo.errors import check_number
 from torch_nemo.training.batches import Batches
 from torch_nemo.training.data_module import TaskData, absolute
+from torch_nemo.training.networks.building import complete
 from torch_nemo.training.networks.scaling import Moments, moments
 from torch_nemo.training.readers.tables.cells import key
 from torch_nemo.training.readers.tables.features import learn_column
@@ -23,7 +24,8 @@ from torch_nemo.training.readers.tables.table import Dialect, Table, warn
 from torch_nemo.training.readers.tables.targets import read_targets
 from torch_nemo.training.schema import Column, Schema, TargetScale
 from torch_nemo.training.table_options import with_table_options
-from torch_nemo.training.tasks.series import recordings, windows
+from torch_nemo.training.tasks.series import recordings, sizes, windows
+from torch_nemo.training.tasks.series.linear.search import MOST_ORDER, LinearModel, Search, searches
 from torch_nemo.training.tasks.series.recordings import Recording
 from torch_nemo.training.tasks.series.windows import Windows
 
@@ -56,7 +58,8 @@ class SeriesData(TaskData):
         test_columns: Test on other columns, such as u=u_test,y=y_test.
         window: The rows in a training window; by default enough for what the data remembers.
         batch_size: The windows in a batch, in each process. The command takes fewer if they are long.
-        steps_per_epoch: The training steps between one validation and the next.
+        steps_per_epoch: The training steps between one validation and the next. The command takes fewer on a
+            short record.
     """
 
     has_plain_options = True
@@ -145,8 +148,30 @@ class SeriesData(TaskData):
         return f"{title} ({train:,} training, {val:,} validation, {test:,} test rows)"
 
     def suggested_options(self, options: Mapping[str, Any]) -> dict[str, Any]:
-        """Long windows come in smaller batches, so that a step takes about as long."""
-        return {"data.batch_size": min(max(4000 // self.window, 2), 8)}
+        """A linear model to start from, and layers and steps that suit the record.
+
+        Long windows come in smaller batches, so that a step takes about as long.
+        """
+        rows = sum(int((~part.targets.isnan()).any(1).sum()) for part in self.stages["train"])
+        suggested: dict[str, Any] = {
+            "data.batch_size": min(max(4000 // self.window, 2), 8),
+            "data.steps_per_epoch": sizes.steps_per_epoch(rows),
+        }
+        if complete(options["layers"]) == complete(sizes.FULL_SIZE):
+            suggested["model.layers"] = sizes.layers(rows)
+        if options["linear_order"] is None:
+            suggested["model.linear_order"] = max(model.modes.order for model in self.linear_models())
+        return suggested
+
+    def linear_models(self, highest_order: int | None = None) -> list[LinearModel]:
+        """The best linear model of each standardised target."""
+        highest_order = highest_order or MOST_ORDER
+        return [search.best(highest_order) for search in self._linear_searches]
+
+    @cached_property
+    def _linear_searches(self) -> list[Search]:
+        assert self.schema.target_scale is not None
+        return searches(self.stages["train"], self.stages["val"], self._moments, self.schema.target_scale)
 
     def train_dataloader(self) -> "_RandomWindows":
         return _RandomWindows(self)

@@ -26,6 +26,8 @@ class Windows(NamedTuple):
     dt: Tensor | None
     #: ``(batch,)``: the rows of each, without its padding.
     lengths: Tensor
+    #: ``(length, batch)``: the table's rows that the steps come from.
+    rows: Tensor | None = None
 
     @classmethod
     def of(cls, parts: Sequence[Recording]) -> "Windows":
@@ -35,6 +37,7 @@ class Windows(NamedTuple):
             pad_sequence([part.targets for part in parts], padding_value=torch.nan),
             None if bool((dt == 1).all()) else dt,
             torch.tensor([len(part.rows) for part in parts]),
+            pad_sequence([torch.as_tensor(part.rows) for part in parts]),
         )
 
     def are_after(self, rows: Tensor) -> Tensor:
