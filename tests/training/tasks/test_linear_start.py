@@ -89,10 +89,8 @@ def test_the_order_can_be_limited_and_the_layers_suit_the_record(run):
     assert run(*FIT, ONE_STEP, adds_input, "--data.val_share=0").summary["test_linear_rmse"] < 0.01
 
 
-@pytest.mark.parametrize(
-    ("rows", "features", "is_constant"), [(16, 1, False), (60, 40, False), (99, 1, True)]
-)
-def test_a_record_that_says_little_still_trains(run, rows, features, is_constant):
+@pytest.mark.parametrize(("rows", "features", "is_flat"), [(16, 1, False), (60, 40, False), (99, 1, True)])
+def test_a_record_that_says_little_still_trains(run, rows, features, is_flat):
     u = np.random.default_rng(0).normal(size=(features, rows))
-    write(**{f"u{k}": column for k, column in enumerate(u)}, y=np.ones(rows) if is_constant else u[0])
+    write(**{f"u{k}": column for k, column in enumerate(u)}, y=np.ones(rows) if is_flat else u[0])
     assert run(*FIT, ONE_STEP).summary["test_rmse"] < 2

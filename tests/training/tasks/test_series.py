@@ -1,17 +1,22 @@
 """The series task, on systems whose true outputs are known."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import onnxruntime
 import pytest
 import torch
+from lightning.pytorch import Trainer
 
 from torch_nemo.cli import main
 from torch_nemo.training import load_model
+from torch_nemo.training.schema import TargetScale
 from torch_nemo.training.soap import Soap
 from torch_nemo.training.tasks.series.data import SeriesData
+from torch_nemo.training.tasks.series.model import SeriesModel
+from torch_nemo.training.tasks.series.windows import Windows
 
 SERIES = ["fit", "--data.name=series", "--data.root=log.csv"]
 QUICK = ["--trainer.max_epochs=2", "--data.steps_per_epoch=3", "--data.window=30"]
@@ -38,12 +43,12 @@ def room(rng, rows, start, tau=40.0, steps=None):
     return steps.cumsum(), heat, np.array(temperatures)
 
 
-def test_the_defaults_learn_a_ringing_system_and_a_run_draws_it(run):
+def test_the_layers_alone_learn_a_ringing_system_and_a_run_draws_it(run):
     u, y = np.random.default_rng(0).normal(size=2000), np.zeros(2000)
     for k in range(2, 2000):
         y[k] = 1.9 * np.cos(0.5) * y[k - 1] - 0.9025 * y[k - 2] + u[k - 1]
     write("log.csv", u=u, y=y)
-    trained = run(*SERIES, "--data.target=y", "--trainer.max_epochs=1", "--data.steps_per_epoch=120")
+    trained = run(*SERIES, "--data.target=y", "--trainer.max_epochs=1", "--model.linear_order=0")
     assert trained.summary["test_rmse"] < 0.1 * y.std()
     assert "1,400 training, 300 validation, 300 test rows" in trained.out
     assert (trained.folder / "simulation.png").read_bytes().startswith(b"\x89PNG")
@@ -161,7 +166,7 @@ def log():
 
 
 def test_two_processes_match_one(log, run, in_two_processes):
-    flags = [*log, "--trainer.precision=64-true", *SMALL]
+    flags = [*log, "--trainer.precision=64-true", "--model.monitor=last", *SMALL]
     two, one = in_two_processes(*flags, "--data.batch_size=2"), run(*flags, "--data.batch_size=4")
     weights = (load_model(path).state_dict() for path in (one.checkpoint, "runs/last.ckpt"))
     torch.testing.assert_close(*weights, atol=1e-5, rtol=0)
@@ -175,7 +180,7 @@ def test_a_run_resumes_in_any_precision(log, run, precision):
     resumed = run("fit", "--ckpt_path=last", "--trainer.max_epochs=3")
     *kept, added = (resumed.folder / "metrics.csv").read_text().splitlines()
     row = dict(zip(before[0].split(","), map(float, added.split(",")), strict=True))
-    assert kept == before and row["epoch"] == 3 and row["val_rmse"] < 1.5 * first.summary["val_rmse"]
+    assert kept == before and row["epoch"] == 3 and row["val_rmse"] < 0.1
 
 
 def test_layers_that_cannot_make_a_stack_are_named(log, refusal):
@@ -199,6 +204,40 @@ def test_soap_solves_a_badly_conditioned_problem_that_adam_cannot():
             optimizer.step()
         errors.append((weight - truth).abs().max())
     assert errors[0] < 0.02 and errors[1] > 3 * errors[0]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_soap_leaves_the_weights_of_unused_inputs_alone(seed):
+    torch.manual_seed(seed)
+    used = torch.randperm(149)[:12]
+    layer = torch.nn.Linear(149, 24)
+    before, optimizer = layer.weight.detach().clone(), Soap(layer.parameters(), 0.03)
+    for _ in range(130):
+        inputs = torch.eye(149)[used[torch.randint(12, (8,))]]
+        optimizer.zero_grad()
+        (layer(inputs) - 1).square().mean().backward()
+        optimizer.step()
+    moved = (layer.weight != before).any(0).nonzero().flatten()
+    assert set(moved.tolist()) == set(used.tolist()) and (layer(inputs) - 1).abs().max() < 0.2
+
+
+def test_soap_starts_with_adams_step():
+    weights = [torch.zeros(3, 2, requires_grad=True) for _ in range(2)]
+    for weight, kind in zip(weights, [Soap, partial(torch.optim.Adam, betas=(0.95, 0.99))], strict=True):
+        optimizer = kind([weight], 0.1)
+        for step in range(5):
+            weight.grad = torch.arange(1.0, 7).view(3, 2) - step / 3
+            optimizer.step()
+    torch.testing.assert_close(*weights, atol=1e-4, rtol=0)
+
+
+def test_the_loss_of_many_targets_is_whole_in_float16():
+    model = SeriesModel(1, 24, [0], [1], TargetScale([0.0] * 24, [1.0] * 24).packed(), 30, [0.0] * 24)
+    model.trainer = Trainer(logger=False, accelerator="cpu")
+    batch = Windows(torch.randn(500, 8, 1), 3 * torch.randn(500, 8, 24), None, torch.full((8,), 500))
+    exact = model.training_step(batch, 0)
+    with torch.autocast("cpu", torch.float16):
+        assert model.training_step(batch, 0).item() == pytest.approx(exact.item(), rel=1e-2)
 
 
 def test_odd_names_of_targets_come_back_whole_and_a_run_draws_dates(run, refusal, predict):

@@ -112,9 +112,8 @@ class Search:
         variance = np.mean(modes.fit_residues(self._train, rates, 1e-3).errors ** 2)
         penalties = variance * np.array(_PENALTIES)
         found = [self._scored(rates, penalty) for penalty in penalties]
-        is_promising = (
-            order <= _LOW_ORDER or _least([*self._best.values(), *found]).model.modes.order == order
-        )
+        leader = _least([*self._best.values(), *found]).model
+        is_promising = order <= _LOW_ORDER or leader.modes.order == order
         if is_promising and self._entries(order) <= _MOST_REFINED_ENTRIES:
             found += [self._scored(modes.refined(self._train, rates, each), each) for each in penalties]
         return _least(found)
