@@ -69,6 +69,10 @@ class TaskData(LightningDataModule):
         """One line that says which data this is."""
         raise NotImplementedError(f"{type(self).__name__} must define describe")
 
+    def details(self) -> list[str]:
+        """Further lines on how the data was read, which a run prints."""
+        return []
+
     def suggested_options(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """Better defaults for this data, by their dotted names. ``options`` are the model's so far."""
         return {}

@@ -15,9 +15,8 @@ from torch_nemo.training.readers.graphs.tables import GraphTables
 from torch_nemo.training.readers.tables.cells import key, tidy
 from torch_nemo.training.readers.tables.labelled import from_options, read_unlabelled
 from torch_nemo.training.readers.tables.table import Dialect, Table
+from torch_nemo.training.schema import Schema
 from torch_nemo.training.task import PredictionInput, Trained
-
-#: The options of ``predict`` that say how a table is written.
 
 
 class Outputs(NamedTuple):
@@ -50,13 +49,22 @@ def joined(batches: list[Outputs]) -> Outputs:
 
 
 def output_columns(trained: Trained, outputs: Outputs) -> Columns:
-    columns = trained.model.objective.columns(outputs.values, trained.schema.class_names)
+    values = with_offsets(outputs.values, trained.schema)
+    columns = trained.model.objective.columns(values, trained.schema.class_names)
     return columns | {"converged": outputs.converged.tolist()}
 
 
+def with_offsets(outputs: Tensor, schema: Schema) -> Tensor:
+    """The network's outputs as the file has its targets. That takes float64 if they are far from zero."""
+    if not schema.target_offsets:
+        return outputs
+    return outputs.cpu().double() + torch.tensor(schema.target_offsets, dtype=torch.float64)
+
+
 def dialect_for(trained: Trained, request: PredictionInput) -> Dialect:
-    """A new file is taken to have a header if training's had. It may differ in everything else."""
-    return from_options(Dialect, {"header": trained.data_options.get("header"), **request.options})
+    """A new file is taken to have a header if training's had, and its codes for a missing value."""
+    kept = {name: trained.data_options.get(name) for name in ("header", "missing")}
+    return from_options(Dialect, {**kept, **request.options})
 
 
 def named_column(option: str, trained: Trained, request: PredictionInput) -> str | None:

@@ -15,6 +15,7 @@ from torch_nemo.training.learner import FORMAT, FORMAT_KEY, MODULE_KEY, SCHEMA_K
 from torch_nemo.training.migrations import upgraded
 from torch_nemo.training.networks.building import complete
 from torch_nemo.training.networks.own_solvers import without_own_solvers
+from torch_nemo.training.readers.tables.table import warn
 from torch_nemo.training.runs.folders import DEFAULT_ROOT, find_checkpoint
 from torch_nemo.training.runs.recorder import CLASSES, RUN_OPTIONS, RUN_OPTIONS_KEY
 from torch_nemo.training.schema import Schema, TargetScale
@@ -42,7 +43,9 @@ def load_model(path: str | os.PathLike[str], module: torch.nn.Module | None = No
     >>> load_model("runs/last.ckpt")(torch.rand(2, 1, 28, 28)).shape
     torch.Size([2, 10])
     """
-    return SavedRun(find_checkpoint(os.fspath(path), Path(DEFAULT_ROOT))).model(module=module).network
+    saved = SavedRun(find_checkpoint(os.fspath(path), Path(DEFAULT_ROOT)))
+    saved.announce_offsets()
+    return saved.model(module=module).network
 
 
 class SavedRun:
@@ -135,6 +138,14 @@ class SavedRun:
         except (KeyError, TypeError, RuntimeError) as error:
             raise ValueError(f"{self.path} does not match the network that it describes: {error}") from error
         return model.eval()
+
+    def announce_offsets(self) -> None:
+        """Tell the user of a bare network what ``predict`` does around it."""
+        if offsets := self.schema.offsets:
+            listing = ", ".join(f"{name!r} less {offset:.15g}" for name, offset in offsets.items())
+            warn(
+                f"{self.path}: float32 has too few digits for this data, so the network works with {listing}"
+            )
 
     def trained(self, module: torch.nn.Module | None = None) -> Trained:
         """What the task needs to predict and to export."""

@@ -27,8 +27,22 @@ class Column:
     origin: float | None = None
     #: For dates, the names of the cycles whose inputs come last.
     cycles: list[str] = field(default_factory=list)
-    #: For dates, whether 01/02/2024 is in February. It is None if training had no date of that form.
-    day_first: bool | None = None
+    #: For dates, how 01/02/03 is read, such as ``day_first``. It is None if training had no such date.
+    date_order: str | None = None
+    #: What is subtracted from a number before it is rounded to float32, if it is far from zero.
+    offset: float = 0.0
+    #: Earlier releases took dates' cycles by UTC, 2024013113 for a Unix time, and every step as written.
+    is_legacy: bool = False
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Column":
+        """From a checkpoint of this release, or of an earlier one."""
+        if "is_legacy" in plain:
+            return cls(**plain)
+        fields = dict(plain)
+        order = {True: "day_first", False: "month_first", None: "month_year"}[fields.pop("day_first", None)]
+        is_date = plain.get("origin") is not None
+        return cls(**fields, date_order=order if is_date else None, is_legacy=True)
 
     @property
     def width(self) -> int:
@@ -86,6 +100,24 @@ class Schema:
     time: Column | None = None
     #: For a series with uneven steps, whether a row's inputs are followed by those of the row before.
     has_previous_inputs: bool = False
+    #: For a series whose time is put together, what each of its columns holds, such as ``year``.
+    time_parts: dict[str, str] = field(default_factory=dict)
+    #: For a series, the least and the greatest value of each target in training, less its offset.
+    target_spans: list[list[float]] = field(default_factory=list)
+    #: If a target is far from zero, what is subtracted from each. The network and the scale lack it.
+    target_offsets: list[float] = field(default_factory=list)
+
+    @property
+    def time_names(self) -> list[str]:
+        """The columns that tell a series' time."""
+        return list(self.time_parts) or ([self.time.name] if self.time else [])
+
+    @property
+    def offsets(self) -> dict[str, float]:
+        """By their names, the inputs and targets that the network knows only less an offset."""
+        inputs = {column.name: column.offset for column in (*self.columns, *self.edge_columns)}
+        targets = dict(zip(self.targets or [self.target or "the target"], self.target_offsets, strict=False))
+        return {name: offset for name, offset in (inputs | targets).items() if offset}
 
     @property
     def is_regression(self) -> bool:
@@ -108,7 +140,7 @@ class Schema:
         fields = dict(plain)
         fields["target_scale"] = TargetScale.unpacked(plain.get("target_scale"))
         for name in ("columns", "edge_columns"):
-            fields[name] = [Column(**column) for column in plain.get(name, [])]
+            fields[name] = [Column.from_plain(column) for column in plain.get(name, [])]
         for name in ("edge_weight", "time"):
-            fields[name] = Column(**plain[name]) if plain.get(name) else None
+            fields[name] = Column.from_plain(plain[name]) if plain.get(name) else None
         return cls(**fields)

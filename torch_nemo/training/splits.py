@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_nemo.training.readers.tables.extremes import offset_of
 from torch_nemo.training.schema import Schema, TargetScale
 
 TEST_EVERY = 5
@@ -61,13 +62,28 @@ def strata(targets: np.ndarray, schema: Schema) -> np.ndarray:
 
 
 def with_target_scale(schema: Schema, training_targets: np.ndarray) -> Schema:
-    return schema if schema.class_names else replace(schema, target_scale=TargetScale.of(training_targets))
+    """For a quantity, the schema with its offset and its scale."""
+    if schema.class_names:
+        return schema
+    schema = with_target_offsets(schema, training_targets)
+    return replace(schema, target_scale=TargetScale.of(less_offsets(training_targets, schema)))
 
 
-def as_targets(values: np.ndarray, is_quantity: bool) -> Tensor:
+def with_target_offsets(schema: Schema, targets: np.ndarray) -> Schema:
+    columns = targets.reshape(len(targets), -1).T
+    offsets = [offset_of(float(np.fmin.reduce(each)), float(np.fmax.reduce(each))) for each in columns]
+    return replace(schema, target_offsets=offsets if any(offsets) else [])
+
+
+def less_offsets(targets: np.ndarray, schema: Schema) -> np.ndarray:
+    """The targets as the network knows them."""
+    return targets - np.array(schema.target_offsets) if schema.target_offsets else targets
+
+
+def as_targets(values: np.ndarray, schema: Schema) -> Tensor:
     """Floats for a quantity, or the numbers of classes. A missing target becomes 0."""
-    targets = torch.from_numpy(np.nan_to_num(values))
-    return targets.float() if is_quantity else targets.long()
+    targets = torch.from_numpy(np.nan_to_num(less_offsets(values, schema)))
+    return targets.float() if schema.is_regression else targets.long()
 
 
 def as_float(inputs: Tensor) -> Tensor:

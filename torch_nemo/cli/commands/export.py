@@ -12,8 +12,8 @@ from torch_nemo.cli.options.own_module import importable_working_folder
 from torch_nemo.cli.options.parser import Parser
 from torch_nemo.cli.terminal.outputs import free_stem
 from torch_nemo.cli.terminal.signals import stoppable
-from torch_nemo.training.readers.tables.cells import MISSING
-from torch_nemo.training.schema import Schema
+from torch_nemo.training.readers.tables.cells import MISSING, key
+from torch_nemo.training.saved_run import SavedRun
 
 
 @stoppable()
@@ -31,6 +31,7 @@ def export(args: list[str]) -> None:
     if saved.task.for_export is None:
         raise ValueError(f"{saved.path} was trained on {saved.task.subject}, which export does not cover")
     path = saved.path
+    saved.announce_offsets()
     network, example, facts, takes_dt = saved.task.for_export(saved.trained(named_module(args, saved)))
     frozen = deploy.freeze(network, options.tol)
     out = Path(options.out or f"{free_stem(path.parent, 'model')}.onnx")
@@ -38,7 +39,7 @@ def export(args: list[str]) -> None:
         raise ValueError(f"--out must name a file other than the checkpoint; got {out}")
     out.parent.mkdir(parents=True, exist_ok=True)
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
-    deploy.export_onnx(frozen, example, out, _metadata(saved.schema, facts), takes_dt=takes_dt)
+    deploy.export_onnx(frozen, example, out, _metadata(saved, facts), takes_dt=takes_dt)
     if isinstance(frozen, deploy.FrozenRecurrent):
         state = f"state (1, batch, {frozen(example)[1].shape[2]}){', dt (length, batch)' * takes_dt}"
         signature = f"input (length, batch, {example.shape[2]}), {state} -> output, next_state"
@@ -47,7 +48,9 @@ def export(args: list[str]) -> None:
     print(f"Checkpoint: {path}\nWrote {out}: {signature}")
 
 
-def _metadata(schema: Schema, others: Mapping[str, Any]) -> dict[str, str]:
+def _metadata(saved: SavedRun, others: Mapping[str, Any]) -> dict[str, str]:
     """What a program without this package needs to know of the data, each entry as JSON."""
-    facts = schema.to_plain() | {"missing": sorted(MISSING) if schema.columns else None, **others}
+    schema, codes = saved.schema, saved.data_options.get("missing")
+    missing = MISSING.union(() if codes is None else map(key, str(codes).split(",")))
+    facts = schema.to_plain() | {"missing": sorted(missing) if schema.columns else None, **others}
     return {name: json.dumps(value) for name, value in facts.items() if value}

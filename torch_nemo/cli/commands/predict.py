@@ -36,7 +36,7 @@ def predict(flags: list[str]) -> None:
         raise ValueError(f"--out must name a file other than the inputs and the checkpoint; got {out}")
     trained = saved.trained(named_module(flags, saved))
     columns = saved.task.predict(trained, PredictionInput(source, given, options.epsilon))
-    write_csv(out, columns)
+    write_csv(out, columns, digits=15 if saved.schema.target_offsets else 8)
     rows = len(next(iter(columns.values())))
     print(f"Checkpoint: {saved.path}\nWrote {rows:,} predictions to {out}")
     if failed := columns.get("converged", []).count(False):

@@ -21,6 +21,7 @@ from torch_nemo.cli.options.resolved import RunOptions, resolve
 from torch_nemo.cli.terminal.lightning_errors import as_plain_errors
 from torch_nemo.cli.terminal.quiet import QuietWorkers, quiet_lightning
 from torch_nemo.cli.terminal.signals import KeepSignals, stoppable
+from torch_nemo.training.data_module import TaskData
 from torch_nemo.training.learner import Learner
 from torch_nemo.training.networks.building import count_parameters
 from torch_nemo.training.networks.equilibria import solving_modules
@@ -142,6 +143,8 @@ class _Run:
         if self.config.ckpt_path:
             yield f"Checkpoint: {self.config.ckpt_path}"
         yield f"Data: {self._data_info.describe()}"
+        if isinstance(self._data, TaskData):
+            yield from self._data.details()
         yield f"Model: {count_parameters(self._model):,} parameters"
         if self._module is not None:
             found = solving_modules(self._module).items()

@@ -40,7 +40,7 @@ def read_graph(
             _check_classes(labels)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
-    graph = graph._replace(labels=as_targets(labels, schema.is_regression))
+    graph = graph._replace(labels=as_targets(labels, schema))
     return {stage: graph._replace(mask=torch.from_numpy(mask)) for stage, mask in masks.items()}, schema
 
 

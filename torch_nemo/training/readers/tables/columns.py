@@ -4,11 +4,20 @@ import itertools
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_nemo.training.readers.tables.cells import MISSING, NO_NUMBER, fitting_marks, key, numbers, tidy
+from torch_nemo.training.readers.tables.cells import (
+    MISSING,
+    NO_NUMBER,
+    fitting_marks,
+    key,
+    number,
+    numbers,
+    tidy,
+)
 from torch_nemo.training.readers.tables.table import Table, warn
 
 #: Up to this many distinct values are categories, however few the rows are.
@@ -45,7 +54,7 @@ def read_words(table: Table, name: str) -> Words:
     counts = Counter(dict(zip(texts, np.bincount(text_of_row).tolist(), strict=True)))
     spellings: defaultdict[str, list[str]] = defaultdict(list)
     for text, _ in counts.most_common():
-        spellings[key(text)].append(text)
+        spellings["" if declared_missing(table, text) else key(text)].append(text)
     groups = [spellings[value] for value in sorted(spellings.keys() - MISSING)]
     codes = dict.fromkeys(counts, -1) | {text: code for code, group in enumerate(groups) for text in group}
     rows = np.array([codes[text] for text in texts], np.int64)[text_of_row]
@@ -73,9 +82,24 @@ def announce_joined(table: Table, name: str) -> None:
         )
 
 
-def first_values(table: Table, name: str) -> list[str]:
+def declared_missing(table: Table, text: str) -> bool:
+    """Whether ``data.missing`` names this cell's word, or its number in any spelling."""
+    if table.dialect.missing is None:
+        return False
+    words, values = _missing_codes(table.dialect.missing)
+    return key(text) in words or any(number(text, mark) in values for mark in fitting_marks(text)[:1])
+
+
+@cache
+def _missing_codes(option: str | float) -> tuple[set[str], list[float]]:
+    texts = str(option).split(",")
+    return set(map(key, texts)), [value for text in texts if (value := number(text, ".")) is not None]
+
+
+def first_values(table: Table, name: str, count: int = _SAMPLE) -> list[str]:
     """The cells by which a column is judged: the first that are not missing."""
-    return list(itertools.islice((text for text in table.cells(name) if key(text) not in NO_NUMBER), _SAMPLE))
+    values = (text for text in table.cells(name) if key(text) not in NO_NUMBER)
+    return list(itertools.islice((text for text in values if not declared_missing(table, text)), count))
 
 
 def holds_numbers(table: Table, name: str) -> bool:
@@ -97,6 +121,21 @@ def holds_codes(table: Table, name: str) -> bool:
 
 def parsed_numbers(table: Table, name: str) -> np.ndarray:
     """The column in float64, with NaN where a value is missing and infinity where it is no number."""
+    values = written_numbers(table, name)
+    if table.dialect.missing is None:
+        return values
+    if ("measured", key(name)) not in table.parsed:
+        is_missing, is_text = np.zeros(len(values), bool), np.isinf(values)
+        for code in _missing_codes(table.dialect.missing)[1]:  # It may have been stored in float32.
+            is_missing |= np.abs(values - code) <= 6e-8 * abs(code)
+        texts, codes = table.cells(name).rows(is_text).distinct()
+        is_missing[is_text] = np.array([declared_missing(table, text) for text in texts], bool)[codes]
+        table.parsed["measured", key(name)] = np.where(is_missing, np.nan, values)
+    return table.parsed["measured", key(name)]
+
+
+def written_numbers(table: Table, name: str) -> np.ndarray:
+    """As ``parsed_numbers``, but with the codes of ``data.missing`` left in. A time may pass them."""
     if ("numbers", key(name)) not in table.parsed:
         table.parsed["numbers", key(name)] = numbers(table.cells(name), _decimal_mark(table, name))
     return table.parsed["numbers", key(name)]

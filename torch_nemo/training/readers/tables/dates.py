@@ -1,40 +1,37 @@
 """Read a column as dates or times, and turn those into their places in the year, week and day."""
 
-import datetime
 import re
-import warnings
-from collections.abc import Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_nemo.training.readers.tables.cells import NO_NUMBER, key, tidy
-from torch_nemo.training.readers.tables.columns import first_values, holds_numbers, parsed_numbers
+from torch_nemo.training.readers.tables.cells import key
+from torch_nemo.training.readers.tables.columns import (
+    declared_missing,
+    first_values,
+    holds_numbers,
+    parsed_numbers,
+)
+from torch_nemo.training.readers.tables.date_forms import Fields, form_of, read_fields
 from torch_nemo.training.readers.tables.table import Table, warn
+from torch_nemo.training.schema import Column
 
 DAY = 86_400.0
+#: A step that is within this share of the usual one is like it.
+JITTER = 0.3
+
 _YEAR = 365.2425 * DAY
-_EPOCH = datetime.date(1970, 1, 1).toordinal()
 #: A spreadsheet counts days from the end of 1899, and this is its number for 1 January 1970.
 _SPREADSHEET_EPOCH = 25_569
-
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
-_CLOCK = (
-    r"(?P<hour>\d\d?):(?P<minute>\d\d)(:(?P<second>\d\d([.,]\d+)?))? ?(?P<half>[ap]m)?"
-    r" ?(z|utc|gmt|(?P<zone>[+-]\d\d):?(?P<zone_minutes>\d\d)?)?"
-)
-_DATES = (
-    r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
-    r"(?P<year>(19|20)\d\d)[-/](?P<month>\d\d)",
-    r"(?P<one>\d\d?)(?P<mark>[-/.])(?P<other>\d\d?)(?P=mark)(?P<year>\d{4}|\d\d)",
-    rf"((?P<day>\d\d?)(st|nd|rd|th|\.)?[- ])?{_MONTH},?[- ](?P<year>\d{{4}}|\d\d)",
-    rf"{_MONTH} (?P<day>\d\d?)(st|nd|rd|th)?,? (?P<year>\d{{4}})",
-)
-_FORMS = [re.compile(rf"((mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{date}(,?[ t]{_CLOCK})?") for date in _DATES]
-_FORMS.append(re.compile(_CLOCK))
-_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")
+#: What each reading takes the doubtful numbers of 01/02/03, or of Jan 03, to be.
+_ORDERS = {
+    "month_first": {"one": "month", "other": "day", "third": "year"},
+    "day_first": {"one": "day", "other": "month", "third": "year"},
+    "year_first": {"one": "year", "other": "month", "third": "day"},
+    "hour_first": {"one": "hour", "other": "minute", "third": "second"},
+    "month_year": {"loose": "year"},
+    "month_day": {"loose": "day"},
+}
 _DATE_NAME = re.compile(
     r"date|datum|data$|fecha|time|stamp|when|day$|^ts$|_at$|_on$|born|birth$"
     r"|^(joined|created|updated|modified|hired|started|ended|posted|opened|closed|since|due)$"
@@ -44,14 +41,23 @@ _DATE_NAME = re.compile(
 class Times(NamedTuple):
     #: Seconds after 1970, with NaN where a value is missing.
     seconds: np.ndarray
-    #: Whether 01/02/2024 was taken to be in February; None if no date has that form.
-    day_first: bool | None = None
+    #: How doubtful dates were read, as a key of ``_ORDERS``; None if there were none.
+    order: str | None = None
+    #: How far each row's clock is ahead of UTC, in seconds, with NaN where it does not say.
+    zones: np.ndarray | float = np.nan
+    #: After how many seconds the times start again, if they lack the date or the year.
+    period: float = np.inf
+
+    @property
+    def local(self) -> np.ndarray:
+        """The seconds by the clock as it is written."""
+        return self.seconds + np.nan_to_num(self.zones)
 
 
 def holds_written_dates(table: Table, name: str) -> bool:
     """Whether nearly all of the column's first values are dates or times of day, written as such."""
-    values = first_values(table, name)[:100]
-    return sum(_parts(text) is not None for text in values) > 0.8 * len(values)
+    values = first_values(table, name, 100)
+    return sum(form_of(text) is not None for text in values) > 0.8 * len(values)
 
 
 def holds_dates(table: Table, name: str) -> bool:
@@ -61,113 +67,179 @@ def holds_dates(table: Table, name: str) -> bool:
     return holds_written_dates(table, name)
 
 
-def read_times(table: Table, name: str, day_first: bool | None = None) -> Times:
-    """The column as times. ``day_first`` is the order in training, for a file that does not show its own."""
+def read_times(table: Table, name: str, trained: Column | None = None, is_log: bool = False) -> Times:
+    """The column as times. Doubtful dates are read as those of the ``trained`` column were.
+
+    In a log, many rows with one date are moments of that day, so the next date is likely the next day.
+    """
     if ("times", key(name)) not in table.parsed:
-        table.parsed["times", key(name)] = _read(table, name, day_first)
+        times = _read(table, name, trained or Column(name), is_log)
+        if len(wrong := np.flatnonzero(np.isinf(times.seconds))):
+            raise ValueError(
+                f"{table.place(name, wrong[0])}: {table.cell(name, wrong[0])!r} is not a date or a time like "
+                "the column's others, such as 2024-01-31 13:45. Correct or empty the cell"
+            )
+        table.parsed["times", key(name)] = times
     return table.parsed["times", key(name)]
 
 
-def _read(table: Table, name: str, day_first: bool | None) -> Times:
-    if holds_numbers(table, name) and (seconds := _from_numbers(parsed_numbers(table, name))) is not None:
-        return Times(seconds)
-    if (seconds := _from_iso(list(table.cells(name)))) is not None:
-        return Times(seconds)
-    texts, codes = table.cells(name).distinct()
-    parts = {text: _parts(text) for text in texts if key(text) not in NO_NUMBER}
-    day_first = _day_first(
-        table, name, [each for each in parts.values() if each and "one" in each], day_first
-    )
-    known = {text: _seconds(each, day_first) for text, each in parts.items()}
-    seconds = np.array([known.get(text, np.nan) for text in texts])[codes]
-    if len(wrong := np.flatnonzero(np.isinf(seconds))):
-        raise ValueError(
-            f"{table.place(name, wrong[0])}: {table.cell(name, wrong[0])!r} is not a date or a time, such as "
-            "2024-01-31 13:45. Correct or empty the cell"
-        )
-    return Times(seconds, day_first)
+def calendar_seconds(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """When these days begin; infinity where there is no such day. A year may have two digits."""
+    year = np.where(year < 100, year + np.where(year < 69, 2000, 1900), year)
+    is_valid = (year <= 9999) & (month >= 1) & (month <= 12) & (day >= 1)
+    months = np.where(is_valid, 12 * (year - 1970) + month - 1, 0).astype(int)
+    least = months.min(initial=0)
+    starts = np.arange(least, months.max(initial=0) + 2).astype("datetime64[M]").astype("datetime64[D]")
+    first, following = (starts.astype(int).take(months + (later - least)) for later in (0, 1))
+    days = first + day - 1
+    return np.where(is_valid & (days < following), days * DAY, np.inf)
 
 
-def _from_numbers(values: np.ndarray) -> np.ndarray | None:
+def clock_seconds(hour: np.ndarray, minute: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The seconds since midnight; infinity where there is no such time."""
+    seconds = 3600 * hour + 60 * minute + second
+    return np.where((minute < 60) & (second < 61) & (seconds >= 0) & (seconds <= DAY), seconds, np.inf)
+
+
+def digit_pairs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For 20240131, that is 2024, 1 and 31."""
+    hundreds, first = np.floor(values / 100), np.floor(values / 10_000)
+    return first, hundreds - 100 * first, values - 100 * hundreds
+
+
+def compact_seconds(values: np.ndarray) -> np.ndarray | None:
+    """The times of numbers like 20240131 or 202401311345, if nearly all of them are such."""
+    known = values[np.isfinite(values)]
+    for digits in (0, 2, 4, 6, 9):  # So many may follow the day.
+        if len(known) and 1900_00_00 <= known[len(known) // 2] / 10**digits <= 2100_01_01:
+            with np.errstate(invalid="ignore"):
+                date, clock = np.divmod(values, 10**digits)
+                seconds = calendar_seconds(*digit_pairs(date))
+                seconds += (
+                    clock_seconds(*digit_pairs(clock * 10.0 ** (6 - digits))) if digits else clock * DAY
+                )
+            if np.isfinite(seconds).sum() > 0.9 * len(known):
+                return np.where(np.isnan(values), np.nan, seconds)
+    return None
+
+
+def count_uneven(steps: np.ndarray) -> int:
+    """How many of these steps are unlike the usual one."""
+    moves = steps[steps != 0]
+    usual = np.median(moves) if len(moves) else 0
+    return int(np.count_nonzero(np.abs(steps - usual) >= JITTER * abs(usual)))
+
+
+def _read(table: Table, name: str, trained: Column, is_log: bool) -> Times:
+    if holds_numbers(table, name):
+        seconds = _from_numbers(parsed_numbers(table, name), trained.is_legacy)
+        if seconds is not None:
+            return Times(seconds)
+    fields = read_fields(table.cells(name))
+    if table.dialect.missing is not None:
+        texts, codes = table.cells(name).distinct()
+        is_missing = np.array([declared_missing(table, text) for text in texts])[codes]
+        fields = {field: np.where(is_missing, np.nan, values) for field, values in fields.items()}
+    if "one" not in fields and "loose" not in fields:
+        return _times(fields, None)
+    is_clock = "one" in fields and (fields["other"] == 0).mean() > 0.01  # No date has a 0 in the middle.
+    if "one" in fields and table.dialect.date_order != "auto" and not is_clock:
+        return _times(fields, table.dialect.date_order)
+    return _best_reading(table, name, fields, trained.date_order, is_log)
+
+
+def _from_numbers(values: np.ndarray, is_legacy: bool = False) -> np.ndarray | None:
     """The seconds that a spreadsheet's serial numbers, numbers like 20240131, or Unix times stand for."""
-    known = values[~np.isnan(values)]
+    known = values[np.isfinite(values)]
     if not len(known):
         return None
     least, most = known.min(), known.max()
     if least >= 7_000 and most <= 75_000:
         return (values - _SPREADSHEET_EPOCH) * DAY
-    if least >= 1900_01_01 and most <= 2100_01_01:
-        texts = ("" if np.isnan(value) else f"{value:.0f}" for value in values)
-        return _from_iso([text and f"{text[:4]}-{text[4:6]}-{text[6:]}" for text in texts])
+    if not (is_legacy and least > 3e8) and (seconds := compact_seconds(values)) is not None:
+        return seconds
     return next(
         (values / unit for unit in (1, 1e3, 1e6, 1e9) if 3e8 < least / unit <= most / unit < 4e9), None
     )
 
 
-def _from_iso(texts: Sequence[str]) -> np.ndarray | None:
-    """The quick way, for dates that are all in the ISO form with no time zone."""
-    if not _ISO.fullmatch(next(filter(None, texts), "")):
-        return None
-    with suppress(ValueError, Warning), warnings.catch_warnings():
-        warnings.simplefilter("error")
-        times = np.array(texts, "datetime64[us]")
-        if not (times < np.datetime64("1000")).any():  # NumPy takes a stray number for a year.
-            return np.where(np.isnat(times), np.nan, times.astype(np.int64) / 1e6)
-    return None
-
-
-def _parts(text: str) -> dict[str, str] | None:
-    text = tidy(text).casefold()
-    match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
-    return match and {name: part for name, part in match.groupdict().items() if part}
-
-
-def _day_first(table: Table, name: str, dates: list[dict[str, str]], trained: bool | None) -> bool | None:
-    """The order that the user names, or that the dates show, or that of training, or else a guess."""
-    if not dates:
-        return None
-    if table.dialect.date_order != "auto":
-        return table.dialect.date_order == "day_first"
-    ones, others = ({int(date[part]) for date in dates} for part in ("one", "other"))
-    if max(ones) > 12 or max(others) > 12:
-        return max(ones) > 12
-    if trained is not None or dates[0]["mark"] == ".":
-        return trained is not False
-    guess = len(ones) < len(others)  # Monthly dates keep their day.
-    warn(
-        f"{table.path}: the dates in the column {name!r} do not show whether the day or the month comes "
-        f"first, and the {'day' if guess else 'month'} is assumed. Pass --data.date_order day_first or "
-        "month_first"
-    )
-    return guess
-
-
-def _seconds(parts: dict[str, str] | None, day_first: bool | None) -> float:
-    """The time that the parts of a date name; infinity if they name none."""
-    if parts is None:
-        return np.inf
-    hour = int(parts.get("hour", 0))
-    if "half" in parts:
-        hour = hour % 12 + 12 * (parts["half"] == "pm")
-    zone = int(parts.get("zone", "+0")[0] + "1") * (
-        abs(int(parts.get("zone", 0))) * 60 + int(parts.get("zone_minutes", 0))
-    )
-    clock = (hour * 60 + int(parts.get("minute", 0)) - zone) * 60
-    clock_seconds = clock + float(parts.get("second", "0").replace(",", "."))
-    if "year" not in parts:
-        return clock_seconds
-    year = int(parts["year"])
-    if year < 100:
-        year += 1900 if year >= 69 else 2000
-    if "one" in parts:
-        day, month = (int(parts[part]) for part in (("one", "other") if day_first else ("other", "one")))
+def _times(fields: Fields, order: str | None) -> Times:
+    """The times that the fields name if they are read in this order, with infinity where they name none."""
+    fields, clock, zones = dict(fields), fields["clock"], fields.get("zone", np.nan)
+    for doubtful, meaning in _ORDERS.get(order or "", {}).items():
+        if doubtful in fields:
+            fields[meaning] = np.fmin(fields[doubtful], fields.get(meaning, np.nan))
+    if "hour" in fields:
+        seconds = clock_seconds(fields["hour"], fields["minute"], fields.get("second", clock * np.nan))
+        seconds, period = np.where(clock == 0, seconds, np.inf), DAY
+    elif "month" in fields:
+        month, day = fields["month"], np.nan_to_num(fields.get("day", np.array(1)), nan=1)
+        # Dates with no year are put into one that has a 29 February only if they do.
+        is_leap = "year" not in fields and ((month == 2) & (day == 29)).any()
+        seconds = calendar_seconds(fields.get("year", np.array(2001 - is_leap)), month, day) + clock
+        period = np.inf if "year" in fields else (365 + is_leap) * DAY
     else:
-        day = int(parts.get("day", 1))
-        month = _MONTHS.index(parts["name"]) + 1 if "name" in parts else int(parts["month"])
-    try:
-        return (datetime.date(year, month, day).toordinal() - _EPOCH) * DAY + clock_seconds
-    except ValueError:
-        return np.inf
+        latest = np.fmax.reduce(clock)
+        seconds, period = clock, 3600 if 3000 < latest < 3600 else DAY if latest <= DAY else np.inf
+    return Times(np.where(np.isnan(clock), np.nan, seconds - np.nan_to_num(zones)), order, zones, period)
+
+
+def _best_reading(table: Table, name: str, fields: Fields, trained: str | None, is_log: bool) -> Times:
+    """That of training if it is possible, or else the one with the most even steps. A doubt is announced."""
+    row = int(np.isnan(fields["one" if "one" in fields else "loose"]).argmin())
+    text = table.cell(name, row).strip()
+    readings = {order: _times(fields, order) for order in _orders_for(text, fields)}
+    wrong = {order: np.isinf(times.seconds).sum() for order, times in readings.items()}
+    # A reading that fails in a few rows stays in, since those may be mistakes.
+    likely = [order for order in readings if wrong[order] <= min(wrong.values()) + len(table) / 10]
+    if len(likely) == 1:
+        return readings[likely[0]]
+    moments = {order: np.unique(readings[order].seconds) for order in likely}
+    moments = {order: seconds[np.isfinite(seconds)] for order, seconds in moments.items()}
+    uneven = {order: count_uneven(np.diff(moments[order])) for order in likely}
+    spans = {order: np.ptp(moments[order]) if len(moments[order]) else np.inf for order in likely}
+    is_clock = "hour_first" in likely and (fields["other"] == 0).any()
+    usual = [order for order in likely if (order == "hour_first") == is_clock]
+    if "year_first" in usual and len(usual) > 1:  # Days that are taken for years span decades.
+        other = min((order for order in usual if order != "year_first"), key=wrong.__getitem__)
+        if spans["year_first"] > spans[other] and 2 * uneven["year_first"] >= uneven[other]:
+            usual.remove("year_first")
+    possible = [order for order in usual if wrong[order] == min(wrong[each] for each in usual)]
+    if "hour_first" in readings and {"day_first", "month_first"} <= set(possible):
+        possible.remove("month_first")  # Hardly anyone writes it so with points.
+    has_days = is_log and 2 * len(moments[possible[0]]) < len(table)
+    best, *others = sorted(possible, key=lambda order: (uneven[order], spans[order] if has_days else 0))
+    if has_days and not uneven[best]:
+        others = [order for order in others if spans[order] <= spans[best]]
+    if trained in likely and not wrong[trained]:
+        if 2 * uneven[best] < uneven[trained]:
+            warn(
+                f"{table.place(name, row)}: dates like {text!r} are read as {trained}, as in training, but "
+                f"{best} gives more even steps. {_remedy(best)}"
+            )
+        return readings[trained]
+    if others and not wrong[best] and 2 * uneven[best] >= uneven[others[0]]:
+        warn(
+            f"{table.place(name, row)}: dates like {text!r} can be read as {best} or as {others[0]}, and "
+            f"the former is assumed. {_remedy(others[0])}"
+        )
+    return readings[best]
+
+
+def _orders_for(text: str, fields: Fields) -> list[str]:
+    """The ways to read dates like this one, with the likeliest first."""
+    if "one" not in fields:
+        return ["month_year", "month_day"]
+    if re.search(r"\d\.\d\d?\.", text):
+        return ["day_first", "month_first", "year_first", "hour_first"]
+    # Monthly dates keep their day.
+    keeps_one = len(np.unique(fields["one"][:1000])) < len(np.unique(fields["other"][:1000]))
+    orders = ["day_first", "month_first"] if keeps_one else ["month_first", "day_first"]
+    return ["year_first", *orders] if re.search(r"\d-\d\d?-", text) else [*orders, "year_first"]
+
+
+def _remedy(order: str) -> str:
+    return f"Pass --data.date_order {order} if that is meant" if "first" in order else "Write them in full"
 
 
 def useful_cycles(seconds: np.ndarray) -> list[str]:

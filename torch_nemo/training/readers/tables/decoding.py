@@ -11,23 +11,29 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_NOT_TEXT = (
-    b"PK\x03\x04",
-    b"\xd0\xcf\x11\xe0",
-    b"\x1f\x8b",
-    b"\x89PNG",
-    b"\xff\xd8\xff",
-    b"\x93NUMPY",
-)
+#: How binary files start, and what they are.
+_NOT_TEXT = {
+    rb"MATLAB \d\.\d MAT-file|[\0\n\x14]\0\0\0.{8}\0{4}.\0\0\0[a-zA-Z]": (
+        "a MATLAB file, which scipy.io.loadmat opens (or h5py, from version 7.3)"
+    ),
+    rb"\x89HDF|CDF[\x01\x02]": "an HDF5 or netCDF file",
+    rb"\x93NUMPY": "a NumPy array",
+    rb"PAR1.*PAR1\Z": "a Parquet file",
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0|\x1f\x8b": "a workbook or an archive",
+    rb"\x89PNG|\xff\xd8\xff|TDSm|SQLite format|\x80[\x02-\x05]": "a binary file",
+}
 # Western text has single accents among plain letters. A run of them is another script, or UTF-8.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc0-\xff]{3}|[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
 
 
 def find_encoding(content: bytes, given: str | None) -> str:
     """The encoding that a byte-order mark names, or else the given one, or else UTF-8, UTF-16 or cp1252."""
-    is_parquet = content.startswith(b"PAR1") and content.endswith(b"PAR1")
-    if content.startswith(_NOT_TEXT) or is_parquet:
-        raise ValueError("this is a workbook, an archive or another binary file; save the table as CSV")
+    for start, kind in _NOT_TEXT.items():
+        if re.match(start, content, re.DOTALL):
+            raise ValueError(
+                f"this is {kind}. Save the table as CSV; or, for a time series, load it in Python and pass "
+                "its inputs and outputs to torch_nemo.series.fit(u, y)"
+            )
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     encoding = marked or given or _unmarked_utf16(content[:1000])
     try:

@@ -15,9 +15,11 @@ from torch_nemo.training.readers.tables.columns import (
     announce_joined,
     holds_codes,
     holds_numbers,
+    parsed_numbers,
     read_numbers,
     read_words,
 )
+from torch_nemo.training.readers.tables.extremes import announce_codes, offset_of
 from torch_nemo.training.readers.tables.table import Table, warn
 from torch_nemo.training.schema import Column
 
@@ -52,20 +54,31 @@ def are_mostly_distinct(values: int, rows: int) -> bool:
     return values > max(FEW_VALUES, rows / 2)
 
 
-def learn_column(table: Table, name: str, rows: np.ndarray, categorical: bool = False) -> Column | None:
-    """How to encode a column, going by these rows. It is None, with a warning, if the column is of no use."""
+def learn_column(
+    table: Table, name: str, rows: np.ndarray, categorical: bool = False, is_named: bool = False
+) -> Column | None:
+    """How to encode a column, going by these rows. It is None, with a warning, if the column is of no use.
+
+    One that the user has named as an input is kept, or else refused.
+    """
     try:
         if not categorical and dates.holds_dates(table, name):
-            return _date_column(table, name, rows)
+            return _date_column(table, name, rows, is_named)
         if not categorical and holds_numbers(table, name) and not holds_codes(table, name):
             values = read_numbers(table, name)
-            if _is_named_like_an_id(name) and _all_differ(values):
+            if not is_named and identifies_rows(table, name):
                 raise _Useless(
                     f"it seems to identify the rows. To have it in predictions, pass --data.id {name!r}"
                 )
-            return _number_column(name, values[rows])
-        return _word_column(table, name, rows, categorical)
+            column = _number_column(name, values[rows], is_named)
+            announce_codes(table, name)
+            return replace(column, offset=offset_of(*column.span or ()))
+        return _word_column(table, name, rows, categorical, is_named)
     except _Useless as reason:
+        if is_named:
+            raise ValueError(
+                f"{table.path}: the column {name!r} cannot be an input, since {reason}"
+            ) from None
         warn(f"{table.path}: the column {name!r} is left out, since {reason}")
         return None
 
@@ -78,7 +91,14 @@ def counts_rows(table: Table, column: Column) -> bool:
     return is_dense and _all_differ(read_numbers(table, column.name))
 
 
-def _is_named_like_an_id(name: str) -> bool:
+def identifies_rows(table: Table, name: str) -> bool:
+    """Whether the column is named like an ID, and has another whole number in each row."""
+    return (
+        is_named_like_an_id(name) and holds_numbers(table, name) and _all_differ(parsed_numbers(table, name))
+    )
+
+
+def is_named_like_an_id(name: str) -> bool:
     """Whether the name is like ``id``, ``PassengerId``, ``order no`` or ``userid``, but not like ``paid``."""
     words = [word.casefold() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)] or [name]
     return words[0] == "id" or words[-1] in _ID_WORDS or bool(re.search(r"[^abclmopu]id$", words[-1]))
@@ -93,29 +113,32 @@ def _all_differ(values: np.ndarray) -> bool:
     )
 
 
-def _number_column(name: str, values: np.ndarray) -> Column:
+def _number_column(name: str, values: np.ndarray, may_be_constant: bool) -> Column:
     gaps = np.count_nonzero(np.isnan(values))
     span = [float(extreme.reduce(values)) for extreme in (np.fmin, np.fmax)]
-    if gaps == len(values) or (span[0] == span[1] and not gaps):
+    if gaps == len(values) or (span[0] == span[1] and not gaps and not may_be_constant):
         raise _Useless(_CONSTANT)
     sample = values[:: 1 + (len(values) - gaps) // _MEDIAN_ROWS]
     fill = span[0] if np.isnan(sample).all() else float(np.nanmedian(sample))
     return Column(name, fill=fill, flag_missing=bool(gaps), span=span)
 
 
-def _date_column(table: Table, name: str, rows: np.ndarray) -> Column:
-    seconds, day_first = dates.read_times(table, name)
+def _date_column(table: Table, name: str, rows: np.ndarray, may_be_constant: bool) -> Column:
+    times = dates.read_times(table, name)
+    seconds = times.local
     known = seconds[rows][~np.isnan(seconds[rows])]
     origin = float(known.min()) if len(known) else 0.0
-    column = _number_column(name, (seconds[rows] - origin) / dates.DAY)
-    return replace(column, origin=origin, cycles=dates.useful_cycles(known), day_first=day_first)
+    column = _number_column(name, (seconds[rows] - origin) / dates.DAY, may_be_constant)
+    return replace(column, origin=origin, cycles=dates.useful_cycles(known), date_order=times.order)
 
 
-def _word_column(table: Table, name: str, rows: np.ndarray, categorical: bool) -> Column:
+def _word_column(
+    table: Table, name: str, rows: np.ndarray, categorical: bool, may_be_constant: bool
+) -> Column:
     words = read_words(table, name)
     codes = np.flatnonzero(np.bincount(words.codes[rows] + 1)) - 1
     categories = [words.names[code] for code in codes if code >= 0]
-    if len(codes) < 2:
+    if not categories or (len(codes) < 2 and not may_be_constant):
         raise _Useless(_CONSTANT)
     if not categorical and are_mostly_distinct(len(categories), len(rows)):
         raise _Useless(f"its texts, such as {categories[-1]!r}, are neither numbers nor repeated")
@@ -153,10 +176,11 @@ def _fill_numbers(inputs: np.ndarray, table: Table, column: Column, is_new: bool
     if column.origin is None:
         values = read_numbers(table, column.name)
     else:
-        values = (dates.read_times(table, column.name, column.day_first).seconds - column.origin) / dates.DAY
+        times = dates.read_times(table, column.name, column)
+        values = ((times.seconds if column.is_legacy else times.local) - column.origin) / dates.DAY
     missing = np.isnan(values)
-    inputs[:, 0] = values
-    inputs[missing, 0] = column.fill
+    inputs[:, 0] = values - column.offset if column.offset else values
+    inputs[missing, 0] = column.fill - column.offset
     if column.flag_missing:
         inputs[:, 1] = missing
     if column.origin is not None and column.cycles:
@@ -166,7 +190,7 @@ def _fill_numbers(inputs: np.ndarray, table: Table, column: Column, is_new: bool
     if is_new and column.span is not None:
         low, high = column.span
         if len(far := np.flatnonzero(np.abs(values - (low + high) / 2) > 1.5 * (high - low))):
-            seen = "the dates" if column.origin is not None else f"the range {low:g} to {high:g}"
+            seen = "the dates" if column.origin is not None else f"the range {low:.12g} to {high:.12g}"
             warn(
                 f"{table.place(column.name, far[0])}: {table.cell(column.name, far[0])!r} is far outside "
                 f"{seen} of training, so its prediction is a guess (rows like it: {len(far):,})"

@@ -1,6 +1,7 @@
 """Find a table's separator and its header, and notice when it has none."""
 
 import itertools
+import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 
@@ -12,6 +13,9 @@ MAX_COLUMNS = 10_000
 HEADER_WITHIN = 100
 SEPARATORS = ",;\t|"
 
+#: NumPy and others write the header as a comment.
+COMMENT_MARK = re.compile(r"^(#+|%|//) *")
+
 
 def find_named(content: bytes, wanted: Collection[str]) -> tuple[Text, Row]:
     """The separator and the first row that give the most ``wanted`` names, and then the most cells."""
@@ -19,7 +23,7 @@ def find_named(content: bytes, wanted: Collection[str]) -> tuple[Text, Row]:
     for separator in (*SEPARATORS, " "):
         text = Text(content, separator)
         for row in text.first_rows(HEADER_WITHIN):
-            found = len(keys.intersection(map(key, row.cells[: MAX_COLUMNS + 1])))
+            found = len(keys.intersection(map(key, _spellings(row.cells[: MAX_COLUMNS + 1]))))
             # Spaces separate columns only where nothing else gives as many of the names.
             candidates.append(((found, separator != " ", len(row.cells)), text, row))
         if candidates and separator == SEPARATORS[-1] and max(c[0][0] for c in candidates) == len(keys):
@@ -28,6 +32,19 @@ def find_named(content: bytes, wanted: Collection[str]) -> tuple[Text, Row]:
         raise ValueError("the file is empty, or is not a table")
     (found, *_), text, header = max(candidates, key=lambda candidate: candidate[0])
     return (text, header) if found else find_first_row(content)
+
+
+def _spellings(cells: list[str]) -> list[str]:
+    """All the names by which a header with these cells can be found."""
+    return [*cells, *numbered_apart(cells), COMMENT_MARK.sub("", cells[0])]
+
+
+def numbered_apart(names: list[str]) -> list[str]:
+    """A name that is repeated becomes ``name (1)``, ``name (2)`` and so on."""
+    names = list(map(tidy, names))
+    totals = Counter(names)
+    counters = {name: itertools.count(1) for name, total in totals.items() if name and total > 1}
+    return [f"{name} ({next(counters[name])})" if name in counters else name for name in names]
 
 
 def find_first_row(content: bytes) -> tuple[Text, Row]:
@@ -89,6 +106,8 @@ def column_places(header: Row, wanted: Collection[str]) -> dict[str, int]:
         names = ", ".join(map(tidy, header.cells))
         found = f"The header seems to be line {header.line}, with" if header.is_written else "The columns are"
         hint = _quoting_hint(header.cells, absent)
+        if any(key(f"{name} (2)") in places for name in absent):
+            hint = "The header repeats that name, so add the number of the one that you mean. "
         raise ValueError(f"there is no column {', '.join(map(repr, absent))}. {hint}{found} {names}")
     for place, name in enumerate(keys):
         if name and places[name] != place:

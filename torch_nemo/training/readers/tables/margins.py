@@ -3,43 +3,65 @@
 import itertools
 import math
 import re
+from pathlib import Path
 
 import numpy as np
 
 from torch_nemo.training.readers.tables.cells import NO_NUMBER, fitting_marks, key, tidy
-from torch_nemo.training.readers.tables.columns import holds_numbers, parsed_numbers
+from torch_nemo.training.readers.tables.columns import declared_missing, holds_numbers, parsed_numbers
+from torch_nemo.training.readers.tables.date_forms import form_of
+from torch_nemo.training.readers.tables.dates import holds_written_dates
 from torch_nemo.training.readers.tables.table import Table, warn
+
+#: A logger may write several rows about its columns under their names.
+MOST_UNIT_ROWS = 5
 
 _SUMMARY = re.compile(
     r"((grand|sub) ?)?(totals?|totale|totaal|totaux|sum|summe|suma|gesamt|average|avg|mean|median|count)"
     r"( ?\(.*\))? ?:?"
 )
+_NO_UNIT = {"", "-", "–", "—"}
 _LEAST_ROWS = 4
 _SAMPLE = 1000
 
 
 def without_units_and_totals(table: Table) -> Table:
     """The table's data alone. Each row that is left out gets a warning."""
-    if len(table) >= _LEAST_ROWS and table.dialect.header is not False and _starts_with_units(table):
-        warn(f"{table.path}, line {table.lines[0]}: this row seems to hold units, and is left out")
-        table = table.rows(slice(1, None))
+    for _ in range(MOST_UNIT_ROWS):
+        if len(table) >= _LEAST_ROWS and table.dialect.header is not False and _starts_with_units(table):
+            announce_units(table.path, table.lines[0])
+            table = table.rows(slice(1, None))
+        else:
+            break
     while len(table) >= _LEAST_ROWS and _ends_with_totals(table):
         warn(f"{table.path}, line {table.lines[-1]}: this row seems to hold totals, and is left out")
         table = table.rows(slice(-1))
     return table
 
 
+def announce_units(path: Path, line: int) -> None:
+    warn(f"{path}, line {line}: this row seems to hold units, and is left out")
+
+
 def _starts_with_units(table: Table) -> bool:
-    """Whether the first row has words above numbers, and nothing that the rows below it could hold."""
-    units = 0
+    """Whether the first row has words above numbers or dates, and nothing that the rows below could hold."""
+    units, ones = 0, 0
     for name in table.names:
         first, *below = itertools.islice(table.cells(name), _SAMPLE)
-        if key(first) in NO_NUMBER:
+        if key(first) in NO_NUMBER or declared_missing(table, first):
             continue
-        if fitting_marks(first) or key(first) in map(key, below):
+        if first == "1":  # It is the unit of a ratio.
+            ones += 1
+        elif (
+            fitting_marks(first) or form_of(first) or key(first) in map(key, below[MOST_UNIT_ROWS:] or below)
+        ):
             return False
-        units += holds_numbers(table, name)
-    return units > 0
+        else:
+            units += holds_numbers(table, name) or holds_written_dates(table, name)
+    cells = [tidy(table.cell(name, 0)) for name in table.names]
+    if cells[0]:
+        return units > ones
+    return units > 0 or set(cells) <= _NO_UNIT  # A column of times often gets no unit.
 
 
 def _ends_with_totals(table: Table) -> bool:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from torch_nemo.training.readers.tables.alignment import aligned
 from torch_nemo.training.readers.tables.cells import key, tidy
 from torch_nemo.training.readers.tables.decoding import find_encoding
 from torch_nemo.training.readers.tables.header import (
@@ -21,8 +22,8 @@ from torch_nemo.training.readers.tables.table import Dialect, Table
 MAX_BYTES = 2**30
 
 
-def read_table(path: Path, wanted: Collection[str], dialect: Dialect) -> Table:
-    """The table that has the ``wanted`` columns. A first column needs no name."""
+def read_table(path: Path, wanted: Collection[str], dialect: Dialect, keeps_index: bool = False) -> Table:
+    """The table that has the ``wanted`` columns. A nameless first column is dropped, or called ``INDEX``."""
     content = _content(path, dialect)
     with _naming(path):
         if dialect.header is False:
@@ -35,6 +36,7 @@ def read_table(path: Path, wanted: Collection[str], dialect: Dialect) -> Table:
                     "there seems to be no header, since the first row is like the others. Pass --data.header "
                     "false to have the columns named 1, 2, 3 and so on, or --data.header true if it is one"
                 )
+            header = aligned(path, text, header, wanted, keeps_index)
         table = _table(path, text, header, wanted, dialect)
     if not len(table):
         raise ValueError(f"{path}: there are no rows under the header on line {header.line}")

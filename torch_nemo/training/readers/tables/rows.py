@@ -18,6 +18,10 @@ class Row(NamedTuple):
     cells: list[str]
     #: It is False for the header that is made up for a file with none.
     is_written: bool = True
+    #: For a header, how many of its last cells the rows under it may lack.
+    optional: int = 0
+    #: For a header, the last of the lines under it that hold no data.
+    last_line: int = 0
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,8 @@ class Text:
         self, header: Row, places: list[int], has_quotes: bool = True
     ) -> tuple[list[ColumnText], np.ndarray]:
         """The columns at ``places`` of the rows that start below the header's line, and their lines."""
-        room = min(self.content.count(b"\n"), len(self.content) // len(places), MAX_ROWS)
+        least_cells = max(len(places) - header.optional, 1)
+        room = min(self.content.count(b"\n"), len(self.content) // least_cells, MAX_ROWS)
         starts, lengths = np.empty((2, len(places), room), np.uint32)
         lines, count = np.empty(room, int), 0
         text = io.BytesIO(bytes(len(self.content) + WIDEST))
@@ -55,8 +60,10 @@ class Text:
             if count > MAX_ROWS:
                 raise ValueError(f"the table has over {MAX_ROWS:,} rows, which is the limit")
             cells = np.add.outer(places, block.firsts[rows])
-            np.add(block.starts.take(cells), text.tell(), out=starts[:, new], casting="unsafe")
-            lengths[:, new] = block.lengths.take(cells)
+            np.add(block.starts.take(cells, mode="clip"), text.tell(), out=starts[:, new], casting="unsafe")
+            lengths[:, new] = block.lengths.take(cells, mode="clip")
+            if header.optional:
+                lengths[:, new] *= np.less.outer(places, block.widths[rows])
             lines[new] = block.lines[rows]
             text.write(block.text)
         columns = zip(starts[:, :count], lengths[:, :count], strict=True)
@@ -66,7 +73,7 @@ class Text:
 def _data_rows(block: Block, header: Row, places: list[int]) -> np.ndarray:
     """The rows that are not empty. Each must have all named columns, and nothing in any later or between."""
     is_data = np.zeros(len(block.lines), bool)
-    is_wrong = block.widths <= places[-1]
+    is_wrong = block.widths <= min(places[-1], len(header.cells) - header.optional - 1)
     unnamed = set(range(places[0], block.widths.max())).difference(places)
     for place in range(block.widths.max()):
         is_unnamed = place in unnamed
@@ -74,7 +81,7 @@ def _data_rows(block: Block, header: Row, places: list[int]) -> np.ndarray:
             is_filled = (place < block.widths) & _are_filled(block, block.firsts + place)
             is_data |= is_filled
             is_wrong |= is_filled & is_unnamed
-    is_data &= block.lines > header.line
+    is_data &= block.lines > max(header.line, header.last_line)
     for row in np.flatnonzero(is_data & is_wrong):
         model = f"the header on line {header.line}" if header.is_written else "the first row"
         raise ValueError(

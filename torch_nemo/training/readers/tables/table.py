@@ -11,7 +11,7 @@ from torch_nemo.training.readers.tables.cells import key
 from torch_nemo.training.readers.tables.column_text import ColumnText
 
 Decimal = Literal["auto", "point", "comma"]
-DateOrder = Literal["auto", "day_first", "month_first"]
+DateOrder = Literal["auto", "day_first", "month_first", "year_first"]
 
 
 @dataclass(frozen=True)
@@ -23,12 +23,14 @@ class Dialect:
         decimal: The table's decimal mark, if its numbers leave that in doubt.
         header: Whether the table has a header. If not, its columns are named 1, 2, 3 and so on.
         date_order: What a date such as 01/02/2024 starts with, if the table leaves that in doubt.
+        missing: Numbers or words that stand for a missing value, such as -9999, with commas between them.
     """
 
     encoding: str | None = None
     decimal: Decimal = "auto"
     header: bool | None = None
     date_order: DateOrder = "auto"
+    missing: str | float | None = None
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from torch_nemo.training.readers.tables.columns import (
     read_numbers,
     read_words,
 )
+from torch_nemo.training.readers.tables.extremes import announce_codes
 from torch_nemo.training.readers.tables.features import are_mostly_distinct
 from torch_nemo.training.readers.tables.table import Table, warn
 
@@ -47,6 +48,7 @@ def read_targets(table: Table, name: str, class_names: list[str] | None) -> np.n
     """Each row's quantity, or the index of its class, in float64. It is NaN where it is missing."""
     if class_names is None:
         targets = read_numbers(table, name)
+        announce_codes(table, name, is_target=True)
     else:
         words = read_words(table, name)
         codes = words.among(class_names)

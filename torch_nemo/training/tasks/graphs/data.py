@@ -151,7 +151,7 @@ class WholeGraphData(GraphFacts):
             training_nodes = np.flatnonzero(np.isin(graphs.of_node, stages["train"]))
             schema = tables.learn(with_target_scale(schema, targets[stages["train"]]), training_nodes)
         whole = tables.graph(schema, is_new=saved is not None)
-        collection = Collection(whole, graphs.of_node, as_targets(targets, not schema.class_names))
+        collection = Collection(whole, graphs.of_node, as_targets(targets, schema))
         return _Contents(
             collection, {stage: torch.from_numpy(part) for stage, part in stages.items()}, schema
         )

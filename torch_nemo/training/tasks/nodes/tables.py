@@ -29,8 +29,6 @@ def load_tables(options: Mapping[str, Any], saved: Schema | None) -> tuple[dict[
         schema = tables.learn(
             with_target_scale(schema, targets[labelled[parts["train"]]]), np.arange(len(nodes))
         )
-    graph = tables.graph(schema, is_new=saved is not None)._replace(
-        labels=as_targets(targets, not schema.class_names)
-    )
+    graph = tables.graph(schema, is_new=saved is not None)._replace(labels=as_targets(targets, schema))
     masks = {stage: np.isin(np.arange(len(nodes)), labelled[part]) for stage, part in parts.items()}
     return {stage: graph._replace(mask=torch.from_numpy(mask)) for stage, mask in masks.items()}, schema

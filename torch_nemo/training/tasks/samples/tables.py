@@ -28,8 +28,8 @@ def load_table(
         if not schema.columns:
             raise ValueError(f"{table.path} has no usable column besides the target")
     inputs = encode(table, schema.columns, is_new=saved is not None)
-    training = Split(inputs, as_targets(targets, not schema.class_names)).rows(train)
+    training = Split(inputs, as_targets(targets, schema)).rows(train)
     if test_root is not None:
         table, targets, _ = read_labelled(test_root, roles, dialect, schema)
         inputs, test = encode(table, schema.columns), labelled_rows(table, roles.target or "", targets)
-    return Loaded(training, Split(inputs, as_targets(targets, not schema.class_names)).rows(test), schema)
+    return Loaded(training, Split(inputs, as_targets(targets, schema)).rows(test), schema)

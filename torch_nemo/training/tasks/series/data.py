@@ -16,14 +16,14 @@ from torch_nemo.training.batches import Batches
 from torch_nemo.training.data_module import TaskData, absolute
 from torch_nemo.training.networks.scaling import Moments, moments
 from torch_nemo.training.readers.tables.cells import key
-from torch_nemo.training.readers.tables.features import learn_column
+from torch_nemo.training.readers.tables.extremes import announce_codes
 from torch_nemo.training.readers.tables.labelled import ColumnName, from_options, listed
 from torch_nemo.training.readers.tables.reading import read_table
-from torch_nemo.training.readers.tables.table import Dialect, Table, warn
-from torch_nemo.training.readers.tables.targets import read_targets
-from torch_nemo.training.schema import Column, Schema, TargetScale
+from torch_nemo.training.readers.tables.table import Dialect, Table
+from torch_nemo.training.schema import Schema, TargetScale
 from torch_nemo.training.table_options import with_table_options
-from torch_nemo.training.tasks.series import recordings, windows
+from torch_nemo.training.tasks.series import long_tables, recordings, windows
+from torch_nemo.training.tasks.series.columns import Named, learn_schema
 from torch_nemo.training.tasks.series.recordings import Recording
 from torch_nemo.training.tasks.series.windows import Windows
 
@@ -45,7 +45,7 @@ class SeriesData(TaskData):
         name: It is always series.
         root: The CSV file.
         target: The columns to predict, with commas between them.
-        time: The column of timestamps or numbers; by default one that looks so. With none, steps are even.
+        time: The column of timestamps or numbers; by default those that look so. With none, steps are even.
         group: The column that names each row's recording, if the file has several.
         inputs: The columns that drive the system, with commas between them; by default all others.
         val_share: The share that validates. It comes after the training rows.
@@ -139,10 +139,19 @@ class SeriesData(TaskData):
         if schema.time is not None:
             steps = "uneven steps of about" if schema.has_previous_inputs else "steps of"
             unit = "" if schema.time.origin is None else " s"
-            title += f", in {steps} {schema.time.fill:.4g}{unit} of {schema.time.name!r}"
+            title += (
+                f", in {steps} {schema.time.fill:.4g}{unit} of {' + '.join(map(repr, schema.time_names))}"
+            )
         if self.hparams["group"] is not None:
             title += f", {len({part.name for parts in self.stages.values() for part in parts}):,} recordings"
         return f"{title} ({train:,} training, {val:,} validation, {test:,} test rows)"
+
+    def details(self) -> list[str]:
+        schema = self.schema
+        time = (
+            " + ".join(map(repr, schema.time_names)) or "no column, so the rows are even steps in their order"
+        )
+        return [f"Time: {time}", f"Inputs: {', '.join(repr(column.name) for column in schema.columns)}"]
 
     def suggested_options(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """Long windows come in smaller batches, so that a step takes about as long."""
@@ -178,18 +187,16 @@ class SeriesData(TaskData):
 
     @cached_property
     def _contents(self) -> _Contents:
-        options, saved, dialect = self.hparams, self.saved_schema, from_options(Dialect, self.hparams)
+        options, saved = self.hparams, self.saved_schema
         group = next(iter(self._names("group")), None)
         if saved and list(map(key, self._names("target"))) != list(map(key, saved.targets)):
             raise ValueError(
                 f"data.target is {options['target']!r}, but the checkpoint predicts {_named(saved.targets)}"
             )
-        named = self._names("target", "time", "group", "inputs", "categorical", "ignore")
-        whole = read_table(
-            Path(options["root"]), needed_columns(saved, group, True) if saved else named, dialect
-        )
+        wanted = needed_columns(saved, group, True) if saved else self._names(*Named._fields)
+        whole = self._read("root", wanted, keeps_index=not saved)
         table = _rows_in(whole, "rows", options)
-        schema = saved or self._learn(table, group)
+        schema = saved or learn_schema(table, Named(*map(self._names, Named._fields)))
         tested_apart = any(options[name] for name in ("test_root", "test_rows", "test_columns"))
         found = recordings.read_recordings(table, schema, group, is_new=saved is not None)
         stages = windows.split_by_time(
@@ -197,10 +204,12 @@ class SeriesData(TaskData):
         )
         if tested_apart:
             if options["test_root"]:
-                whole = read_table(Path(options["test_root"]), needed_columns(schema, group, True), dialect)
+                whole = self._read("test_root", needed_columns(schema, group, True))
             elif not options["test_rows"]:
                 whole = table
             table = _with_other_columns(_rows_in(whole, "test_rows", options), options["test_columns"])
+            for name in schema.targets if options["test_root"] or options["test_columns"] else ():
+                announce_codes(table, name, is_target=True)
             stages["test"] = recordings.read_recordings(table, schema, group, is_new=True)
         if sum(len(part.rows) for part in stages["train"]) < _LEAST_TRAINING_ROWS or not stages["test"]:
             raise ValueError(
@@ -209,28 +218,15 @@ class SeriesData(TaskData):
             )
         return _Contents(stages, saved or _with_target_scale(schema, stages["train"]))
 
-    def _learn(self, table: Table, group: str | None) -> Schema:
-        """The schema, still without the targets' scale."""
-        targets = [table.names[key(name)] for name in self._names("target")]
-        for name in targets:
-            read_targets(table, name, None)
-        taken, groups = self._names("target", "group", "ignore"), recordings.rows_of_each(table, group)
-        time_name = next(iter(self._names("time")), None) or recordings.find_time_column(
-            table, taken + self._names("inputs")
-        )
-        time = None if time_name is None else recordings.learn_time(table, time_name, groups)
-        unused = {key(name) for name in (*taken, time_name or "")}
-        categorical = set(map(key, self._names("categorical")))
-        names = [
-            table.names[key(name)] for name in self._names("inputs") or table.names if key(name) not in unused
-        ]
-        columns = list(filter(None, (_input_column(table, name, key(name) in categorical) for name in names)))
-        if not columns:
-            raise ValueError(
-                f"{table.path} has no column of inputs, and a series is simulated from its inputs alone"
-            )
-        is_uneven = any((dt != 1).any() for dt in recordings.time_steps(table, time, groups))
-        return Schema(columns, targets=targets, time=time, has_previous_inputs=bool(is_uneven))
+    def _read(self, option: str, wanted: list[str], keeps_index: bool = False) -> Table:
+        """The file that an option names. One with a row for each sensor is refused as that."""
+        path, dialect = Path(self.hparams[option]), from_options(Dialect, self.hparams)
+        try:
+            return read_table(path, wanted, dialect, keeps_index)
+        except ValueError as error:
+            if name := long_tables.key_of_file(path, dialect):
+                raise ValueError(f"{error}. {long_tables.advice(name)}") from error
+            raise
 
 
 class _RandomWindows:
@@ -256,25 +252,16 @@ class _RandomWindows:
 
 def needed_columns(schema: Schema, group: str | None, with_targets: bool) -> list[str]:
     """The columns that a file must have, to be read as training's was."""
-    names = [column.name for column in (*schema.columns, schema.time) if column is not None]
+    names = [*(column.name for column in schema.columns), *schema.time_names]
     return [*names, *([group] if group else []), *(schema.targets if with_targets else [])]
-
-
-def _input_column(table: Table, name: str, categorical: bool) -> Column | None:
-    column = learn_column(table, name, np.arange(len(table)), categorical)
-    if column is None or column.categories is not None or column.origin is not None:
-        return column
-    if column.span is not None and column.span[0] == column.span[1]:
-        warn(f"{table.path}: the column {name!r} is left out, since it has only one value")
-        return None
-    return replace(column, flag_missing=False)
 
 
 def _with_target_scale(schema: Schema, train: list[Recording]) -> Schema:
     targets = torch.cat([part.targets for part in train]).numpy()
     for name in itertools.compress(schema.targets, np.isnan(targets).all(0)):
         raise ValueError(f"the target {name!r} has no values in the training rows")
-    return replace(schema, target_scale=TargetScale.of(targets))
+    spans = np.stack([np.nanmin(targets, 0), np.nanmax(targets, 0)], 1).tolist()
+    return replace(schema, target_scale=TargetScale.of(targets), target_spans=spans)
 
 
 def _rows_in(table: Table, option: str, options: Mapping[str, Any]) -> Table:

@@ -50,7 +50,10 @@ def draw_simulation(
             fontsize=10,
         )
         panels[0].axvspan(0, times[given_rows], color="C1", alpha=0.2, label="sets the start")
-        panels[0].set_ylabel(names[index], parse_math=False)
+        offset = schema.offsets.get(names[index])
+        panels[0].set_ylabel(
+            f"{names[index]} less {offset:.15g}" if offset else names[index], parse_math=False
+        )
         for axes in (*panels, last):
             axes.set_xlabel(label, parse_math=False)
             axes.grid(alpha=0.3)

@@ -8,7 +8,7 @@ from torch_nemo.training.objectives import Columns
 from torch_nemo.training.readers.tables.reading import read_table
 from torch_nemo.training.task import Exportable, PredictionInput, Trained
 from torch_nemo.training.tasks.series.data import needed_columns
-from torch_nemo.training.tasks.series.recordings import read_recordings
+from torch_nemo.training.tasks.series.recordings import check_starts, read_recordings
 from torch_nemo.training.tasks.series.windows import Windows
 
 BATCH_SIZE = 32
@@ -24,13 +24,14 @@ def predict(trained: Trained, request: PredictionInput) -> Columns:
     model = trained.model
     outputs = torch.empty(len(table), len(schema.targets), dtype=model.dtype)
     found = sorted(read_recordings(table, schema, group, is_new=True), key=lambda each: len(each.rows))
+    check_starts(table, schema, found, model.hparams["start_rows"])
     for first in range(0, len(found), BATCH_SIZE):
         batch = Windows.of(chosen := found[first : first + BATCH_SIZE])
         simulated = model.simulate(batch, batch.lengths.clamp_max(model.hparams["start_rows"]))
         for recording, own in zip(chosen, simulated.unbind(1), strict=True):
             outputs[recording.rows] = own[: len(recording.rows)]
-    columns = model.objective.columns(outputs, schema.targets)
-    for name in filter(None, (schema.time.name if schema.time else None, group)):
+    columns = model.objective.columns(prediction.with_offsets(outputs, schema), schema.targets)
+    for name in filter(None, (*reversed(schema.time_names), group)):
         columns = prediction.in_front(table, name, list(table.cells(name)), columns)
     return columns
 

@@ -1,7 +1,5 @@
 """Read a table as recordings: runs of rows in the order of time, each with its inputs and its targets."""
 
-import re
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,16 +7,17 @@ import torch
 from torch import Tensor
 
 from torch_nemo.training.readers.graphs.identifiers import read_ids
-from torch_nemo.training.readers.tables import dates
-from torch_nemo.training.readers.tables.cells import key
-from torch_nemo.training.readers.tables.columns import holds_numbers, parsed_numbers, read_numbers
+from torch_nemo.training.readers.tables.columns import read_numbers
 from torch_nemo.training.readers.tables.features import encode
 from torch_nemo.training.readers.tables.table import Table, warn
 from torch_nemo.training.schema import Column, Schema
+from torch_nemo.training.splits import less_offsets
+from torch_nemo.training.tasks.series.timeline import Timeline, are_even, read_timeline
 
-_TIME_NAME = re.compile(r"(t|time|timestamp|seconds|secs?)([ _(\[]+(s|ms|sec|min|h)[)\]]?)?")
-#: Steps that are within this share of the usual one count as even, since times are written rounded.
-_JITTER = 0.02
+#: Steps that are this many times those of training, or that much shorter, may be in another unit.
+_OTHER_UNIT = 20
+#: A checkpoint that does not know its targets' range takes it to be this many deviations each way.
+_DEVIATIONS = 3
 
 
 class Recording(NamedTuple):
@@ -48,47 +47,26 @@ def rows_of_each(table: Table, group: str | None) -> dict[str, np.ndarray]:
     )
 
 
-def find_time_column(table: Table, taken: list[str]) -> str | None:
-    """The first column that holds dates or is named like a time, and is not ``taken`` for something else."""
-    free = (name for name in table.names.values() if key(name) not in map(key, taken))
-    return next(
-        (
-            n
-            for n in free
-            if dates.holds_dates(table, n) or (_TIME_NAME.fullmatch(key(n)) and holds_numbers(table, n))
-        ),
-        None,
-    )
-
-
-def learn_time(table: Table, name: str, groups: dict[str, np.ndarray]) -> Column:
-    """The column of times, with the median step."""
-    column = Column(table.names[key(name)])
-    if not holds_numbers(table, name):
-        column = replace(column, origin=0.0, day_first=dates.read_times(table, name).day_first)
-    steps = np.concatenate([each[1:] for each in _steps(table, column, groups)])
-    if not (steps > 0).any():
-        raise ValueError(f"{table.path}: the time in the column {name!r} never moves on")
-    return replace(column, fill=float(np.median(steps[steps > 0])))
-
-
-def time_steps(table: Table, column: Column | None, groups: dict[str, np.ndarray]) -> list[np.ndarray]:
+def time_steps(timeline: Timeline, time: Column | None) -> list[np.ndarray]:
     """The ``dt`` of each recording. It is exactly 1 in one whose steps are even."""
-    if column is None:
-        return [np.ones(len(rows)) for rows in groups.values()]
-    found = [np.nan_to_num(steps / column.fill, nan=1.0) for steps in _steps(table, column, groups)]
-    return [np.ones_like(dt) if np.abs(dt - 1).max() <= _JITTER else dt for dt in found]
+    found = timeline.each(np.nan_to_num(timeline.steps / (time.fill if time else 1), nan=1.0))
+    return [np.ones_like(dt) if are_even(dt, bool(time and time.is_legacy)) else dt for dt in found]
 
 
 def read_recordings(table: Table, schema: Schema, group: str | None, is_new: bool) -> list[Recording]:
     """The table's recordings. A target whose column is absent counts as not measured."""
     groups = rows_of_each(table, group)
+    timeline = read_timeline(table, schema.time, schema.time_parts, groups)
+    if is_new and schema.time is not None:
+        _compare_steps(table, timeline, schema.time)
+    groups = dict(zip(groups, timeline.each(timeline.rows), strict=True))
     inputs = encode(table, schema.columns, is_new)
     _hold_over_gaps(inputs, table, schema, groups)
     absent = np.full(len(table), np.nan)
     targets = np.stack([read_numbers(table, name) if name in table else absent for name in schema.targets], 1)
+    targets = less_offsets(targets, schema)
     recordings = []
-    for (name, rows), dt in zip(groups.items(), time_steps(table, schema.time, groups), strict=True):
+    for (name, rows), dt in zip(groups.items(), time_steps(timeline, schema.time), strict=True):
         own = inputs[rows]
         if schema.has_previous_inputs:  # A logged input may have held before its row's time, or after it.
             own = torch.cat([own, torch.cat([own[:1], own[:-1]])], 1)
@@ -98,28 +76,38 @@ def read_recordings(table: Table, schema: Schema, group: str | None, is_new: boo
     return recordings
 
 
-def _steps(table: Table, column: Column, groups: dict[str, np.ndarray]) -> list[np.ndarray]:
-    """The time since the row before, in each recording. It is NaN in the first row."""
-    name = column.name
-    times = (
-        parsed_numbers(table, name)
-        if column.origin is None
-        else dates.read_times(table, name, column.day_first)[0]
-    )
-    if len(wrong := np.flatnonzero(~np.isfinite(times))):
-        text = table.cell(name, wrong[0]).strip()
-        problem = f"{text!r} is not a time like those of the column" if text else "the time is missing"
-        raise ValueError(f"{table.place(name, wrong[0])}: {problem}. Correct the cell, or remove the row")
-    found = [np.diff(times[rows], prepend=np.nan) for rows in groups.values()]
-    for rows, steps in zip(groups.values(), found, strict=True):
-        if len(backwards := np.flatnonzero(steps < 0)):
-            before, row = rows[backwards[0] - 1 : backwards[0] + 1]
-            raise ValueError(
-                f"{table.place(name, row)}: time runs backwards, from {table.cell(name, before).strip()!r} "
-                f"to {table.cell(name, row).strip()!r}. Sort the rows by time; if the file holds several "
-                "recordings, name the column that tells them apart with --data.group"
-            )
-    return found
+def check_starts(table: Table, schema: Schema, recordings: list[Recording], start_rows: int) -> None:
+    """Warn if the targets that set a simulation's start seem to be dummies."""
+    assert schema.target_scale is not None
+    spans = schema.target_spans or [
+        [mean - _DEVIATIONS * std, mean + _DEVIATIONS * std]
+        for mean, std in zip(*schema.target_scale, strict=True)
+    ]
+    rows = np.concatenate([each.rows[:start_rows] for each in recordings])
+    starts = torch.cat([each.targets[:start_rows] for each in recordings]).numpy().T
+    for name, values, (low, high) in zip(schema.targets, starts, spans, strict=True):
+        if np.isnan(values).all():
+            continue
+        column = read_numbers(table, name)
+        if len(far := rows[np.abs(values - (low + high) / 2) > high - low]) and low < high:
+            row, doubt = far[0], "is far outside the values of training"
+        elif len(rows) < len(table) and low < high and (column == column[0]).all():
+            row, doubt = 0, "is in every row"
+        else:
+            continue
+        warn(
+            f"{table.place(name, row)}: {table.cell(name, row).strip()!r} {doubt}, and it sets the "
+            "simulation's start. If it was not measured, empty the cells or remove the column"
+        )
+
+
+def _compare_steps(table: Table, timeline: Timeline, time: Column) -> None:
+    steps = timeline.steps[timeline.steps > 0]
+    if len(steps) and not 1 / _OTHER_UNIT < (ratio := np.median(steps) / time.fill) < _OTHER_UNIT:
+        warn(
+            f"{table.path}: the steps of {time.name!r} are {ratio:.3g} times those of training. If it is in "
+            "another unit, convert it"
+        )
 
 
 def _hold_over_gaps(inputs: Tensor, table: Table, schema: Schema, groups: dict[str, np.ndarray]) -> None:
@@ -136,7 +124,6 @@ def _hold_over_gaps(inputs: Tensor, table: Table, schema: Schema, groups: dict[s
             f"is held (rows like it: {missing.sum():,})"
         )
         for rows in groups.values():
-            if len(known := rows[~missing[rows]]):
-                inputs[rows, place] = inputs[
-                    known[(np.searchsorted(known, rows, "right") - 1).clip(0)], place
-                ]
+            if len(known := np.flatnonzero(~missing[rows])):
+                latest = (np.searchsorted(known, np.arange(len(rows)), "right") - 1).clip(0)
+                inputs[rows, place] = inputs[rows[known[latest]], place]
