@@ -104,8 +104,11 @@ def first_values(table: Table, name: str, count: int = _SAMPLE) -> list[str]:
 
 def holds_numbers(table: Table, name: str) -> bool:
     """Whether most of the column's first values are numbers."""
-    values = first_values(table, name)
-    return sum(bool(_PLAIN.fullmatch(text) or fitting_marks(text)) for text in values) > len(values) / 2
+    if ("is numeric", key(name)) not in table.parsed:
+        values = first_values(table, name)
+        count = sum(bool(_PLAIN.fullmatch(text) or fitting_marks(text)) for text in values)
+        table.parsed["is numeric", key(name)] = count > len(values) / 2
+    return table.parsed["is numeric", key(name)]
 
 
 def holds_codes(table: Table, name: str) -> bool:
