@@ -1,5 +1,6 @@
 """What a checkpoint knows of a user's files, so that new ones are read as those of training were."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
@@ -8,6 +9,15 @@ import numpy as np
 
 #: How many inputs each cycle of a date becomes.
 CYCLE_WIDTHS = {"year": 4, "month": 2, "week": 7, "day": 4}
+#: Numbers that are this many times as large as their range would keep under 4 digits of it in float32.
+_FAR_FROM_ZERO = 2048
+
+
+def offset_of(low: float, high: float) -> float:
+    """A round number to subtract from those of this range, if float32 could not tell them apart; else 0."""
+    if not 0 < _FAR_FROM_ZERO * (high - low) < abs(low):
+        return 0.0
+    return round((low + high) / 2, -math.floor(math.log10(high - low)))
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_nemo.training.readers.tables.extremes import offset_of
-from torch_nemo.training.schema import Schema, TargetScale
+from torch_nemo.training.schema import Schema, TargetScale, offset_of
 
 TEST_EVERY = 5
 

@@ -126,7 +126,7 @@ def compact_seconds(values: np.ndarray) -> np.ndarray | None:
 def count_uneven(steps: np.ndarray) -> int:
     """How many of these steps are unlike the usual one."""
     moves = steps[steps != 0]
-    usual = np.median(moves) if len(moves) else 0
+    usual = np.median(moves[:: 1 + len(moves) // 9973]) if len(moves) else 0
     return int(np.count_nonzero(np.abs(steps - usual) >= JITTER * abs(usual)))
 
 

@@ -19,9 +19,9 @@ from torch_nemo.training.readers.tables.columns import (
     read_numbers,
     read_words,
 )
-from torch_nemo.training.readers.tables.extremes import announce_codes, offset_of
+from torch_nemo.training.readers.tables.missing_codes import announce_codes
 from torch_nemo.training.readers.tables.table import Table, warn
-from torch_nemo.training.schema import Column
+from torch_nemo.training.schema import Column, offset_of
 
 MAX_CATEGORIES = 1000
 

@@ -14,8 +14,8 @@ from torch_nemo.training.readers.tables.columns import (
     read_numbers,
     read_words,
 )
-from torch_nemo.training.readers.tables.extremes import announce_codes
 from torch_nemo.training.readers.tables.features import are_mostly_distinct
+from torch_nemo.training.readers.tables.missing_codes import announce_codes
 from torch_nemo.training.readers.tables.table import Table, warn
 
 Goal = Literal["auto", "classification", "regression"]

@@ -77,7 +77,8 @@ class Motion(NamedTuple):
     @classmethod
     def of(cls, values: np.ndarray, groups: Groups) -> "Motion":
         with np.errstate(invalid="ignore"):
-            steps = np.concatenate([np.diff(values[rows]) for rows in groups.values()])
+            each = [values] if len(groups) == 1 else [values[rows] for rows in groups.values()]
+            steps = np.concatenate(list(map(np.diff, each)))
         steps = steps[np.isfinite(steps)]
         up, down = int(np.count_nonzero(steps > 0)), int(np.count_nonzero(steps < 0))
         return cls(steps, len(steps) - up - down, min(up, down))

@@ -16,8 +16,8 @@ from torch_nemo.training.batches import Batches
 from torch_nemo.training.data_module import TaskData, absolute
 from torch_nemo.training.networks.scaling import Moments, moments
 from torch_nemo.training.readers.tables.cells import key
-from torch_nemo.training.readers.tables.extremes import announce_codes
 from torch_nemo.training.readers.tables.labelled import ColumnName, from_options, listed
+from torch_nemo.training.readers.tables.missing_codes import announce_codes
 from torch_nemo.training.readers.tables.reading import read_table
 from torch_nemo.training.readers.tables.table import Dialect, Table
 from torch_nemo.training.schema import Schema, TargetScale

@@ -49,7 +49,7 @@ def rows_of_each(table: Table, group: str | None) -> dict[str, np.ndarray]:
 
 def time_steps(timeline: Timeline, time: Column | None) -> list[np.ndarray]:
     """The ``dt`` of each recording. It is exactly 1 in one whose steps are even."""
-    found = timeline.each(np.nan_to_num(timeline.steps / (time.fill if time else 1), nan=1.0))
+    found = timeline.in_steps_of(time.fill if time else 1)
     return [np.ones_like(dt) if are_even(dt, bool(time and time.is_legacy)) else dt for dt in found]
 
 

@@ -13,8 +13,8 @@ from torch_nemo.training.tasks.series.long_tables import advice, find_key
 _HOUR = 3600.0
 #: Jitter does not add up: over this many rows, the times of even steps stay within half a step.
 _DRIFT_ROWS = 16
-#: A checkpoint of an earlier release takes steps for even only within this share of the usual one.
-_LEGACY_JITTER = 0.02
+#: Steps within this share of the usual one cannot drift so far. Earlier releases took only those for even.
+_SLIGHT = 0.02
 
 
 class Timeline(NamedTuple):
@@ -26,6 +26,13 @@ class Timeline(NamedTuple):
     def each(self, values: np.ndarray) -> list[np.ndarray]:
         """Split values that are in the order of ``rows`` into their recordings."""
         return np.split(values, np.flatnonzero(np.isnan(self.steps))[1:])
+
+    def in_steps_of(self, usual: float) -> list[np.ndarray]:
+        """Each recording's steps over the ``usual`` one. Its first row gets a 1."""
+        found = self.each(self.steps / usual)
+        for dt in found:
+            dt[0] = 1
+        return found
 
 
 def read_timeline(table: Table, time: Column | None, parts: Parts, groups: Groups) -> Timeline:
@@ -43,14 +50,15 @@ def usual_step(timeline: Timeline) -> float:
     """The mean of even steps, whose times may be rounded, or else the median."""
     steps = timeline.steps[timeline.steps > 0]
     mean, median = float(steps.mean()), float(np.median(steps))
-    is_even = all(are_even(dt) for dt in timeline.each(np.nan_to_num(timeline.steps / mean, nan=1.0)))
-    return mean if is_even and abs(mean - median) > 1e-9 * median else median
+    differs = abs(mean - median) > 1e-9 * median
+    return mean if differs and all(map(are_even, timeline.in_steps_of(mean))) else median
 
 
 def are_even(dt: np.ndarray, is_legacy: bool = False) -> bool:
     """Whether these steps differ from 1 only by a clock's jitter."""
-    if np.abs(dt - 1).max() > (_LEGACY_JITTER if is_legacy else JITTER):
-        return False
+    worst = max(dt.max() - 1, 1 - dt.min())
+    if worst <= _SLIGHT or worst > JITTER or is_legacy:
+        return bool(worst <= _SLIGHT)
     drift = np.append(0, np.cumsum(dt - 1))
     rows = min(_DRIFT_ROWS, len(dt))
     return bool(np.abs(drift[rows:] - drift[:-rows]).max() < 0.5)
@@ -117,6 +125,8 @@ def _clock_changes(steps: np.ndarray, times: Times, rows: np.ndarray) -> np.ndar
     """What to add to each step, where a clock that names no zone was put back or forward by an hour."""
     shifts = np.zeros(len(steps))
     if not np.isnan(times.zones).any() or not (steps > 0).any():
+        return shifts
+    if np.fmax.reduce(steps) - np.fmin.reduce(steps) < _HOUR / 2:
         return shifts
     usual = float(np.median(steps[steps > 0]))
     for shift in (_HOUR, -_HOUR) if usual <= _HOUR * 1.01 else ():

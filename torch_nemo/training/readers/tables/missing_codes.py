@@ -1,6 +1,5 @@
-"""Numbers that lie far out: codes for a missing value, and columns that are far from zero."""
+"""Notice numbers such as -9999, which a logger writes where it has no value."""
 
-import math
 import re
 
 import numpy as np
@@ -8,16 +7,7 @@ import numpy as np
 from torch_nemo.training.readers.tables.columns import FEW_VALUES, read_numbers
 from torch_nemo.training.readers.tables.table import Table, warn
 
-#: Numbers that are this many times as large as their range would keep under 4 digits of it in float32.
-_FAR_FROM_ZERO = 2048
 _NINES = re.compile(r"-9{2,}(\.9+)?|9{3,}(\.9+)?")
-
-
-def offset_of(low: float, high: float) -> float:
-    """A round number to subtract from those of this range, if float32 could not tell them apart; else 0."""
-    if not 0 < _FAR_FROM_ZERO * (high - low) < abs(low):
-        return 0.0
-    return round((low + high) / 2, -math.floor(math.log10(high - low)))
 
 
 def announce_codes(table: Table, name: str, is_target: bool = False) -> None:
@@ -42,7 +32,7 @@ def _stands_apart(code: float, values: np.ndarray, low: float, high: float) -> b
     """Whether a gap parts the code from the numbers between the extremes. A usual code needs a small one."""
     inner = values[(values > low) & (values < high)]
     if not len(inner):
-        return True
+        return bool(_NINES.fullmatch(f"{code:.7g}"))
     gap = np.abs(inner - code).min()
     is_usual = _NINES.fullmatch(f"{code:.7g}") or (code <= -99 and inner.min() >= 0)
     return gap > np.ptp(inner) * (0.1 if is_usual else 2)
