@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from torch_nemo.certify.linear_system import LinearSystem
 from torch_nemo.certify.modules import stages
 from torch_nemo.certify.propagation import METHODS, Enclosure, ball
 from torch_nemo.certify.stages import Box, Stage
@@ -71,16 +72,20 @@ def lipschitz_bound(
         return round_up(change.max(), like.dtype).to(like.device)
 
 
-def noise_bound(model: nn.Module, epsilon: float | Tensor, *, solver: SolverLike = "auto") -> Tensor:
+def noise_bound(
+    model: nn.Module, epsilon: float | Tensor, *, dt: float | None = None, solver: SolverLike = "auto"
+) -> Tensor:
     """How far each output of a recurrent model can ever move when noise is added to its input.
 
-    The bound holds at every step of two runs from one start, for any input, any length and any ``dt``. It is
+    The bound holds at every step of two exact runs from one start, for any input and any length. It is
     differentiable.
 
     Args:
         model: A :class:`ContractingRNN`, or an :class:`RNNStack` or ``nn.Sequential`` that lists such layers
             and the modules between them.
         epsilon: The most that the noise changes an input at any step: a number, or ``(features,)``.
+        dt: The length of every step, if they are even. The bound then allows for paths that cancel, and can
+            be smaller by many orders of magnitude. Without it, the bound holds for any steps.
 
     Returns ``(outputs,)``.
 
@@ -89,6 +94,8 @@ def noise_bound(model: nn.Module, epsilon: float | Tensor, *, solver: SolverLike
     >>> round(noise_bound(rnn, 0.1).item(), 4)
     0.2
     """
+    if dt is not None:
+        dt = check_number("dt", dt, "a positive number, or None for uneven steps", lambda dt: dt > 0)
     with _stages(model, solver) as chain:
         sizes = (getattr(m, name, None) for m in model.modules() for name in ("input_size", "in_features"))
         if (features := next(filter(None, sizes), None)) is None:
@@ -99,10 +106,16 @@ def noise_bound(model: nn.Module, epsilon: float | Tensor, *, solver: SolverLike
             epsilon = ones.new_ones(()) * check_number("epsilon", epsilon)
         if epsilon.shape not in ((), (features,)) or not ((epsilon >= 0) & epsilon.isfinite()).all():
             raise ValueError(f"epsilon must be one or {features} finite numbers of at least 0; got {epsilon}")
-        change = ones * epsilon.to(ones.device)
-        with _fitting(change.shape):
+        noise = ones * epsilon.to(ones.device)
+        with _fitting(noise.shape):
+            change = noise
             for stage in chain:
                 change = stage.spread(change)
+            if dt is not None:
+                signal = LinearSystem(dt, noise).source(noise)
+                for stage in chain:
+                    signal = stage.follow(signal)
+                change = change.fmin(signal.tightened().peak)
         return round_up(change[0], like.dtype).to(like.device)
 
 

@@ -53,7 +53,7 @@ _SLOPES: dict[type, Callable[[Any], tuple[float, float]]] = {
     nn.ELU: lambda m: (m.alpha, max(1, m.alpha)),
     nn.LeakyReLU: lambda m: (m.negative_slope, max(1, m.negative_slope)),
 }
-_STEEPEST = {nn.GELU: 1.13, nn.SiLU: 1.1}
+_NOT_MONOTONE = {nn.GELU: (-0.13, 1.13), nn.SiLU: (-0.1, 1.1)}
 
 
 def stages(model: nn.Module, convert: Map, solver: Solver | None) -> list[Stage]:
@@ -71,8 +71,8 @@ def stages(model: nn.Module, convert: Map, solver: Solver | None) -> list[Stage]
             found.append(RunInTime(module, convert, solver))
         elif type(module) in (RNNStack, Residual):
             found.append(Stacked(stages(nn.Sequential(*module), convert, solver), type(module) is Residual))
-        elif type(module) in _STEEPEST:
-            found.append(Sloped(name, _STEEPEST[type(module)]))
+        elif type(module) in _NOT_MONOTONE:
+            found.append(Sloped(name, _NOT_MONOTONE[type(module)]))
         elif module.training and type(module) in (*_DROPOUTS, *_BATCH_NORMS):
             raise ValueError(f"cannot certify {name} in training mode; call model.eval() first")
         elif type(module) not in (*_DROPOUTS, nn.Identity):

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_nemo.activations.base import Activation, Map
+from torch_nemo.certify.balls import Ball, rounding
+from torch_nemo.certify.linear_system import Signal
 from torch_nemo.certify.relaxation import relax
 from torch_nemo.modes import transformed
 
@@ -31,6 +33,10 @@ def least(g: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return dot(g, torch.where(g > 0, lower, upper))
 
 
+def _unit_vectors(shape: torch.Size, like: Tensor) -> Tensor:
+    return torch.diag(like.new_ones(shape.numel())).view(-1, *shape)
+
+
 class Stage:
     def enclose(self, box: Box) -> tuple[Box, Pullback | None]:
         """A box around the outputs, and the way back for linear bounds, if there is one."""
@@ -43,6 +49,11 @@ class Stage:
     def published_spread(self, change: Tensor) -> Tensor:
         """The same from the stage's norm alone, for a ``change`` that is equal in all entries."""
         return self.spread(change)
+
+    def follow(self, signal: Signal) -> Signal:
+        """The change of the output as a part of a linear system. By default, only its size is known."""
+        peak = self.spread(signal.tightened().peak)
+        return signal.system.source(peak * (1 + rounding(signal.peak.numel())))
 
 
 class AffineStage(Stage):
@@ -60,6 +71,14 @@ class AffineStage(Stage):
 
     def spread(self, change: Tensor) -> Tensor:
         return self._absolute(change)
+
+    def follow(self, signal: Signal) -> Signal:
+        inputs = signal.peak.shape[1:]
+        sizes = self._absolute(_unit_vectors(inputs, signal.peak))
+        outputs = sizes.shape[1:]
+        matrix = self._transpose(_unit_vectors(outputs, signal.peak), inputs).flatten(1)
+        radius = rounding(inputs.numel()) * sizes.flatten(1).T
+        return signal.times(Ball(matrix, radius), torch.Size([1, *outputs]))
 
     def _transpose(self, g: Tensor, input_shape: torch.Size) -> Tensor:
         zero, tracking = g.new_zeros(len(g), *input_shape), torch.is_grad_enabled()
@@ -82,16 +101,20 @@ class AffineStage(Stage):
 
 
 class Sloped(Stage):
-    """An activation that is not monotone, of which only the steepest slope is known."""
+    """An activation that is not monotone, of which only the least and the greatest slope are known."""
 
-    def __init__(self, name: str, steepest: float) -> None:
-        self._name, self._steepest = name, steepest
+    def __init__(self, name: str, slopes: tuple[float, float]) -> None:
+        self._name = name
+        self._slopes = slopes
 
     def enclose(self, box: Box) -> tuple[Box, Pullback | None]:
         raise TypeError(f"cannot certify {self._name} on boxes, since it is not monotone")
 
     def spread(self, change: Tensor) -> Tensor:
-        return self._steepest * change
+        return max(map(abs, self._slopes)) * change
+
+    def follow(self, signal: Signal) -> Signal:
+        return signal.activated(*self._slopes)
 
 
 class Monotone(Stage):
@@ -113,6 +136,9 @@ class Entrywise(Monotone):
     def __init__(self, apply: Map, activation: Activation) -> None:
         super().__init__(apply, lambda change: activation.slope_range[1] * change)
         self._activation = activation
+
+    def follow(self, signal: Signal) -> Signal:
+        return signal.activated(*self._activation.slope_range)
 
     def enclose(self, box: Box) -> tuple[Box, Pullback]:
         def pull_back(g: Tensor) -> tuple[Tensor, Tensor]:

@@ -154,7 +154,7 @@ class ContractingRNN(SettingsModule):
     @property
     def tau(self) -> Tensor:
         """The time constants, ``(hidden_size,)``. They can be set."""
-        return _exponential(self.log_tau)
+        return bounded_exp(self.log_tau)
 
     @tau.setter
     def tau(self, tau: Any) -> None:
@@ -163,7 +163,7 @@ class ContractingRNN(SettingsModule):
     @property
     def omega(self) -> Tensor | None:
         """The frequencies in radians per unit of time, or None for plain units. They can be set."""
-        return None if self.log_omega is None else _exponential(self.log_omega)
+        return None if self.log_omega is None else bounded_exp(self.log_omega)
 
     @omega.setter
     def omega(self, omega: Any) -> None:
@@ -272,10 +272,10 @@ class ContractingRNN(SettingsModule):
 
     def _coefficients(self, A: Tensor, dt: Tensor | float) -> Tensor:
         """The coefficients of a step, in the dtype of ``A``."""
-        tau = _exponential(self.log_tau.to(A.dtype))
+        tau = bounded_exp(self.log_tau.to(A.dtype))
         if self.log_omega is None:
             return plain_coefficients(dt, tau, A.diagonal())
-        return oscillating_coefficients(dt, tau, _exponential(self.log_omega.to(A.dtype)))
+        return oscillating_coefficients(dt, tau, bounded_exp(self.log_omega.to(A.dtype)))
 
     def _warn_unless_finite(self, state: Tensor) -> None:
         """NaN never leaves a state again, so the last state tells of the whole run."""
@@ -311,7 +311,8 @@ def _checked_range(time_constants: Any) -> tuple[float, float]:
     return low, check_number("time_constants", time_constants[1], allowed, lambda high: high >= low)
 
 
-def _exponential(logarithm: Tensor) -> Tensor:
+def bounded_exp(logarithm: Tensor) -> Tensor:
+    """``τ`` or ``ω``, from the parameter that holds its logarithm."""
     return logarithm.clamp(-_LARGEST_LOG, _LARGEST_LOG).exp()
 
 

@@ -48,6 +48,15 @@ class Exportable(NamedTuple):
     takes_dt: bool = False
 
 
+class NoiseBounds(NamedTuple):
+    """What ``torch-nemo certify`` reports of a recurrent model."""
+
+    #: How far each output can move, by its name.
+    bounds: dict[str, float]
+    #: What the reader should know of them.
+    note: str
+
+
 class Task(NamedTuple):
     """A kind of run. The arguments of ``model`` and ``data`` are the keys of those groups in a config."""
 
@@ -71,7 +80,7 @@ class Task(NamedTuple):
     #: Gives what ``export`` writes; None if there is no export.
     for_export: Callable[[Trained], Exportable] | None = None
     #: For ``certify``, how far each output can move under input noise of a size; None if that is not proved.
-    bound_noise: Callable[[Trained, float], dict[str, float]] | None = None
+    bound_noise: Callable[[Trained, float], NoiseBounds] | None = None
     #: Whether the data has ``splits`` of separate samples, which ``certify`` and ``convergence`` need.
     has_samples: bool = False
 

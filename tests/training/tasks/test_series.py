@@ -75,6 +75,7 @@ def test_recordings_with_uneven_timestamps_are_simulated_from_their_first_output
     assert main(["certify", "--ckpt_path=last", "--epsilon=0.5"]) == 0
     (bound,) = json.loads(Path("runs/run_2").parent.joinpath("certify.json").read_text())["noise"]
     assert bound["bounds"]["temp"] >= 0.45  # The room's own gain is 1.
+    assert "uneven, so only the loose bound" in capsys.readouterr().out
     if torch.__version__ >= "2.11":
         assert main(["export", "--ckpt_path=last", "--out=model.onnx"]) == 0
         session, u, dt = onnxruntime.InferenceSession("model.onnx"), torch.rand(7, 1, 2), torch.rand(7, 1)

@@ -92,7 +92,8 @@ def certify(args: list[str]) -> None:
 def _report_noise_bounds(saved: SavedRun, epsilons: list[float], folder: Path) -> None:
     assert saved.task.bound_noise is not None
     trained = saved.trained()
-    bounds = [saved.task.bound_noise(trained, epsilon) for epsilon in epsilons]
+    found = [saved.task.bound_noise(trained, epsilon) for epsilon in epsilons]
+    bounds = [each.bounds for each in found]
     print(f"Checkpoint: {saved.path}")
     print("If no input ever moves by more than ε, no output ever moves by more than this, from one start:\n")
     rows = [
@@ -100,6 +101,7 @@ def _report_noise_bounds(saved: SavedRun, epsilons: list[float], folder: Path) -
         for epsilon, each in zip(epsilons, bounds, strict=True)
     ]
     print_table(["ε", *bounds[0]], rows)
+    print(found[-1].note)
     figures = [{"epsilon": epsilon, "bounds": each} for epsilon, each in zip(epsilons, bounds, strict=True)]
     path = Path(f"{free_stem(folder, 'certify')}.json")
     path.write_text(json.dumps({"noise": figures}, indent=2) + "\n", encoding="utf-8")

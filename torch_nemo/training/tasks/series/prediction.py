@@ -1,12 +1,14 @@
 """Use a trained series model: simulate a new file, export the network, and bound the effect of noise."""
 
+from collections.abc import Sequence
+
 import torch
 
 from torch_nemo.certify import noise_bound
 from torch_nemo.training import prediction
 from torch_nemo.training.objectives import Columns
 from torch_nemo.training.readers.tables.reading import read_table
-from torch_nemo.training.task import Exportable, PredictionInput, Trained
+from torch_nemo.training.task import Exportable, NoiseBounds, PredictionInput, Trained
 from torch_nemo.training.tasks.series.data import needed_columns
 from torch_nemo.training.tasks.series.recordings import read_recordings
 from torch_nemo.training.tasks.series.windows import Windows
@@ -45,12 +47,24 @@ def for_export(trained: Trained) -> Exportable:
 
 
 @torch.no_grad()
-def bound_noise(trained: Trained, epsilon: float) -> dict[str, float]:
-    """How far each target can move if each input that is a number moves by up to ``epsilon``."""
+def bound_noise(trained: Trained, epsilon: float | Sequence[float]) -> NoiseBounds:
+    """How far each target can move if each column of numbers moves by up to its ``epsilon``."""
     schema = trained.schema
-    is_number = [
-        column.categories is None and k == 0 for column in schema.columns for k in range(column.width)
+    sizes = epsilon if isinstance(epsilon, Sequence) else [epsilon] * len(schema.columns)
+    each_input = [
+        size if column.categories is None and k == 0 else 0.0
+        for column, size in zip(schema.columns, sizes, strict=True)
+        for k in range(column.width)
     ]
-    noise = epsilon * torch.tensor(is_number * (1 + schema.has_previous_inputs), dtype=torch.float64)
-    bounds = noise_bound(trained.model.network, noise)
-    return dict(zip(schema.targets, bounds.tolist(), strict=True))
+    is_uneven = schema.has_previous_inputs
+    noise = torch.tensor(each_input * (1 + is_uneven), dtype=torch.float64)
+    loose = noise_bound(trained.model.network, noise)
+    bounds = loose if is_uneven else noise_bound(trained.model.network, noise, dt=1.0)
+    only_loose = "so only the loose bound is available. It takes the worst case in every layer at once."
+    if is_uneven:
+        note = f"The steps are uneven, {only_loose}"
+    elif ((bounds > 0.99 * loose) & (loose > 0)).any():
+        note = f"No paths through this network could be shown to cancel, {only_loose}"
+    else:
+        note = "This holds for even steps, of the same length as in training."
+    return NoiseBounds(dict(zip(schema.targets, bounds.tolist(), strict=True)), note)
