@@ -38,6 +38,7 @@ SECTIONS = {
     "torch_nemo.operators": "Operators",
     "torch_nemo.certify": "Certificates",
     "torch_nemo.deploy": "Deployment",
+    "torch_nemo.series": "Time series from arrays",
     "torch_nemo.training": "Training",
     "torch_nemo.studies": "Plots",
 }
@@ -63,6 +64,7 @@ MEMBERS = {
     "Operator": "monotonicity, diag_lipschitz, lipschitz, resolvent, reflected_resolvent",
     "Problem": "residual",
     "Frozen": "forward, with_status",
+    "System": "simulate, noise_bound, save",
 }
 
 

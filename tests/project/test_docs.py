@@ -60,6 +60,7 @@ def test_docstring_examples(name, tmp_path, monkeypatch):
         "nn",
         "operators",
         "pyg",
+        "series",
         "solvers",
         "studies",
         "training",

@@ -1,6 +1,7 @@
 """A checkpoint, opened once. It holds tensors and plain values, and no class that it names is built."""
 
 import inspect
+import io
 import os
 from collections.abc import Collection
 from dataclasses import replace
@@ -28,7 +29,9 @@ def load_model(path: str | os.PathLike[str], module: torch.nn.Module | None = No
     For images and tables, it is an ``nn.Sequential`` that maps raw inputs ``(N, *input_shape)`` to logits,
     or to a quantity. The inputs are an image's pixels in [0, 1], or a table's values as its schema encodes
     them. For graphs, it is a module that takes the nodes' features and an ``edge_index``. For a time series,
-    it is an :class:`RNNStack` from raw inputs ``(length, batch, features)`` to the targets.
+    it is an :class:`RNNStack` from raw inputs ``(length, batch, features)`` to the targets. That starts from
+    a state of zeros and knows nothing of columns or times, so its outputs are not those of ``predict``.
+    :func:`torch_nemo.series.load` gives a system whose outputs are.
 
     A solver that the run named by its ``class_path`` is replaced by ``auto``, with a warning.
 
@@ -46,11 +49,14 @@ def load_model(path: str | os.PathLike[str], module: torch.nn.Module | None = No
 
 
 class SavedRun:
-    """What a checkpoint knows of its run: the task, the options, the schema and the weights."""
+    """What a checkpoint knows of its run: the task, the options, the schema and the weights.
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    If the file's ``content`` is given, ``path`` only names it in messages.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], content: bytes | None = None) -> None:
         self.path = Path(path)
-        self._content = _read(self.path)
+        self._content = _read(self.path, content)
         self.task = task_named(self._content.get(TASK_KEY))
         #: The arguments of the model, with those that it took from its data.
         self.model_options: dict[str, Any] = self._content["hyper_parameters"]
@@ -172,11 +178,11 @@ class SavedRun:
             )
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read(path: Path, given: bytes | None) -> dict[str, Any]:
     """The file's content, in the current format."""
-    if not path.is_file():
+    if given is None and not path.is_file():
         raise FileNotFoundError(f"there is no checkpoint file at {path}")
-    with path.open("rb") as file:
+    with path.open("rb") if given is None else io.BytesIO(given) as file:
         try:
             content = torch.load(file, map_location="cpu", weights_only=True)
         except Exception as error:  # The unpickler fails in many ways on a file of another kind.

@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -25,8 +25,10 @@ from torch_nemo.training.learner import Learner
 from torch_nemo.training.networks.building import count_parameters
 from torch_nemo.training.networks.equilibria import solving_modules
 from torch_nemo.training.optimisation import Optimisation
+from torch_nemo.training.readers.tables.table import Table
 from torch_nemo.training.runs import folders
 from torch_nemo.training.runs.finders import remove_finders, searched_options
+from torch_nemo.training.runs.in_memory import checkpoint_bytes
 from torch_nemo.training.runs.random_state import RandomState
 from torch_nemo.training.runs.recorder import CLASSES, RUN_OPTIONS, Recorder
 
@@ -42,6 +44,17 @@ def test(flags: list[str]) -> None:
     with _prepared("test", flags) as run, warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*callbacks used to create")  # A test needs none.
         run.test(run.config.ckpt_path)
+
+
+def fit_in_memory(flags: list[str], data_options: Mapping[str, Any], table: Table) -> bytes:
+    """The checkpoint of a ``fit`` on a table that stands in for ``data.root``, with no test and no folder."""
+    with quiet_lightning(), as_plain_errors(), _environment_kept():
+        options = resolve("fit", GivenOptions(flags))
+        for name, value in {"root": str(table.path), **data_options}.items():
+            options.config.data[name] = value
+        run = _Run(["fit", *flags], options, table)
+        run.train()
+        return run.checkpoint_in_memory()
 
 
 def checked_options(flags: list[str], builds: bool) -> tuple[dict[str, Any], list[str]]:
@@ -77,8 +90,9 @@ def _prepared(command: str, flags: list[str]) -> Iterator["_Run"]:
 class _Run:
     """The data, the model and the trainer of one command."""
 
-    def __init__(self, arguments: list[str], options: RunOptions) -> None:
+    def __init__(self, arguments: list[str], options: RunOptions, table: Table | None = None) -> None:
         self.config = options.config
+        self._table = table
         self._options = options
         self._arguments = arguments
         if (seed := self.config.seed_everything) is not False:
@@ -92,6 +106,20 @@ class _Run:
         self._trainer = self._build_trainer(dict(vars(built.trainer)))
 
     def fit(self) -> None:
+        searched = searched_options(self._trainer)
+        with stoppable(self._how_to_resume):
+            self.train()
+            if self._trainer.is_global_zero and self._trainer.strategy.launcher is None:
+                for key in searched:
+                    print(f"The search set {key} to {self._owner(key).hparams[key.partition('.')[2]]:g}")
+            if is_overridden("test_dataloader", self._data):
+                self.test(self._checkpoint_of_spawned_processes())
+            elif self._recorder is not None and self._trainer.is_global_zero:
+                self._checkpoint_of_spawned_processes()
+                self._recorder.write_summary(self._model, {})
+
+    def train(self) -> None:
+        """Afterwards, the model has the weights of its best epoch."""
         searched, saved = searched_options(self._trainer), self._options.saved
         if "model.lr" in searched and not self._model.optimisation.is_one_cycle:
             raise ValueError(
@@ -103,19 +131,15 @@ class _Run:
             remove_finders(self._trainer)
             for key in searched:
                 self._owner(key).hparams[key.partition(".")[2]] = saved.options.get(key)
-        with stoppable(self._how_to_resume), warnings.catch_warnings():
+        with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*have no `val_dataloader`")  # It is optional.
             self._trainer.fit(
                 self._model, datamodule=self._data, ckpt_path=self.config.ckpt_path, weights_only=True
             )
-            if self._trainer.is_global_zero and self._trainer.strategy.launcher is None:
-                for key in searched:
-                    print(f"The search set {key} to {self._owner(key).hparams[key.partition('.')[2]]:g}")
-            if is_overridden("test_dataloader", self._data):
-                self.test(self._checkpoint_of_spawned_processes())
-            elif self._recorder is not None and self._trainer.is_global_zero:
-                self._checkpoint_of_spawned_processes()
-                self._recorder.write_summary(self._model, {})
+
+    def checkpoint_in_memory(self) -> bytes:
+        self._data.hparams["root"] = None  # There is no such file.
+        return checkpoint_bytes(self._trainer)
 
     def test(self, checkpoint: str | Path | None) -> None:
         remove_finders(self._trainer)
@@ -160,6 +184,7 @@ class _Run:
             return built, task.inspect_module(built)
         data = task.data(**vars(built))
         data.saved_schema = saved.schema if saved else None
+        data.given_table = self._table
         return data, data
 
     def _build_model(self) -> Learner:
@@ -196,7 +221,8 @@ class _Run:
         if prints_lines:
             arguments["enable_progress_bar"] = False
         callbacks += [KeepSignals(), QuietWorkers(), RandomState(self.config.seed_everything)]
-        if not arguments["fast_dev_run"]:  # That is a trial, which must not take a real run's folder.
+        # A trial must not take a real run's folder.
+        if not arguments["fast_dev_run"] and self._table is None:
             recorded = self._options.plain()
             if self._own_folder:  # The folder's config repeats the run from its start.
                 recorded["ckpt_path"] = None

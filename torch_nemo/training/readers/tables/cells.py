@@ -16,6 +16,8 @@ MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "?"})
 NO_NUMBER = MISSING | {"none", "-", "–", "—", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 MARKS = (".", ",")
 
+#: In a column of numbers, these count too.
+_TRUTHS = {"false": 0.0, "true": 1.0}
 _WHOLE = re.compile(r"(-?\d+)[.,]00?")
 #: Accountants write a negative number in brackets, or with its sign behind it.
 _NEGATED = re.compile(r"([$€£¥]? ?)\(([^()+-]+)\)|()([^()+-]+)-")
@@ -69,7 +71,7 @@ def _number_or_infinity(text: str, mark: str) -> float:
         with suppress(ValueError):
             return float(text.replace(",", "."))
     value = number(text, mark)
-    return math.inf if value is None else value
+    return _TRUTHS.get(key(text), math.inf) if value is None else value
 
 
 @lru_cache(maxsize=4096)

@@ -185,16 +185,15 @@ class SeriesData(TaskData):
                 f"data.target is {options['target']!r}, but the checkpoint predicts {_named(saved.targets)}"
             )
         named = self._names("target", "time", "group", "inputs", "categorical", "ignore")
-        whole = read_table(
+        whole = self.given_table or read_table(
             Path(options["root"]), needed_columns(saved, group, True) if saved else named, dialect
         )
         table = _rows_in(whole, "rows", options)
         schema = saved or self._learn(table, group)
         tested_apart = any(options[name] for name in ("test_root", "test_rows", "test_columns"))
         found = recordings.read_recordings(table, schema, group, is_new=saved is not None)
-        stages = windows.split_by_time(
-            found, options["val_share"], 0 if tested_apart else options["test_share"]
-        )
+        test_share = 0 if tested_apart or self.given_table else options["test_share"]
+        stages = windows.split_by_time(found, options["val_share"], test_share)
         if tested_apart:
             if options["test_root"]:
                 whole = read_table(Path(options["test_root"]), needed_columns(schema, group, True), dialect)
@@ -202,7 +201,10 @@ class SeriesData(TaskData):
                 whole = table
             table = _with_other_columns(_rows_in(whole, "test_rows", options), options["test_columns"])
             stages["test"] = recordings.read_recordings(table, schema, group, is_new=True)
-        if sum(len(part.rows) for part in stages["train"]) < _LEAST_TRAINING_ROWS or not stages["test"]:
+        is_short = sum(len(part.rows) for part in stages["train"]) < _LEAST_TRAINING_ROWS
+        if is_short and self.given_table:
+            raise ValueError(f"y has too few measured rows: training needs {_LEAST_TRAINING_ROWS}")
+        if is_short or not (stages["test"] or self.given_table):
             raise ValueError(
                 f"{options['root']} has too few rows with a target: training needs {_LEAST_TRAINING_ROWS}, "
                 "and the last rows, which test, need some too"

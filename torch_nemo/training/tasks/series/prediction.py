@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
 from torch_nemo.certify import noise_bound
 from torch_nemo.training import prediction
 from torch_nemo.training.objectives import Columns
 from torch_nemo.training.readers.tables.reading import read_table
+from torch_nemo.training.readers.tables.table import Table
 from torch_nemo.training.task import Exportable, NoiseBounds, PredictionInput, Trained
 from torch_nemo.training.tasks.series.data import needed_columns
 from torch_nemo.training.tasks.series.recordings import read_recordings
@@ -16,14 +18,22 @@ from torch_nemo.training.tasks.series.windows import Windows
 BATCH_SIZE = 32
 
 
-@torch.no_grad()
 def predict(trained: Trained, request: PredictionInput) -> Columns:
     """A row for each of the file's, with its recording, its time and the simulated targets."""
     schema, group = trained.schema, prediction.named_column("group", trained, request)
     needed = needed_columns(schema, request.options.get("group") and group, with_targets=False)
     table = read_table(request.path, needed, prediction.dialect_for(trained, request))
     group = group if group and group in table else None
-    model = trained.model
+    columns = trained.model.objective.columns(simulate(trained, table, group), schema.targets)
+    for name in filter(None, (schema.time.name if schema.time else None, group)):
+        columns = prediction.in_front(table, name, list(table.cells(name)), columns)
+    return columns
+
+
+@torch.no_grad()
+def simulate(trained: Trained, table: Table, group: str | None) -> Tensor:
+    """The targets ``(rows, targets)`` for a table's rows, in its order and in its units."""
+    model, schema = trained.model, trained.schema
     outputs = torch.empty(len(table), len(schema.targets), dtype=model.dtype)
     found = sorted(read_recordings(table, schema, group, is_new=True), key=lambda each: len(each.rows))
     for first in range(0, len(found), BATCH_SIZE):
@@ -31,10 +41,7 @@ def predict(trained: Trained, request: PredictionInput) -> Columns:
         simulated = model.simulate(batch, batch.lengths.clamp_max(model.hparams["start_rows"]))
         for recording, own in zip(chosen, simulated.unbind(1), strict=True):
             outputs[recording.rows] = own[: len(recording.rows)]
-    columns = model.objective.columns(outputs, schema.targets)
-    for name in filter(None, (schema.time.name if schema.time else None, group)):
-        columns = prediction.in_front(table, name, list(table.cells(name)), columns)
-    return columns
+    return outputs
 
 
 @torch.no_grad()
