@@ -8,8 +8,10 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from torch_nemo.certify.balls import Ball, product_radius, rounding
+from torch_nemo.modes import transformed
 
 #: A response is followed until its tail is this share of it, or until one of the limits below is reached.
 _TAIL_SHARE = 1e-4
@@ -50,38 +52,45 @@ class LinearSystem:
         self._step = self._step.above(after.widened(len(self.peaks)))
 
     def gains(self, weights: Ball) -> Tensor:
-        """A matrix whose product with the variables' peaks bounds each entry of a signal, at every step.
-
-        It is the sum of the absolute responses to each source over some steps, plus the absolute weights of
-        the variables from that many steps ago. The number of steps is doubled until those hardly count.
-        """
+        """A matrix whose product with the variables' peaks bounds each entry of a signal, at every step."""
         count = len(self.peaks)
-        states = self._states
-        weights = weights.widened(count)
-        is_source = torch.ones_like(self.peaks).index_fill(0, states, 0)
-        # For the steps so far: each one's weights on the states, and the sums of all sizes and radii.
-        responses = weights.centre[None, :, states]
-        size = weights.centre.abs()
-        radius = weights.radius
-        power = self._step.widened(count)
-        while True:
-            head = (size + radius) * is_source
-            tail = weights.columns(states) @ power
-            is_short = (tail.centre.abs() @ self.peaks > _TAIL_SHARE * (head @ self.peaks)).any()
-            if not is_short or not self._can_double(responses):
-                return (head + tail.size) * (1 + rounding(len(responses) + count))
-            later = responses @ power.centre
-            added = product_radius(size[:, states], radius[:, states], power)
-            radius = radius + added * (1 + rounding(len(responses)))
-            size = size + later.abs().sum(0)
-            responses = torch.cat([responses, later[..., states]])
-            power = power.columns(states) @ power
+        arguments = weights.widened(count), self._step.widened(count), self._states, self.peaks.detach()
+        # The graph of all responses may not fit, but torch.func allows no checkpoints.
+        if torch.is_grad_enabled() and not transformed():
+            return checkpoint(_gains, *arguments, use_reentrant=False)
+        return _gains(*arguments)
 
-    def _can_double(self, responses: Tensor) -> bool:
-        steps, rows, states = responses.shape
-        values = steps * rows * len(self.peaks)
-        products = (values + 3 * states * len(self.peaks)) * states
-        return steps < _MOST_STEPS and 2 * values <= _MOST_VALUES and products <= _MOST_PRODUCTS
+
+def _gains(weights: Ball, step: Ball, states: Tensor, peaks: Tensor) -> Tensor:
+    """The absolute responses to each source over some steps, and the weights of the variables before those.
+
+    The number of steps is doubled until the second part, the tail, hardly counts.
+    """
+    is_source = torch.ones_like(peaks).index_fill(0, states, 0)
+    # For the steps so far: each one's weights on the states, and the sums of all sizes and of all radii.
+    responses = weights.centre[None, :, states]
+    size = weights.centre.abs()
+    radius = weights.radius
+    power = step
+    while True:
+        head = (size + radius) * is_source
+        tail = weights.columns(states) @ power
+        is_short = (tail.centre.abs() @ peaks > _TAIL_SHARE * (head @ peaks)).any()
+        if not is_short or not _can_double(responses, len(peaks)):
+            return (head + tail.size) * (1 + rounding(len(responses) + len(peaks)))
+        later = responses @ power.centre
+        added = product_radius(size[:, states], radius[:, states], power)
+        radius = radius + added * (1 + rounding(len(responses)))
+        size = size + later.abs().sum(0)
+        responses = torch.cat([responses, later[..., states]])
+        power = power.columns(states) @ power
+
+
+def _can_double(responses: Tensor, variables: int) -> bool:
+    steps, rows, states = responses.shape
+    values = steps * rows * variables
+    products = (values + 3 * states * variables) * states
+    return steps < _MOST_STEPS and 2 * values <= _MOST_VALUES and products <= _MOST_PRODUCTS
 
 
 @dataclass(frozen=True)

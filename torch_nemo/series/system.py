@@ -119,7 +119,7 @@ class System:
         schema = self._schema
         given = tables.read_given(u, y, time, y_may_be_short=True)
         columns = tables.columns_of(given, self._inputs, schema.targets)
-        times = tables.times_of(given, schema.time and schema.time.name)
+        times = tables.times_of(given, schema.time.name if schema.time else None)
         time_name = schema.time.name if schema.time else tables.free_name("time", columns)
         if times:
             columns[time_name] = times

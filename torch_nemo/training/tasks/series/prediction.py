@@ -12,10 +12,15 @@ from torch_nemo.training.readers.tables.reading import read_table
 from torch_nemo.training.readers.tables.table import Table
 from torch_nemo.training.task import Exportable, NoiseBounds, PredictionInput, Trained
 from torch_nemo.training.tasks.series.data import needed_columns
+from torch_nemo.training.tasks.series.model import SeriesModel
 from torch_nemo.training.tasks.series.recordings import read_recordings
 from torch_nemo.training.tasks.series.windows import Windows
 
 BATCH_SIZE = 32
+#: The response to a pulse is followed for so many steps.
+_PULSE_ROWS = 4000
+#: A bound that is so many times the usual effect of noise is called loose.
+_LOOSE = 10
 
 
 def predict(trained: Trained, request: PredictionInput) -> Columns:
@@ -65,13 +70,23 @@ def bound_noise(trained: Trained, epsilon: float | Sequence[float]) -> NoiseBoun
     ]
     is_uneven = schema.has_previous_inputs
     noise = torch.tensor(each_input * (1 + is_uneven), dtype=torch.float64)
-    loose = noise_bound(trained.model.network, noise)
-    bounds = loose if is_uneven else noise_bound(trained.model.network, noise, dt=1.0)
-    only_loose = "so only the loose bound is available. It takes the worst case in every layer at once."
+    bounds = noise_bound(trained.model.network, noise, dt=None if is_uneven else 1.0)
+    note = "This holds for even steps, of the same length as in training."
     if is_uneven:
-        note = f"The steps are uneven, {only_loose}"
-    elif ((bounds > 0.99 * loose) & (loose > 0)).any():
-        note = f"No paths through this network could be shown to cancel, {only_loose}"
-    else:
-        note = "This holds for even steps, of the same length as in training."
+        note = "The steps are uneven, so only the loose bound is available. It can be far too large."
+    elif (slack := (bounds / _usual_effect(trained.model, noise)).nan_to_num(0, torch.inf).max()) > _LOOSE:
+        note += (
+            f"\nOnly a loose bound is available for this network: it is about {slack:,.0f} times the effect "
+            "of the worst noise near the mean input. Fewer nonlinear layers give a tighter one."
+        )
     return NoiseBounds(dict(zip(schema.targets, bounds.tolist(), strict=True)), note)
+
+
+def _usual_effect(model: SeriesModel, noise: Tensor) -> Tensor:
+    """About how far the worst noise moves each output near the mean input, going by a pulse on each input."""
+    mean, std = (model.usual_error.new_tensor(model.hparams[name]) for name in ("mean", "std"))
+    is_noisy = noise > 0
+    inputs = mean.repeat(_PULSE_ROWS, 1 + int(is_noisy.sum()), 1)
+    inputs[0, 1:] += std.diag()[is_noisy]
+    outputs = model.network(inputs)[0]
+    return (noise / std)[is_noisy] @ (outputs[:, 1:] - outputs[:, :1]).abs().sum(0).double()
