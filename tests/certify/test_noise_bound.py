@@ -82,6 +82,20 @@ def test_a_linear_stack_gets_the_sum_of_its_absolute_impulse_response(oscillate)
     assert torch.autograd.grad(bound.sum(), first.log_tau)[0].abs().min() > 0
 
 
+def test_the_remainders_cover_the_steepest_and_the_lowest_slopes():
+    rnn = busy(2, 4, gamma=0.7, activation="relu")
+    rnn.raw_A.data.abs_().diagonal().zero_()
+    rnn.B.data.abs_()
+    exact = torch.linalg.solve(torch.eye(4) - rnn.A, 0.1 * rnn.B.sum(1))
+    torch.testing.assert_close(noise_bound(rnn, 0.1, dt=1.0), exact)
+    # At an input of 0, one GELU is at its steepest and the other falls fastest.
+    model = RNNStack(nn.Linear(1, 2), nn.GELU(), nn.Linear(2, 1))
+    model[0].weight.data, model[0].bias.data = torch.ones(2, 1), torch.tensor([1, -1]) * 2**0.5
+    model[2].weight.data = torch.tensor([[1.0, -1.0]])
+    moved = model(torch.tensor([[0.0], [0.01]]))[0].diff(dim=0)
+    assert moved < noise_bound(model, 0.01, dt=1.0) < 1.01 * moved
+
+
 def two_lags(tau, other):
     """The difference of two lags of one input."""
     rnn = busy(1, 2, activation="identity")

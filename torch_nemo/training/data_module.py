@@ -12,7 +12,6 @@ from lightning.pytorch import LightningDataModule, Trainer
 
 from torch_nemo.errors import check_choice
 from torch_nemo.training.batches import Shard
-from torch_nemo.training.readers.tables.table import Table
 from torch_nemo.training.schema import Schema
 
 
@@ -29,8 +28,6 @@ class TaskData(LightningDataModule):
     free_options: ClassVar[tuple[str, ...]] = ()
     #: A checkpoint's schema. If it is set before first use, the files are read as they were in training.
     saved_schema: Schema | None = None
-    #: For a series, a table that stands in for the file, if it is set before first use. No rows then test.
-    given_table: Table | None = None
     #: A subclass makes these on first use: what it has read, with a ``schema``, and its inputs' ``Moments``.
     _contents: Any = SimpleNamespace(schema=Schema())
     _moments: Any

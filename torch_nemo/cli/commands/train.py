@@ -184,7 +184,8 @@ class _Run:
             return built, task.inspect_module(built)
         data = task.data(**vars(built))
         data.saved_schema = saved.schema if saved else None
-        data.given_table = self._table
+        if self._table is not None:
+            data.given_table = self._table  # type: ignore[attr-defined]
         return data, data
 
     def _build_model(self) -> Learner:

@@ -59,6 +59,8 @@ class SeriesData(TaskData):
         steps_per_epoch: The training steps between one validation and the next.
     """
 
+    #: If it is set before first use, this stands in for the file, and no rows are held out for a test.
+    given_table: Table | None = None
     has_plain_options = True
     free_options = ("window", "batch_size", "steps_per_epoch", "test_root", "test_rows", "test_columns")
 
