@@ -59,6 +59,8 @@ def place_names(letter: str, count: int) -> list[str]:
 def read_frame(given: Any, title: str) -> Frame:
     """``title`` starts with the letter that unnamed columns get."""
     index = getattr(given, "index", None)
+    if hasattr(index, "to_timestamp"):  # It holds periods.
+        index = index.to_timestamp()  # type: ignore[union-attr]
     times = index if getattr(getattr(index, "dtype", None), "kind", "") in ("M", "m") else None
     labels, columns = _labelled_columns(given, title)
     if not columns:

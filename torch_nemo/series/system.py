@@ -123,6 +123,9 @@ class System:
         time_name = schema.time.name if schema.time else tables.free_name("time", columns)
         if times:
             columns[time_name] = times
+            needs_dates = schema.time is not None and schema.time.origin is not None
+            if needs_dates and time is not None and times[0].holds_numbers:
+                raise ValueError("the system was fitted with dates, so time must hold dates, and not numbers")
         group = tables.free_name("recording", columns)
         columns[group] = tables.recording_numbers(given)
         word_keys = {key(column.name) for column in schema.columns if column.categories is not None}
