@@ -127,8 +127,24 @@ def test_recordings_with_dates_and_inputs_of_every_kind(predict):
 
 def test_numbers_far_from_zero_keep_their_digits():
     u, y = room(170)
-    near, far = (series.fit(u + shift, y + shift).simulate(u + shift, y[:9] + shift) for shift in (0, 1e9))
+    when = np.datetime64("2024-01-01") + np.arange(170) * np.timedelta64(50, "ns")
+    near = series.fit(u, y).simulate(u, y[:9])
+    far = series.fit(u + 1e9, y + 1e9, when).simulate(u + 1e9, y[:9] + 1e9, when)
     np.testing.assert_allclose(far - 1e9, near, atol=0.05)
+
+
+def test_a_runs_time_may_come_in_its_own_columns_or_as_dates(run, predict):
+    u, y = room(120)
+    hours = np.random.default_rng(0).integers(1, 3, 120).cumsum()
+    when = np.datetime64("2024-01-01T00") + hours.astype("m8[h]")
+    log = {"date": when.astype("M8[D]"), "hour": hours % 24, "heat": u[:, 0]}
+    write("log.csv", **log, temp=y)
+    run("fit", "--data.name=series", "--data.root=log.csv", "--data.target=temp", *QUICK)
+    system, expected = series.load("runs"), column(predict("log.csv"), "temp")
+    np.testing.assert_allclose(system.simulate(log, y), expected, rtol=1e-7)
+    np.testing.assert_allclose(system.simulate(u[:, 0], y, when), expected, rtol=1e-7)
+    with pytest.raises(ValueError, match="time must hold dates"):
+        system.simulate(u[:, 0], y, 10_000 + hours)
 
 
 def test_frames_are_matched_by_name_and_their_index_is_the_time():

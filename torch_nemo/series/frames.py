@@ -9,6 +9,9 @@ from torch import Tensor
 
 from torch_nemo.training.readers.tables.cells import key, tidy
 
+#: Seconds since 1970 have too few digits for steps that are shorter than this.
+_SHORT_STEP = 1e-4
+
 
 class Values(NamedTuple):
     """One column. It holds float64 with NaN for a gap, or texts with an empty one."""
@@ -109,6 +112,19 @@ def _as_array(given: Any, title: str) -> np.ndarray:
         raise ValueError(
             f"the rows of {title} differ in length. For several recordings, pass a list of arrays"
         ) from error
+
+
+def read_times(given: Any) -> Values:
+    """Dates in very short steps are moved to 1970, so that their seconds keep all their digits."""
+    array = _as_array(given, "time")
+    if array.dtype.kind == "M" and _has_short_steps(array):
+        given = array - (array.min().astype("datetime64[D]") - np.datetime64("1970-01-01"))
+    return read_column(given, "time")
+
+
+def _has_short_steps(dates: np.ndarray) -> bool:
+    steps = np.diff(dates.astype("datetime64[ns]", copy=False)) / np.timedelta64(1, "s")
+    return bool(((steps > 0) & (steps < _SHORT_STEP)).any()) and not np.isnat(dates).any()
 
 
 def read_column(given: Any, title: str) -> Values:

@@ -13,14 +13,17 @@ import numpy as np
 
 from torch_nemo.cli.commands.train import fit_in_memory
 from torch_nemo.series import tables
-from torch_nemo.series.frames import Frame, is_list_of_recordings, read_frame
+from torch_nemo.series.frames import Frame, Values, is_list_of_recordings, read_frame
 from torch_nemo.series.isolation import isolated
+from torch_nemo.series.tables import Given
+from torch_nemo.training.readers.tables import dates
 from torch_nemo.training.readers.tables.cells import key, tidy
-from torch_nemo.training.readers.tables.table import Table, warn
+from torch_nemo.training.readers.tables.table import warn
 from torch_nemo.training.runs.folders import DEFAULT_ROOT, find_checkpoint
 from torch_nemo.training.saved_run import SavedRun
+from torch_nemo.training.schema import Schema
 from torch_nemo.training.tasks import series as task
-from torch_nemo.training.tasks.series import prediction, recordings
+from torch_nemo.training.tasks.series import prediction
 
 _FLAGS = ("--data.name=series", "--trainer.enable_progress_bar=false", "--trainer.enable_checkpointing=false")
 
@@ -35,8 +38,8 @@ def fit(u: Any, y: Any, time: Any = None, seed: int = 0) -> "System":
             categorical columns are categories. For several recordings, it is a list of those, and so are
             ``y`` and ``time``.
         y: The outputs, with NaN where none was measured.
-        time: Each row's time, as numbers or dates. By default it is a ``DatetimeIndex`` of ``u``. With
-            neither, the steps are even.
+        time: Each row's time, as numbers or dates. By default it is the ``DatetimeIndex`` of ``u``, or its
+            column of dates. With none, the steps are even.
         seed: The same seed gives the same system. The caller's random state stays as it is.
 
     >>> system = fit(log[["heater", "outside"]], log["temp"])  # doctest: +SKIP
@@ -116,24 +119,16 @@ class System:
             time: Each row's time, in the units of training. By default it is a DataFrame's column of times
                 or its ``DatetimeIndex``. With neither, every step is the usual one of training.
         """
-        schema = self._schema
         given = tables.read_given(u, y, time, y_may_be_short=True)
-        columns = tables.columns_of(given, self._inputs, schema.targets)
-        times = tables.times_of(given, schema.time.name if schema.time else None)
-        time_name = schema.time.name if schema.time else tables.free_name("time", columns)
-        if times:
-            columns[time_name] = times
-            needs_dates = schema.time is not None and schema.time.origin is not None
-            if needs_dates and time is not None and times[0].holds_numbers:
-                raise ValueError("the system was fitted with dates, so time must hold dates, and not numbers")
+        columns = tables.columns_of(given, self._inputs, self._schema.targets)
+        schema, time_columns = _with_times(self._schema, given, columns)
+        columns |= time_columns
         group = tables.free_name("recording", columns)
         columns[group] = tables.recording_numbers(given)
-        word_keys = {key(column.name) for column in schema.columns if column.categories is not None}
-        table = tables.make_table(columns, [name for name in columns if key(name) in word_keys])
-        if times and schema.time is None:
-            _warn_if_uneven(table, time_name, group)
-        trained = self._trained if times else self._trained._replace(schema=replace(schema, time=None))
-        outputs = prediction.simulate(trained, table, group).double().numpy()
+        table = tables.make_table(
+            columns, [each.name for each in schema.columns if each.categories is not None]
+        )
+        outputs = prediction.simulate(self._trained._replace(schema=schema), table, group).double().numpy()
         parts = np.split(outputs, np.cumsum([each.u.rows for each in given])[:-1])
         return parts if is_list_of_recordings(u) else parts[0]
 
@@ -198,9 +193,30 @@ def _listing(names: Sequence[str]) -> str | None:
     return text.getvalue() or None
 
 
-def _warn_if_uneven(table: Table, name: str, group: str) -> None:
-    groups = recordings.rows_of_each(table, group)
-    if len(table) > len(groups):
-        steps = recordings.time_steps(table, recordings.learn_time(table, name, groups), groups)
-        if any((dt != 1).any() for dt in steps):
+def _with_times(
+    schema: Schema, given: Sequence[Given], columns: dict[str, list[Values]]
+) -> tuple[Schema, dict[str, list[Values]]]:
+    """The schema that reads the times as the caller gave them, and their columns beside the ``columns``."""
+    further = [name for name in schema.time_names if name not in columns]
+    has_columns = all(each.time is None and all(map(each.u.find, further)) for each in given)
+    if schema.time is not None and has_columns:
+        return schema, {
+            name: [each.u.values(each.u.find(name) or name) for each in given] for name in further
+        }
+    times = tables.times_of(given)
+    if schema.time is None or not times:
+        if any(map(_are_uneven, times)):
             warn("The times are uneven, but the system was fitted with none, so each row counts as one step")
+        return replace(schema, time=None, time_parts={}), {}
+    had_numbers = schema.time.origin is None
+    if any(each.holds_numbers != had_numbers for each in times):
+        kind = "numbers" if had_numbers else "dates"
+        raise ValueError(f"the system was fitted with {kind} for times, so time must hold {kind} too")
+    name = tables.free_name(schema.time.name, columns)
+    return replace(schema, time=replace(schema.time, name=name), time_parts={}), {name: times}
+
+
+def _are_uneven(times: Values) -> bool:
+    table = tables.make_table({"time": [times]}, ())
+    seconds = times.cells if times.holds_numbers else dates.read_times(table, "time").seconds
+    return dates.count_uneven(np.diff(seconds)) > 0

@@ -12,8 +12,8 @@ from torch_nemo.series.frames import (
     Values,
     is_list_of_recordings,
     place_names,
-    read_column,
     read_frame,
+    read_times,
 )
 from torch_nemo.training.readers.tables.cells import key
 from torch_nemo.training.readers.tables.column_text import WIDEST, ColumnText
@@ -71,17 +71,13 @@ def _one(u: Any, y: Any, time: Any, suffix: str, y_may_be_short: bool) -> Given:
     return Given(inputs, outputs, time)
 
 
-def times_of(given: Sequence[Given], column: str | None = None) -> list[Values] | None:
-    """Each recording's times: those passed as such, or else those in u's ``column``, or else its index."""
-    found = []
-    for u, _, time in given:
-        if time is None and (own := column and u.find(column)):
-            found.append(u.values(own))
-        elif time is not None or u.times is not None:
-            found.append(read_column(u.times if time is None else time, "time"))
-    if found and len(found) < len(given):
+def times_of(given: Sequence[Given]) -> list[Values]:
+    """Each recording's times, which are those passed as such, or else u's index. There may be none."""
+    times = [u.times if time is None else time for u, _, time in given]
+    found = [read_times(each) for each in times if each is not None]
+    if 0 < len(found) < len(given):
         raise ValueError("some recordings have times and others have none; give them for all, or for none")
-    return found or None
+    return found
 
 
 def matched(frame: Frame, names: Sequence[str]) -> list[Values]:

@@ -13,7 +13,7 @@ from torch_nemo.training.readers.tables.table import Table
 from torch_nemo.training.task import Exportable, NoiseBounds, PredictionInput, Trained
 from torch_nemo.training.tasks.series.data import needed_columns
 from torch_nemo.training.tasks.series.model import SeriesModel
-from torch_nemo.training.tasks.series.recordings import read_recordings
+from torch_nemo.training.tasks.series.recordings import check_starts, read_recordings
 from torch_nemo.training.tasks.series.windows import Windows
 
 BATCH_SIZE = 32
@@ -30,7 +30,7 @@ def predict(trained: Trained, request: PredictionInput) -> Columns:
     table = read_table(request.path, needed, prediction.dialect_for(trained, request))
     group = group if group and group in table else None
     columns = trained.model.objective.columns(simulate(trained, table, group), schema.targets)
-    for name in filter(None, (schema.time.name if schema.time else None, group)):
+    for name in filter(None, (*reversed(schema.time_names), group)):
         columns = prediction.in_front(table, name, list(table.cells(name)), columns)
     return columns
 
@@ -41,12 +41,13 @@ def simulate(trained: Trained, table: Table, group: str | None) -> Tensor:
     model, schema = trained.model, trained.schema
     outputs = torch.empty(len(table), len(schema.targets), dtype=model.dtype)
     found = sorted(read_recordings(table, schema, group, is_new=True), key=lambda each: len(each.rows))
+    check_starts(table, schema, found, model.hparams["start_rows"])
     for first in range(0, len(found), BATCH_SIZE):
         batch = Windows.of(chosen := found[first : first + BATCH_SIZE])
         simulated = model.simulate(batch, batch.lengths.clamp_max(model.hparams["start_rows"]))
         for recording, own in zip(chosen, simulated.unbind(1), strict=True):
             outputs[recording.rows] = own[: len(recording.rows)]
-    return outputs
+    return prediction.with_offsets(outputs, schema)
 
 
 @torch.no_grad()
