@@ -62,6 +62,8 @@ class SeriesData(TaskData):
             short record.
     """
 
+    #: If it is set before first use, this stands in for the file, and no rows are held out for a test.
+    given_table: Table | None = None
     has_plain_options = True
     free_options = ("window", "batch_size", "steps_per_epoch", "test_root", "test_rows", "test_columns")
 
@@ -219,14 +221,13 @@ class SeriesData(TaskData):
                 f"data.target is {options['target']!r}, but the checkpoint predicts {_named(saved.targets)}"
             )
         wanted = needed_columns(saved, group, True) if saved else self._names(*Named._fields)
-        whole = self._read("root", wanted, keeps_index=not saved)
+        whole = self.given_table or self._read("root", wanted, keeps_index=not saved)
         table = _rows_in(whole, "rows", options)
         schema = saved or learn_schema(table, Named(*map(self._names, Named._fields)))
         tested_apart = any(options[name] for name in ("test_root", "test_rows", "test_columns"))
         found = recordings.read_recordings(table, schema, group, is_new=saved is not None)
-        stages = windows.split_by_time(
-            found, options["val_share"], 0 if tested_apart else options["test_share"]
-        )
+        test_share = 0 if tested_apart or self.given_table else options["test_share"]
+        stages = windows.split_by_time(found, options["val_share"], test_share)
         if tested_apart:
             if options["test_root"]:
                 whole = self._read("test_root", needed_columns(schema, group, True))
@@ -236,7 +237,10 @@ class SeriesData(TaskData):
             for name in schema.targets if options["test_root"] or options["test_columns"] else ():
                 announce_codes(table, name, is_target=True)
             stages["test"] = recordings.read_recordings(table, schema, group, is_new=True)
-        if sum(len(part.rows) for part in stages["train"]) < _LEAST_TRAINING_ROWS or not stages["test"]:
+        is_short = sum(len(part.rows) for part in stages["train"]) < _LEAST_TRAINING_ROWS
+        if is_short and self.given_table:
+            raise ValueError(f"y has too few measured rows: training needs {_LEAST_TRAINING_ROWS}")
+        if is_short or not (stages["test"] or self.given_table):
             raise ValueError(
                 f"{options['root']} has too few rows with a target: training needs {_LEAST_TRAINING_ROWS}, "
                 "and the last rows, which test, need some too"
