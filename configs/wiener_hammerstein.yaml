@@ -14,6 +14,7 @@ model:
     - {type: residual, span: 2}
   linear_order: 0
   lr: 0.03
+  weight_decay: 0.0
 data:
   name: series
   root: data/wiener_hammerstein.csv

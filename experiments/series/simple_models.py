@@ -25,8 +25,8 @@ _LIMIT = 10
 def errors(model: Model, parts: list[Part]) -> np.ndarray:
     found = []
     for u, y in parts:
-        given = min(len(y) // 4, 50)
-        found.append(np.nan_to_num(model(u, y[:given]), nan=_LIMIT).clip(-_LIMIT, _LIMIT) - y[given:])
+        first = _first(y)
+        found.append(np.nan_to_num(model(u, first), nan=_LIMIT).clip(-_LIMIT, _LIMIT) - y[len(first) :])
     return np.concatenate(found)
 
 
@@ -41,13 +41,7 @@ def arx_models(train: list[Part]) -> Iterable[Model]:
 def output_error_models(train: list[Part]) -> Iterable[Model]:
     """Each ARX model, refined until it simulates the training rows best."""
     for order, start in _arx_weights(train):
-        found = least_squares(
-            lambda weights, order=order: errors(partial(_simulate_linear, order, weights), train),
-            start,
-            method="lm",
-            max_nfev=20 * len(start),
-        )
-        yield partial(_simulate_linear, order, found.x)
+        yield partial(_simulate_linear, order, _refined(order, start, train))
 
 
 def narx_models(train: list[Part]) -> Iterable[Model]:
@@ -81,6 +75,28 @@ def _arx_weights(train: list[Part]) -> Iterable[tuple[int, np.ndarray]]:
         rows, y = _regressors(train, order)
         if len(y) > 2 * rows.shape[1]:
             yield order, np.linalg.lstsq(rows, y, rcond=None)[0]
+
+
+def _refined(order: int, start: np.ndarray, train: list[Part]) -> np.ndarray:
+    def slopes(weights: np.ndarray) -> np.ndarray:
+        """The regressors of the simulated outputs, filtered by the model's own poles."""
+        found = []
+        for u, y in train:
+            first = _first(y)
+            simulated = np.r_[first, _simulate_linear(order, weights, u, first)]
+            rows = np.c_[_lagged(simulated, range(1, order + 1)), _driving(u, order)][len(first) :]
+            found.append(lfilter([1], np.r_[1, -weights[:order]], rows, axis=0))
+        return np.nan_to_num(np.concatenate(found)).clip(-1e9, 1e9)
+
+    def residuals(weights: np.ndarray) -> np.ndarray:
+        return errors(partial(_simulate_linear, order, weights), train)
+
+    return least_squares(residuals, start, slopes, x_scale="jac", max_nfev=40).x
+
+
+def _first(y: np.ndarray) -> np.ndarray:
+    """The outputs that are given, and not scored."""
+    return y[: min(len(y) // 4, 50)]
 
 
 def _latest(first: np.ndarray, order: int) -> np.ndarray:

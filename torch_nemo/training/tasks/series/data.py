@@ -159,17 +159,14 @@ class SeriesData(TaskData):
         return [f"Time: {time}", f"Inputs: {', '.join(repr(column.name) for column in schema.columns)}"]
 
     def suggested_options(self, options: Mapping[str, Any]) -> dict[str, Any]:
-        """A linear model to start from, and layers and steps that suit the record.
+        """A linear model to start from, and default layers and a training that suit the record.
 
         Long windows come in smaller batches, so that a step takes about as long.
         """
         rows = sum(int((~part.targets.isnan()).any(1).sum()) for part in self.stages["train"])
-        suggested: dict[str, Any] = {
-            "data.batch_size": min(max(4000 // self.window, 2), 8),
-            "data.steps_per_epoch": sizes.steps_per_epoch(rows),
-        }
+        suggested: dict[str, Any] = {"data.batch_size": min(max(4000 // self.window, 2), 8)}
         if complete(options["layers"]) == complete(sizes.FULL_SIZE):
-            suggested["model.layers"] = sizes.layers(rows)
+            suggested |= sizes.options_for(rows)
         if options["linear_order"] is None:
             suggested["model.linear_order"] = max(model.modes.order for model in self.linear_models())
         return suggested

@@ -1,5 +1,7 @@
 """How large a network, and how long a training, a record can carry."""
 
+from typing import Any
+
 from torch_nemo.training.networks.building import LayerConfig
 
 
@@ -16,13 +18,10 @@ def _blocks(count: int, units: int) -> list[LayerConfig]:
 FULL_SIZE = _blocks(3, 12)
 
 
-def layers(rows: int) -> list[LayerConfig]:
-    """The layers for so many training rows."""
-    if rows < 500:
-        return _blocks(1, 4)
-    return _blocks(2, 6) if rows < 2000 else FULL_SIZE
-
-
-def steps_per_epoch(rows: int) -> int:
-    """A short record is soon learnt by heart, so it is validated more often."""
-    return min(max(rows // 10, 20), 150)
+def options_for(rows: int) -> dict[str, Any]:
+    """The options for so many training rows. A short record is soon learnt by heart."""
+    return {
+        "model.layers": _blocks(1, 4) if rows < 300 else _blocks(2, 6) if rows < 600 else FULL_SIZE,
+        "model.weight_decay": min(round(500 / rows, 3), 0.1),
+        "data.steps_per_epoch": min(max(rows // 50, 35), 150),
+    }

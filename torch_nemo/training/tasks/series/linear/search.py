@@ -18,7 +18,7 @@ _PENALTIES = (0.1, 30)
 #: A model's validation error counts this much more, in its logarithm, for each parameter to a row.
 _PARSIMONY = 3
 #: A start may be further from its guess than the training rows suggest, by this factor.
-_CAUTION = 2
+_CAUTION = 4
 _START_ROWS = 50
 #: The network, in float32, gains nothing from a smaller error.
 _LEAST_ERROR = 1e-5
