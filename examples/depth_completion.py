@@ -193,15 +193,17 @@ def draw(model: Model, scene: Scene, path: Path) -> None:
     figure = Figure((12, 3 * height / width + 0.4), layout="constrained")
     picture, *filled, truth = figure.subplots(1, 2 + len(TEST_SHARES))
     depths = scene.depth[scene.depth > 0]
-    colours = {"vmin": depths.min(), "vmax": depths.max(), "cmap": "turbo"}
+    colours = {"vmin": depths.min().item(), "vmax": depths.max().item(), "cmap": "turbo"}
     for axes, share in zip(filled, TEST_SHARES, strict=True):
         known = choose_known(scene.depth, share, torch.Generator().manual_seed(0))
-        axes.imshow(complete(model, scene, known)[0], **colours)
+        axes.imshow(complete(model, scene, known)[0].numpy(), **colours)
         axes.set_title(f"filled in from {known.sum():,} pixels ({share:.1%})")
-    picture.imshow(scene.colour.movedim(0, 2))
-    picture.plot(*known[0].nonzero().T.flip(0), "o", color="white", markeredgecolor="black", markersize=3)
+    picture.imshow(scene.colour.movedim(0, 2).numpy())
+    picture.plot(
+        *known[0].nonzero().T.flip(0).numpy(), "o", color="white", markeredgecolor="black", markersize=3
+    )
     picture.set_title(f"the guide, with those {known.sum():,} pixels")
-    truth.imshow(scene.depth[0].where(scene.depth[0] > 0, torch.nan), **colours)
+    truth.imshow(scene.depth[0].where(scene.depth[0] > 0, torch.nan).numpy(), **colours)
     truth.set_title("the true depth")
     for axes in figure.axes:
         axes.set_axis_off()
