@@ -25,7 +25,7 @@ copies of the bundled sample, and no command can reach a network.
 import argparse
 import configparser
 import contextlib
-import importlib.util
+import importlib
 import io
 import os
 import re
@@ -290,9 +290,8 @@ def _refuse_network(*args, **keywords):
 
 @contextlib.contextmanager
 def _in_small_form():
-    build = Trainer.__init__
     with pytest.MonkeyPatch.context() as patch, mock.patch.dict(os.environ):
-        patch.setattr(Trainer, "__init__", lambda self, **given: build(self, **given | _SHORT_TRAINING))
+        patch.setattr("torch_nemo.cli.commands.train.Trainer", lambda **own: Trainer(**own | _SHORT_TRAINING))
         patch.setattr("torch_nemo.cli.commands.sweep.fit_in_child", _fit_in_this_process)
         patch.setattr("torch_nemo.training.runs.recorder.plot_curves", lambda *args: None)
         patch.setattr("torchvision.datasets.MNIST.download", manual_files.download_mnist)

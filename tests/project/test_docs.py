@@ -117,7 +117,7 @@ def tokens(text):
 
 @cache
 def anchors(text):
-    """Those of the headings, down to the level of ``myst_heading_anchors``. MyST copies this plugin's rule."""
+    """Those of the headings down to ``myst_heading_anchors``, by the same rule as MyST's."""
     return {token.attrs["id"] for token in tokens(text) if "id" in token.attrs}
 
 
