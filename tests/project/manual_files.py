@@ -79,7 +79,7 @@ def _matrices(path, rng):
 
 def _scenes(path, rng):
     path.mkdir()
-    for scene in range(5):
+    for scene in range(25):
         depth = np.kron(rng.integers(2000, 20_000, (4, 4)), np.ones((12, 12)))
         Image.fromarray(np.dstack([depth // 100] * 3).astype(np.uint8)).save(path / f"{scene}_colour.png")
         Image.fromarray(depth.astype(np.uint16)).save(path / f"{scene}_depth.png")
@@ -98,10 +98,10 @@ def _records(path, rng):
     _series(path / "filter.csv", rng, "u,y", 600)
 
 
-def _graph(path, rng):
-    """Two rings, with ten splits."""
+def _graph(path, rng, splits):
+    """Two rings."""
     nodes = np.arange(60)
-    labels, parts = nodes // 30, (nodes + np.arange(10)[:, None]) % 3
+    labels, parts = nodes // 30, (nodes + np.arange(splits)[:, None]) % 3
     np.savez(
         path,
         node_features=(labels[:, None] + rng.uniform(size=(60, 3))).astype("f4"),
@@ -122,8 +122,8 @@ MADE_UP = {
     "my_data.py": (lambda path, rng: path.write_text(BLOBS), "my_data.Blobs"),
     "scenes": (_scenes,),
     "records": (_records,),
-    "data/cora.npz": (_graph, "cora"),
-    "data/minesweeper.npz": (_graph, "minesweeper"),
+    "data/cora.npz": (partial(_graph, splits=1), "cora"),
+    "data/minesweeper.npz": (partial(_graph, splits=10), "minesweeper"),
     "data/cascaded_tanks.csv": (
         partial(_series, header="uEst,yEst,uVal,yVal", rows=1024),
         "cascaded_tanks",

@@ -10,6 +10,7 @@ The folder is like a clone: it has ``benchmarks``, ``configs``, ``examples`` and
 
 ``torch-nemo``
     It really runs, in this process. A training is cut to two steps on one CPU, after its flags are read.
+    Pictures are built but saved empty, since drawing them would take most of the time.
 ``python examples/...`` and ``python experiments/...``
     A script in ``SMALL`` runs, with flags that make it short. One in ``TOO_LONG`` stops once its own parser
     has accepted the flags, and the paths that it is told to read must exist.
@@ -59,6 +60,7 @@ SMALL = {
     "examples/pyg/link_prediction.py": "--epochs 1 --seeds 1",
     "examples/pyg/node_classification.py": "--epochs 1 --seeds 1",
     "examples/transformer_cell.py": "--steps 2",
+    "experiments/compare_depth.py": "--models nearest hand",
     "experiments/compare_solvers.py": "",
     "experiments/compare_torchdeq.py": "--steps 2",
     "experiments/convergence.py": "",
@@ -72,7 +74,6 @@ SMALL = {
 #: Each has the options that name what it reads.
 TOO_LONG = {
     "experiments/benchmark.py": (),
-    "experiments/compare_depth.py": ("folder",),
     "experiments/compare_tables.py": (),
     "experiments/convert_cora.py": (),
     "experiments/graph_figures.py": ("runs",),
@@ -266,7 +267,7 @@ def _parse_only(path, args, inputs):
     def parse_and_stop(parser, *args):
         options = vars(parse(parser, *args))
         for key in inputs:
-            if options[key] != Path(parser.get_default(key) or "") and not options[key].exists():
+            if options[key] != Path(parser.get_default(key)) and not options[key].exists():
                 raise FileNotFoundError(options[key])
         raise _Parsed
 
@@ -293,7 +294,7 @@ def _in_small_form():
     with pytest.MonkeyPatch.context() as patch, mock.patch.dict(os.environ):
         patch.setattr("torch_nemo.cli.commands.train.Trainer", lambda **own: Trainer(**own | _SHORT_TRAINING))
         patch.setattr("torch_nemo.cli.commands.sweep.fit_in_child", _fit_in_this_process)
-        patch.setattr("torch_nemo.training.runs.recorder.plot_curves", lambda *args: None)
+        patch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **unused: Path(path).touch())
         patch.setattr("torchvision.datasets.MNIST.download", manual_files.download_mnist)
         patch.setattr(socket, "getaddrinfo", _refuse_network)
         patch.setattr(socket.socket, "connect", _refuse_network)

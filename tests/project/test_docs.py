@@ -64,7 +64,7 @@ def test_no_block_has_an_unknown_language(page):
         ("python examples/absent.py", "neither SMALL nor TOO_LONG"),
         ("python examples/inpainting.py --epochs 1", "unrecognized arguments"),
         ("python experiments/graph_results.py labyrinths", "invalid choice"),
-        ("python experiments/compare_depth.py nowhere", "nowhere"),
+        ("python experiments/million_maze.py --runs nowhere", "nowhere"),
         ('pip install ".[everything]"', "no extra"),
         ("pip install torch-nemo", "by its path"),
         ("make everything", "everything"),
