@@ -18,7 +18,7 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, default=SAMPLE, help="the file to write")
     args = parser.parse_args()
 
-    x_train, y_train, x_test, y_test = SOURCES["mnist"].read(args.root)
+    x_train, y_train, x_test, y_test = SOURCES["mnist"].read(args.root, True)
     train, test = first_of_each_digit(y_train, 500), first_of_each_digit(y_test, 100)
     np.savez_compressed(
         args.out, x_train=x_train[train], y_train=y_train[train], x_test=x_test[test], y_test=y_test[test]
