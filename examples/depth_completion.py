@@ -199,9 +199,8 @@ def draw(model: Model, scene: Scene, path: Path) -> None:
         axes.imshow(complete(model, scene, known)[0].numpy(), **colours)
         axes.set_title(f"filled in from {known.sum():,} pixels ({share:.1%})")
     picture.imshow(scene.colour.movedim(0, 2).numpy())
-    picture.plot(
-        *known[0].nonzero().T.flip(0).numpy(), "o", color="white", markeredgecolor="black", markersize=3
-    )
+    rows, columns = known[0].numpy().nonzero()
+    picture.plot(columns, rows, "o", color="white", markeredgecolor="black", markersize=3)
     picture.set_title(f"the guide, with those {known.sum():,} pixels")
     truth.imshow(scene.depth[0].where(scene.depth[0] > 0, torch.nan).numpy(), **colours)
     truth.set_title("the true depth")
