@@ -201,7 +201,7 @@ def draw(model: Model, scene: Scene, path: Path) -> None:
     picture.imshow(scene.colour.movedim(0, 2).numpy())
     rows, columns = known[0].numpy().nonzero()
     picture.plot(columns, rows, "o", color="white", markeredgecolor="black", markersize=3)
-    picture.set_title(f"the guide, with those {known.sum():,} pixels")
+    picture.set_title(f"the guide, and {known.sum():,} known pixels")
     truth.imshow(scene.depth[0].where(scene.depth[0] > 0, torch.nan).numpy(), **colours)
     truth.set_title("the true depth")
     for axes in figure.axes:

@@ -30,8 +30,6 @@ from torch_nemo.training.tasks.series.recordings import Recording
 from torch_nemo.training.tasks.series.windows import Windows
 
 _LEAST_TRAINING_ROWS = 10
-#: How many recordings are simulated together in validation and testing.
-_EVALUATED_TOGETHER = 32
 
 
 class _Contents(NamedTuple):
@@ -191,7 +189,7 @@ class SeriesData(TaskData):
         return self._whole(self.stages["test"])
 
     def _whole(self, parts: list[Recording]) -> Batches:
-        shard = self.shard._replace(batch_size=_EVALUATED_TOGETHER)
+        shard = self.shard._replace(batch_size=windows.SIMULATED_TOGETHER)
         return Batches(len(parts), lambda index: Windows.of([parts[k] for k in index]), shard)
 
     @cached_property

@@ -24,7 +24,7 @@ from torch_nemo.training.tasks.series.linear.path import LinearPath
 from torch_nemo.training.tasks.series.picture import draw_simulation
 from torch_nemo.training.tasks.series.sizes import FULL_SIZE
 from torch_nemo.training.tasks.series.start import fit_start
-from torch_nemo.training.tasks.series.windows import Windows
+from torch_nemo.training.tasks.series.windows import SIMULATED_TOGETHER, Windows
 from torch_nemo.training.totals import Totals
 
 #: The error during a window's warm-up trains the guess of the start. It gets this share of the loss at most.
@@ -197,12 +197,13 @@ class SeriesModel(Learner):
         count = 1 + max(recording.rows.max() for recording in recordings)
         #: The linear model's standardised outputs, for each of the table's rows.
         self._linear_outputs = self.usual_error.new_zeros(count, self.hparams["outputs"])
-        for recording in recordings:
-            whole = self.transfer_batch_to_device(Windows.of([recording]), self.device, 0)
-            outputs = self.simulate(whole, whole.lengths.clamp_max(_TRAINING_START_ROWS), only_linear=True)
-            self._linear_outputs[whole.rows] = self.first_state[0](outputs[:, 0])[:, None].to(
-                self.usual_error
-            )
+        for first in range(0, len(recordings), SIMULATED_TOGETHER):
+            batch = Windows.of(recordings[first : first + SIMULATED_TOGETHER])
+            batch = self.transfer_batch_to_device(batch, self.device, 0)
+            outputs = self.simulate(batch, batch.lengths.clamp_max(_TRAINING_START_ROWS), only_linear=True)
+            is_real = ~batch.are_after(batch.lengths)[..., 0]
+            standardised = self.first_state[0](outputs[is_real])
+            self._linear_outputs[batch.rows[is_real]] = standardised.to(self.usual_error)
 
     def _outputs_in_training(self, batch: Windows) -> Tensor:
         start = self.guess_start(batch.targets)[None]

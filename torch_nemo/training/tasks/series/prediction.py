@@ -14,9 +14,8 @@ from torch_nemo.training.task import Exportable, NoiseBounds, PredictionInput, T
 from torch_nemo.training.tasks.series.data import needed_columns
 from torch_nemo.training.tasks.series.model import SeriesModel
 from torch_nemo.training.tasks.series.recordings import check_starts, read_recordings
-from torch_nemo.training.tasks.series.windows import Windows
+from torch_nemo.training.tasks.series.windows import SIMULATED_TOGETHER, Windows
 
-BATCH_SIZE = 32
 #: The response to a pulse is followed for so many steps.
 _PULSE_ROWS = 4000
 #: A bound that is so many times the usual effect of noise is called loose.
@@ -42,8 +41,8 @@ def simulate(trained: Trained, table: Table, group: str | None) -> Tensor:
     outputs = torch.empty(len(table), len(schema.targets), dtype=model.dtype)
     found = sorted(read_recordings(table, schema, group, is_new=True), key=lambda each: len(each.rows))
     check_starts(table, schema, found, model.hparams["start_rows"])
-    for first in range(0, len(found), BATCH_SIZE):
-        batch = Windows.of(chosen := found[first : first + BATCH_SIZE])
+    for first in range(0, len(found), SIMULATED_TOGETHER):
+        batch = Windows.of(chosen := found[first : first + SIMULATED_TOGETHER])
         simulated = model.simulate(batch, batch.lengths.clamp_max(model.hparams["start_rows"]))
         for recording, own in zip(chosen, simulated.unbind(1), strict=True):
             outputs[recording.rows] = own[: len(recording.rows)]

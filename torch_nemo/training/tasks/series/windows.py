@@ -13,6 +13,8 @@ from torch_nemo.training.tasks.series.recordings import Recording
 #: From this many recordings on, short ones are held out whole.
 _MANY_RECORDINGS = 7
 _SHORT_ROWS = 1000
+#: How many whole recordings make a batch.
+SIMULATED_TOGETHER = 32
 
 
 class Windows(NamedTuple):
