@@ -276,7 +276,7 @@ def _parse_only(path, args, inputs):
         raise _Parsed
 
     with (
-        mock.patch.object(argparse.ArgumentParser, "parse_args", parse_and_stop),
+        mock.patch("argparse.ArgumentParser.parse_args", parse_and_stop),
         contextlib.suppress(_Parsed),
     ):
         _run_script(path, args)
