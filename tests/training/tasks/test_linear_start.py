@@ -29,7 +29,7 @@ def test_output_error_finds_the_poles_that_noise_hides_from_arx():
     y = lfilter([0, 0.3], RINGING, u[:, 0]) + 0.5 * rng.normal(size=3000)
     stretches, truth = [modes.Stretch(u, y, np.ones(3000))], np.log(np.roots(RINGING)[0])
     start = modes.arx_rates(stretches, 2)
-    assert abs(start - truth) > 0.1 and abs(modes.refined(stretches, start, 0.1) - truth) < 0.005
+    assert abs(start - truth) > 0.1 and abs(modes.refined(stretches, start, modes.Prior(0.1)) - truth) < 0.005
 
 
 @pytest.mark.parametrize(
@@ -52,6 +52,12 @@ def test_the_network_starts_as_the_system(run, predict, numerators, denominator)
     assert summary["test_linear_rmse"] == pytest.approx(summary["test_rmse"], rel=1e-3)
     assert f"of the linear model alone: {summary['test_linear_rmse']:.6g}" in trained.out
     assert np.abs([float(row["y"]) for row in predict("log.csv")] - y)[50:].max() < 0.05
+
+
+def test_an_integrator_is_followed_closely(run):
+    u = np.random.default_rng(0).normal(size=1000)
+    write(u=u, y=u.cumsum())
+    assert run(*FIT, ONE_STEP).summary["test_rmse"] < 0.005 * u.cumsum().std()
 
 
 def test_uneven_steps_gaps_and_a_second_target(run):

@@ -14,6 +14,9 @@ from scipy.optimize import least_squares
 
 #: No mode is faster than this time constant, in steps. Faster ones would be too alike for float32.
 _SHORTEST_TAU = 0.3
+#: Nor is one slower than so many lengths of the record: usually, and in a system that integrates.
+_LONGEST_TAU = 2
+_INTEGRATING_TAU = 30
 _MOST_EVALUATIONS = 15
 #: The least penalty on the weights, for each row. It keeps their terms from cancelling in float32.
 _LEAST_RIDGE = 1e-9
@@ -56,6 +59,15 @@ class Modes(NamedTuple):
         return self.states(stretch, start).real.sum(1) + stretch.inputs @ self.direct[:-1] + self.direct[-1]
 
 
+class Prior(NamedTuple):
+    """What a fit expects of the system."""
+
+    #: The ridge penalty on the squares of the weights.
+    penalty: float
+    #: Whether slow modes may be far slower than the record, and have the large weights that they then need.
+    integrates: bool = False
+
+
 class Fit(NamedTuple):
     modes: Modes
     #: ``(stretches, modes)``: the state before each stretch's first row.
@@ -90,15 +102,16 @@ def arx_rates(stretches: Sequence[Stretch], order: int) -> np.ndarray:
     poles = np.roots([1, *-weights[:order]]).astype(complex)
     poles = poles[poles.imag >= 0]
     decays = np.abs(np.log(np.abs(poles).clip(1e-9)))  # An unstable pole is mirrored.
-    return -decays.clip(*_decay_range(stretches)) + 1j * np.abs(np.angle(poles))
+    return -decays.clip(1e-12, 1 / _SHORTEST_TAU) + 1j * np.abs(np.angle(poles))
 
 
-def fit_residues(stretches: Sequence[Stretch], rates: np.ndarray, penalty: float) -> Fit:
-    """The model with these rates whose simulation is closest to the target, with a ridge ``penalty``."""
-    return _Regression(stretches, rates, penalty).fit
+def fit_residues(stretches: Sequence[Stretch], rates: np.ndarray, prior: Prior) -> Fit:
+    """The model with these rates, or the nearest allowed, whose simulation is closest to the target."""
+    decays = (-rates.real).clip(*_decay_range(stretches, prior))
+    return _Regression(stretches, -decays + 1j * rates.imag, prior).fit
 
 
-def refined(stretches: Sequence[Stretch], rates: np.ndarray, penalty: float) -> np.ndarray:
+def refined(stretches: Sequence[Stretch], rates: np.ndarray, prior: Prior) -> np.ndarray:
     """Rates near these with less error. For each trial, the residues are solved for (variable projection)."""
     count, ringing = len(rates), rings(rates)
 
@@ -106,17 +119,17 @@ def refined(stretches: Sequence[Stretch], rates: np.ndarray, penalty: float) -> 
     def regression(*unknowns: float) -> _Regression:
         frequencies = rates.imag.copy()
         frequencies[ringing] = unknowns[count:]
-        return _Regression(stretches, -np.exp(unknowns[:count]) + 1j * frequencies, penalty)
+        return _Regression(stretches, -np.exp(unknowns[:count]) + 1j * frequencies, prior)
 
     sizes = count, ringing.sum()
-    least, most = np.log(_decay_range(stretches))
+    least, most = np.log(_decay_range(stretches, prior))
     bounds = np.repeat([least, 1e-6], sizes), np.repeat([most, np.pi - 1e-6], sizes)
     found = least_squares(
         lambda unknowns: regression(*unknowns).residuals,
         np.r_[np.log(-rates.real), rates.imag[ringing]].clip(*bounds),
         lambda unknowns: regression(*unknowns).jacobian(),
         bounds,
-        x_scale=np.r_[np.ones(count), -rates.real[ringing]],
+        x_scale=np.r_[np.ones(count), (-rates.real[ringing]).clip(np.exp(least))],
         ftol=1e-4,
         gtol=1e-14,
         max_nfev=_MOST_EVALUATIONS,
@@ -130,19 +143,23 @@ class _Regression:
     The starts are projected out stretch by stretch, so the system's size does not grow with their number.
     """
 
-    def __init__(self, stretches: Sequence[Stretch], rates: np.ndarray, penalty: float) -> None:
+    def __init__(self, stretches: Sequence[Stretch], rates: np.ndarray, prior: Prior) -> None:
         self._stretches = stretches
         self._ringing = rings(rates)
-        self._fadings = [self._real_columns(fading(rates, each.dt)) for each in stretches]
-        self._penalty = penalty + _LEAST_RIDGE * sum(len(each.dt) for each in stretches)
+        taus = np.maximum(-1 / rates.real, 1) if prior.integrates else np.ones(len(rates))
+        start_units = np.maximum(taus / _duration(stretches), 1)
+        #: The ridge takes each mode's residues in these units.
+        self._units = np.sqrt(taus * start_units)
+        self._fadings = [self._real_columns(start_units * fading(rates, each.dt)) for each in stretches]
+        self._penalty = prior.penalty + _LEAST_RIDGE * sum(len(each.dt) for each in stretches)
         tables = [np.c_[self._responses(each, rates), each.target] for each in stretches]
         table, absorbed = self._without_starts(tables)
         self._columns = table[:, :-1]
         weights = ridge_solve(self._columns, table[:, -1], self._penalty)
         errors = self._columns @ weights - table[:, -1]
         features = stretches[0].inputs.shape[1]
-        residues = self._complex(weights[: -features - 1].reshape(features, -1)).T
-        starts = self._complex(np.stack([each @ np.r_[-weights, 1] for each in absorbed]))
+        residues = (self._units * self._complex(weights[: -features - 1].reshape(features, -1))).T
+        starts = start_units * self._complex(np.stack([each @ np.r_[-weights, 1] for each in absorbed]))
         self.fit = Fit(Modes(rates, residues, weights[-features - 1 :]), starts, errors)
         #: The errors, and then the ridge's terms.
         self.residuals = np.r_[errors, np.sqrt(self._penalty) * weights]
@@ -167,7 +184,7 @@ class _Regression:
         """A column for each real number among the residues and the direct weights."""
         inputs, _, dt = stretch
         states = np.stack([_filtered(rate, dt, _gain(rate, dt)[:, None] * inputs) for rate in rates], 2)
-        return np.c_[self._real_columns(states).reshape(len(dt), -1), inputs, np.ones(len(dt))]
+        return np.c_[self._real_columns(self._units * states).reshape(len(dt), -1), inputs, np.ones(len(dt))]
 
     def _without_starts(self, tables: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
         """What no start explains of the tables' measured rows, and the starts that explain the rest."""
@@ -189,9 +206,13 @@ class _Regression:
         return factors
 
 
-def _decay_range(stretches: Sequence[Stretch]) -> tuple[float, float]:
-    """A record cannot tell apart the time constants that are far longer than itself."""
-    return 1 / (2 * max(each.dt.sum() for each in stretches) + 1), 1 / _SHORTEST_TAU
+def _duration(stretches: Sequence[Stretch]) -> float:
+    return max(each.dt.sum() for each in stretches) + 1
+
+
+def _decay_range(stretches: Sequence[Stretch], prior: Prior) -> tuple[float, float]:
+    longest = _INTEGRATING_TAU if prior.integrates else _LONGEST_TAU
+    return 1 / (longest * _duration(stretches)), 1 / _SHORTEST_TAU
 
 
 def _gain(rate: complex, dt: np.ndarray) -> np.ndarray:

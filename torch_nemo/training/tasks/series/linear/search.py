@@ -8,13 +8,15 @@ import numpy as np
 from torch_nemo.training.networks.scaling import Moments
 from torch_nemo.training.schema import TargetScale
 from torch_nemo.training.tasks.series.linear import modes
-from torch_nemo.training.tasks.series.linear.modes import Fit, Modes, Stretch
+from torch_nemo.training.tasks.series.linear.modes import Fit, Modes, Prior, Stretch
 from torch_nemo.training.tasks.series.recordings import Recording
 
 _ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 26, 32)
 MOST_ORDER = _ORDERS[-1]
-#: The ridge penalties that are tried, over the errors' variance.
-_PENALTIES = (0.1, 30)
+#: The priors that are tried. Their penalties are in units of the errors' variance.
+_PRIORS = (Prior(0.1), Prior(30), Prior(0.1, integrates=True))
+#: Slow modes can follow a drift by chance, so a model that integrates must do so much better, in logarithm.
+_DOUBT_OF_INTEGRATING = 0.3
 #: A model's validation error counts this much more, in its logarithm, for each parameter to a row.
 _PARSIMONY = 3
 #: A start may be further from its guess than the training rows suggest, by this factor.
@@ -109,21 +111,22 @@ class Search:
     def _fit(self, order: int) -> _Scored:
         """Take the poles of an ARX model. If that is promising, also try those that simulate best."""
         rates = modes.arx_rates(self._train, order)
-        variance = np.mean(modes.fit_residues(self._train, rates, 1e-3).errors ** 2)
-        penalties = variance * np.array(_PENALTIES)
-        found = [self._scored(rates, penalty) for penalty in penalties]
+        variance = np.mean(modes.fit_residues(self._train, rates, Prior(1e-3, integrates=True)).errors ** 2)
+        priors = [prior._replace(penalty=variance * prior.penalty) for prior in _PRIORS]
+        found = [self._scored(rates, prior) for prior in priors]
         leader = _least([*self._best.values(), *found]).model
         is_promising = order <= _LOW_ORDER or leader.modes.order == order
         if is_promising and self._entries(order) <= _MOST_REFINED_ENTRIES:
-            found += [self._scored(modes.refined(self._train, rates, each), each) for each in penalties]
+            found += [self._scored(modes.refined(self._train, rates, each), each) for each in priors]
         return _least(found)
 
-    def _scored(self, rates: np.ndarray, penalty: float) -> _Scored:
-        model = _with_start(modes.fit_residues(self._train, rates, penalty), self._train)
+    def _scored(self, rates: np.ndarray, prior: Prior) -> _Scored:
+        model = _with_start(modes.fit_residues(self._train, rates, prior), self._train)
         errors = np.concatenate([[], *map(model.errors, self._val)])
         error = np.sqrt(np.mean(errors**2)) if len(errors) else model.error
         share = self._parameters(model.modes.order) / self._measurements
-        return _Scored(np.log(error + _LEAST_ERROR) + _PARSIMONY * share, model)
+        doubt = _PARSIMONY * share + _DOUBT_OF_INTEGRATING * prior.integrates
+        return _Scored(np.log(error + _LEAST_ERROR) + doubt, model)
 
 
 def searches(
