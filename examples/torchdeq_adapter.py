@@ -82,7 +82,7 @@ class DEQ(nn.Module):
         if self.training:
             states, info = self._train(cell, z, options.get("f_max_iter", self.f_max_iter), options)
         else:
-            steps = self.eval_f_max_iter or int(self.f_max_iter * self.eval_factor)
+            steps = max(self.eval_f_max_iter, 0) or int(self.f_max_iter * self.eval_factor)
             states, info = self._solve(cell, z, [options.get("f_max_iter", steps)], options)
         return [state[0] if is_tensor else state for state in states], info
 

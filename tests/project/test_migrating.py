@@ -1,8 +1,6 @@
-"""The rows of docs/migrating.md, each run in TorchDEQ and here."""
+"""TorchDEQ's features and what replaces them, as in docs/migrating.md, each run in both libraries."""
 
 import copy
-import re
-from pathlib import Path
 
 import pytest
 import torch
@@ -18,18 +16,9 @@ from torchdeq.solver import get_solver
 from torchdeq.utils import mem_gc, mixed_init
 
 import torch_nemo as nemo
+from examples.torchdeq_pieces import RowScale, spectral_radius
 
-PAGE = (Path(__file__).parents[2] / "docs/migrating.md").read_text(encoding="utf-8")
 EXACT = {"ift": True, "f_max_iter": 200, "b_max_iter": 200, "f_tol": 1e-13, "b_tol": 1e-13}
-
-
-@pytest.fixture
-def guide():
-    """The names that the page's code defines."""
-    names = {}
-    for block in re.findall(r"^```python\n(.*?)^```", PAGE, re.DOTALL | re.MULTILINE):
-        exec(block, names)
-    return names
 
 
 class Cell(nn.Module):
@@ -127,6 +116,13 @@ def test_inexact_gradients(f, options, backward_solver):
     assert_near(f.results(nemo.fixed_point(f, f.z0, backward_solver=backward_solver).x), expected, 1e-7)
 
 
+def test_the_gradient_steps_come_on_top_of_f_max_iter(f):
+    deq = get_deq(f_max_iter=12, n_states=3, grad=1, f_tol=0.0)
+    solution = nemo.fixed_point(f, f.z0, plain_steps(15), iterates=(5, 10))
+    assert_near([*solution.iterates, solution.x], deq(f, f.z0)[0], 1e-12)
+    assert_near([nemo.fixed_point(f, f.z0, plain_steps(12)).x], deq.eval()(f, f.z0)[0], 1e-12)
+
+
 def test_unrolling_is_a_loop(f):
     assert_near(f.results(f(f(f(f.z0)))), f.results(theirs(f, f_max_iter=0, grad=3)), 1e-12)
 
@@ -153,7 +149,7 @@ def test_checkpointing(f):
     assert_near([*f.results(inside), *f.results(around)], 2 * expected, 1e-7)
 
 
-def test_reports_differ_as_the_page_says(f):
+def test_how_the_reports_differ(f):
     written, deq = [], nemo.DeepEquilibrium(lambda z, u: f(z), plain_steps(6))
     states, info = get_deq(ift=True, f_max_iter=7, f_tol=0.0)(f, f.z0, backward_writer=written.append)
     solution = deq.solve(None, f.z0, trace=True)
@@ -167,13 +163,13 @@ def test_reports_differ_as_the_page_says(f):
     assert len(written) == 1 and solution.backward is deq.last_backward is not None
 
 
-def test_the_spectral_radius(f, guide):
+def test_the_spectral_radius(f):
     z = nemo.fixed_point(f, f.z0).x.detach()
     jacobians = (1 - z.square())[..., None] * f.linear.weight
-    assert_near(guide["spectral_radius"](f, z), torch.linalg.eigvals(jacobians).abs().amax(1), 0.02)
+    assert_near(spectral_radius(f, z), torch.linalg.eigvals(jacobians).abs().amax(1), 0.02)
     f.linear.weight.data = f.linear.weight.data.abs() / 2  # TorchDEQ's estimate needs a real eigenvalue
     (*_, z), info = get_deq(**EXACT).eval()(f, f.z0, sradius_mode=True)
-    assert_near(guide["spectral_radius"](f, z), info["sradius"], 1e-3)
+    assert_near(spectral_radius(f, z), info["sradius"], 1e-3)
 
 
 def _dropouts():
@@ -199,7 +195,7 @@ def test_a_dropout_mask_is_shared_along_the_same_dimensions(original, replacemen
 
 
 @pytest.mark.parametrize("kind", ["weight_norm", "spectral_norm", "no_scale"])
-def test_normalised_weights_train_alike(f, guide, kind):
+def test_normalised_weights_train_alike(f, kind):
     original = copy.deepcopy(f)
     if kind == "weight_norm":
         apply_norm(original, kind)
@@ -210,7 +206,7 @@ def test_normalised_weights_train_alike(f, guide, kind):
         )
         parametrizations.spectral_norm(f.linear, n_power_iterations=300)
     if kind == "spectral_norm":
-        parametrize.register_parametrization(f.linear, "weight", guide["RowScale"](f.linear.weight))
+        parametrize.register_parametrization(f.linear, "weight", RowScale(f.linear.weight))
     optimizer = torch.optim.SGD([*f.parameters(), *original.double().parameters()], lr=0.3)
     for _ in range(3):
         reset_norm(original)

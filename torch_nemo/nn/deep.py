@@ -29,7 +29,12 @@ class DeepEquilibrium(SolvingModule):
             the solver stay in float32, and a solve ends where that precision can resolve no more.
 
     Shape: the state is a tensor ``(batch, *)``, or nested tuples, lists and dicts of them, real or complex.
-    A lone vector is one sample, and so is a state whose tensors differ in their first dimension.
+    A lone vector is one sample, and so is a state whose tensors differ in their first dimension. Each
+    tensor must meet ``tol`` against its own size. For a 16-bit state, the default ``tol`` is two roundings.
+
+    A solve of ``k`` steps evaluates the cell ``k + 1`` times. In training, it takes one more evaluation if
+    the cell is compiled or checkpointed, registers a hook or has a custom ``autograd.Function``, and two more
+    if its operations change from step to step.
 
     >>> import torch
     >>> deq = DeepEquilibrium(lambda z, u: torch.tanh(z / 2 + u))
