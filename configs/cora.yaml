@@ -1,4 +1,4 @@
-# Cora, with one layer. docs/training.md says where to get the file.
+# Cora, with one layer. docs/data.md says where to get the file.
 seed_everything: 0
 model:
   layers:

@@ -1,4 +1,4 @@
-# Minesweeper, with eight residual blocks. docs/training.md says where to get the file.
+# Minesweeper, with eight residual blocks. docs/data.md says where to get the file.
 seed_everything: 0
 model:
   layers:

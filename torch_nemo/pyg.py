@@ -44,6 +44,16 @@ class EquilibriumConv(MessagePassing):
     Unlike ``GCNConv``, it has an activation built in, which is ReLU by default. As a model's last layer, give
     it ``activation="identity"``. All of its channels then start with a range of a few hops, as outputs need.
 
+    Its parameters are scaled so that a GCN's learning rate suits them, so its state dict does not load into
+    an :class:`EquilibriumGraphConv`. Its ``"mean"`` divides by the sum of the absolute weights, where PyG's
+    divides by the number of edges. Under ``"symmetric"``, a node with no incoming edge still sends messages.
+
+    ``GNNExplainer`` and ``CaptumExplainer`` work. ``PGExplainer`` and ``AttentionExplainer`` weigh every edge
+    on a path to the node, however long, and in a heterogeneous model every edge. For them, importing this
+    module wraps two of PyG's methods, which act as before on other models. ``GraphMaskExplainer``,
+    ``PGMExplainer`` for a node, ``to_hetero_with_bases`` and hooks on the messages are refused. Forward hooks
+    work. Neighbour sampling cuts off nodes that the layer would hear from, so it changes the predictions.
+
     Args:
         in_channels: The width of the input, or -1 to take it from the first call.
         options: The other arguments of :class:`EquilibriumGraphConv`, which is the attribute ``layer``.

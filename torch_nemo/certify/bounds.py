@@ -134,6 +134,11 @@ def output_bounds(
         method: ``"linear"`` is never looser than ``"interval"``, and takes two more solves for each output.
         solver: For the bounds' own solves. One that stops early gives wider bounds, never wrong ones.
 
+    The widening for a solve's error counts as a constant in the gradient. A linear bound can jump where a
+    unit changes between its chord and its tangent. At max pooling, ``Hardsigmoid`` and any activation steeper
+    than 1, linear bounds use the intervals. The jump of 2e-9 at the threshold of ``nn.Softplus`` is not
+    tracked.
+
     Returns the lower and the upper bounds, each with the shape of the model's output.
 
     >>> layer = nemo.Equilibrium.from_weights(torch.tensor([[0.5]]), torch.ones(1, 1))

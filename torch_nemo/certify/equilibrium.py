@@ -1,4 +1,28 @@
-"""How bounds pass through an equilibrium layer. ``docs/certificates.md`` proves each rule."""
+"""How bounds pass through an equilibrium layer, with the proof of each rule.
+
+The notation is that of ``docs/theory.md``. Let αᵢ = 1 / (1 − dᵢ), Λ = diag(αᵢ) and M = Λ(A − diag(dᵢ)). Then
+the equilibrium is x = prox(z) with z = Mx + Λc, and M has a zero diagonal. Where circular taps fold onto
+their own pixel, read every sum below tap by tap.
+
+Lipschitz. A change of input gives Δx = S(AΔx + BΔu). Either sᵢ = 0 and Δxᵢ = 0, or we can divide by sᵢ ≤ s₊.
+In both cases (1/s₊ − dᵢ)|Δxᵢ| ≤ Σ_{j≠i} |aᵢⱼ||Δxⱼ| + (|B||Δu|)ᵢ. The matrix I/s₊ − ⌈A⌉ is an M-matrix, so its
+inverse is non-negative and |Δx| ≤ (I/s₊ − ⌈A⌉)⁻¹|B||Δu|. We carry this vector through the model. The
+published bound, (max η / min η)‖B‖∞ / (1 − μ(A)) from arXiv 2303.11273, is a bound on that matrix's norm. So
+it is never smaller, but for the error of our solve, which we add.
+
+Intervals (arXiv 2112.05310). Split M into its positive part P and its negative part N. The map (h, l) ↦
+(prox(Ph + Nl + Λc_high), prox(Pl + Nh + Λc_low)) takes a box around x to a box around prox(z), and contracts
+as the layer does. So its fixed point encloses every equilibrium. That is one equilibrium of twice the size,
+with the same μ. We solve it, widen it by its error bound, and apply the map once more.
+
+Linear bounds. On its interval, write each unit as x = Sz + e, with S in [0, 1]. The extremes of e lie at the
+ends, at kinks, or where the prox has slope S. Of a user's activation we use only that its slopes are in [0,
+1]. For any y, gᵀx = yᵀ(SΛc + e) + qᵀx, with q = g + MᵀSy − y. One adjoint solve makes q small, and the
+intervals bound what is left of qᵀx, so the solve need not converge. The term in c goes on to the layer
+before. S is the chord's slope or the middle tangent's, whichever is tighter on the side that g points to. For
+a classifier, g is a difference of two logits. At every layer we keep the better of this bound and the
+interval's.
+"""
 
 from functools import partial
 

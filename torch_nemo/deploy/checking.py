@@ -1,4 +1,8 @@
-"""Compare an ONNX file with the model that it was made from, on random inputs."""
+"""Compare an ONNX file with the model that it was made from, on random inputs.
+
+The two may differ by 0.1% of the largest output, or by 8 roundings in 16 bits. With equilibrium layers, which
+are solved tightly for the check, they may differ by 3%, or by three times a larger ``tol``.
+"""
 
 import copy
 import ctypes

@@ -68,6 +68,16 @@ class FrozenRecurrent(nn.Module):
 
     Its state is the states of all those layers, side by side in the order in which the model calls them.
 
+    Each layer goes on from its part, in the place of the start that ``forward`` gives it. To start a
+    sequence, pass no state, or give an ONNX file zeros. The model then starts as it does itself, such as from
+    a learned ``h0``. If its state dies away to exactly zero, the file returns a negligible number, so that it
+    does not start again.
+
+    Pieces give the result of the whole if the model looks at other time steps only through its recurrent
+    layers. A start that depends on later inputs, as a decoder's does, needs whole sequences. Given a state,
+    such a model raises an error, and its file answers with NaN. But if ``forward`` has arguments besides the
+    input and ``dt``, one of them may be that start, so a state is accepted.
+
     >>> output, state = freeze(nemo.ContractingRNN(3, 4))(torch.ones(7, 2, 3))
     >>> output.shape, state.shape
     (torch.Size([7, 2, 4]), torch.Size([1, 2, 4]))
@@ -140,6 +150,9 @@ def freeze(model: nn.Module, tol: float = 1e-5) -> Any:
 
     The weights are constrained once, and each equilibrium becomes a loop that stops on its tolerance. The
     result is a :class:`Frozen`, or a :class:`FrozenRecurrent` if the model has recurrent layers.
+
+    A frozen layer computes in float32 at least, even after ``half()``, and switches autocast and TF32 off
+    while it runs. Its loop takes at most the steps that the proved rate needs, up to 100,000.
 
     Args:
         model: A module from one tensor ``(batch, *)`` to another, which keeps its samples in order.

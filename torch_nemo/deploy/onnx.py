@@ -45,7 +45,8 @@ def export_onnx(
         model: A model that :func:`freeze` takes, or its result.
         example: An input ``(batch, *)``. Only its shape and dtype matter, not its device.
         metadata: Text to store in the file.
-        takes_dt: Whether the file of a recurrent model has a third input, ``dt``.
+        takes_dt: Whether the file of a recurrent model has a third input, ``dt``. A negative or non-finite
+            one gives NaN.
 
     >>> import tempfile
     >>> import torch_nemo as nemo

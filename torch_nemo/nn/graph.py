@@ -30,7 +30,8 @@ class EquilibriumGraphConv(ConstrainedLayer):
 
     Args:
         aggr: ``"mean"``, ``"max"``, ``"min"``, a list of those, or ``"symmetric"``, which is GCN's form with
-            no loops added. A node with no incoming edge aggregates to 0.
+            no loops added. A node with no incoming edge aggregates to 0. Edges that tie under ``"max"``
+            share the gradient equally.
         edge_dim: The width of ``edge_attr``. A message is then ``x_u + C · edge_attr_uv``.
 
     The other arguments are those of :class:`Equilibrium`. ``A`` and ``W`` are worked out from the parameters
@@ -163,7 +164,7 @@ class EquilibriumGraphConv(ConstrainedLayer):
         Args:
             u: ``(nodes, in_channels)``.
             edge_index: ``(2, edges)``, sources then targets; or a ``torch.sparse`` adjacency matrix with a
-                row for each target, whose values are the weights.
+                row for each target, whose values are the weights. Repeated entries add up to one edge.
             edge_weight: ``(edges,)``, by default ones. Under ``"max"`` and ``"min"``, within ``[-1, 1]``.
             edge_attr: ``(edges, edge_dim)``.
             batch: ``(nodes,)``, each node's graph. Each graph is then solved to its own size.

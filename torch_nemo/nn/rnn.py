@@ -47,7 +47,7 @@ class ContractingRNN(SettingsModule):
 
     It is called as a one-layer ``nn.GRU`` is. Each unit has a learned time constant ``τ``. Plain units step
     along ``τẋ = −x + φ(Ax + Bu + b)``. Oscillating units have a complex state, which also turns at a learned
-    frequency ``ω``, so they can ring. The manual's page on time series has the formulas.
+    frequency ``ω``, so they can ring. The manual's time series reference has the formulas.
 
     Args:
         gamma: The bound on ``A``, below 1. Oscillating units need it to be at least 0.

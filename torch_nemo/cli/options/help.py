@@ -38,7 +38,7 @@ _LAYERS = (
     "--model.layers.0.KEY VALUE changes the first one, --model.layers.all.KEY VALUE each that takes the key, "
     "and --model.layers.KEY VALUE the last. A solver is a name, or "
     "'{name: forward_step, step: uniform}', or '{class_path: my_solvers.Damped, init_args: {damping: 0.7}}'. "
-    "The manual's page on training explains these keys."
+    "The manual's page on the command explains these keys."
 )
 _TEXT_COLUMN = 30
 

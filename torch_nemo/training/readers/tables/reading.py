@@ -1,4 +1,10 @@
-"""Read a CSV file as people save it."""
+"""Read a CSV file as people save it.
+
+These give the same result as a clean file: commas, semicolons, tabs or ``|``; titles above the header; empty
+rows and stray spaces; decimal commas, thousands separators, a currency sign, ``12%``, and ``(5)`` or ``5-``
+for −5; rows of units or totals; and names in another letter case, or with a final period or ``.0``. A
+repeated name becomes ``Quality (1)``, ``Quality (2)`` and so on. The header must be in the first 100 rows.
+"""
 
 import re
 from collections.abc import Callable, Collection, Iterator
