@@ -130,6 +130,8 @@ def find_zero(
 
     If the problem is strongly monotone, the zero is twice differentiable in whatever the operators depend
     on. The residual is ``‖F(x) + G(x)‖_∞``, or ``‖x − φ(x − F(x))‖_∞`` if ``G`` is a subdifferential.
+    It is judged against the solution's size. So on a weakly monotone problem with no zero, a start that is
+    10,000 times larger than its residual passes at once in float32.
 
     >>> from torch_nemo.operators import Affine
     >>> F = Affine(torch.tensor([[2.0, -1.0], [0.0, 1.0]]), torch.tensor([0.0, -2.0]))

@@ -40,7 +40,7 @@ def test_outputs_and_gradients_are_the_packages(page, method, weights):
 
     A = page["project"](plain.raw_A, plain.gamma)
     torch.testing.assert_close(A, layer.A, rtol=0, atol=1e-12)
-    assert (A != plain.raw_A).any(1).tolist() == [False] * 10 + [True] * 90
+    assert (plain.raw_A != A).any(1).tolist() == [False] * 10 + [True] * 90
 
     u = torch.randn(32, 784, dtype=torch.float64, requires_grad=True)
     g = torch.randn(32, 100, dtype=torch.float64)

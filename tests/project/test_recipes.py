@@ -20,6 +20,7 @@ from transformers import BertConfig, BertPreTrainedModel
 import torch_nemo as nemo
 from examples.custom_layer import LowRankEquilibrium
 from examples.gated_layer import GatedEquilibrium
+from examples.scheduled_gamma import Averaging, Scheduled
 from torch_nemo.nn.settings import saved_settings
 
 PAGE = Path(__file__).parents[2] / "docs/recipes.md"
@@ -195,18 +196,18 @@ def test_an_export_keeps_the_gamma_of_its_time(strict):
 
 
 @pytest.mark.filterwarnings("ignore:.*dirpath has changed")
-def test_the_lightning_recipe_resumes(page, tmp_path):
+def test_the_lightning_recipe_resumes(tmp_path):
     batches = DataLoader(torch.randn(64, 4), 32)
 
     def fit(epochs, checkpoint=None):
         torch.manual_seed(0)
         saver = ModelCheckpoint(tmp_path / f"{epochs}_{checkpoint is None}")
-        callbacks = [page["Averaging"](decay=0.5), saver]
+        callbacks = [Averaging(decay=0.5), saver]
         trainer = lightning.Trainer(max_epochs=epochs, callbacks=callbacks, logger=False)
-        trainer.fit(page["Scheduled"](), batches, ckpt_path=checkpoint)
+        trainer.fit(Scheduled(), batches, ckpt_path=checkpoint)
         return saver.best_model_path
 
     paths = fit(4), fit(4, checkpoint=fit(2))
-    whole, resumed = map(page["Scheduled"].load_from_checkpoint, paths)
+    whole, resumed = map(Scheduled.load_from_checkpoint, paths)
     assert resumed.layer.gamma == 0.8
     assert_same_state(resumed, whole)

@@ -26,10 +26,10 @@ class Anderson(Wrapper):
 
     Args:
         solver: The solver to accelerate; by default the one that :class:`Auto` starts with.
-        memory: How many past cycles it mixes.
+        memory: How many past cycles it mixes. Each is two copies of the state.
         every: How many steps of ``solver`` make a cycle. More is faster where steps are cheap.
 
-    See :class:`Solver` for the options that all solvers have.
+    The options of :class:`Solver` come from ``solver``, unless they are given here.
 
     >>> layer = nemo.Equilibrium(3, 4, solver=Anderson(memory=3))
     >>> layer.solve(torch.ones(2, 3)).converged

@@ -44,6 +44,7 @@ class Auto(Solver):
     gains nothing, as when a signal travels along a path.
 
     It does not accelerate a weakly monotone problem, where that could change which zero is reached.
+    With a fixed number of steps, it accelerates if ``gamma`` is above 0.7 and ``max_iter`` above 30.
 
     See :class:`Solver` for the options that all solvers have.
 

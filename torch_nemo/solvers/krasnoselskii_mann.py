@@ -19,7 +19,7 @@ class KrasnoselskiiMann(Wrapper):
     It converges wherever ``T`` is nonexpansive, with residuals that fall as ``1/√k`` or faster. Around an
     accelerated solver, it is the averaged map that gets accelerated.
 
-    See :class:`Solver` for the options that all solvers have.
+    The options of :class:`Solver` come from ``solver``, unless they are given here.
 
     >>> layer = nemo.Equilibrium(3, 4, solver=KrasnoselskiiMann("forward_step", theta=0.8))
     >>> layer.solve(torch.ones(2, 3)).converged

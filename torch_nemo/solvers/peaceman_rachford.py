@@ -41,7 +41,8 @@ class PeacemanRachford(SteppedSolver):
     """``z ← R_{αG} R_{αF} z``, with ``x`` read after the resolvent of ``G``. ``F`` must be strongly monotone.
 
     Its factor holds for ``z``; ``x`` follows through a nonexpansive map. An activation puts no limit on
-    the step. A dense layer inverts one matrix a call, and the backward solve reuses it.
+    the step. A dense layer inverts one matrix a call, and the backward solve reuses it. A convolution
+    uses the FFT if its padding is circular, and else an inner solve.
 
     ``step`` is ``"per_unit"``, ``"uniform"`` (the paper's) or a number. See :class:`Solver` for the rest.
 

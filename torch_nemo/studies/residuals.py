@@ -33,7 +33,7 @@ def plot_convergence(solutions: Mapping[str, Traced], ax: Axes | None = None) ->
         solutions: A :class:`Solution` for each label, from any solve with ``trace=True``. A label may hold
             mathematics, such as ``$\beta = 0.3$``.
         ax: The axes to draw on. By default they are those of a new pyplot figure, whose ``savefig`` embeds
-            TrueType fonts.
+            TrueType fonts. For axes of your own, or ``PdfPages``, set ``rcParams["pdf.fonttype"] = 42``.
 
     >>> layer, u = nemo.Equilibrium(3, 4, solver="forward_step"), torch.ones(2, 3)
     >>> axes = plot_convergence({"forward step": layer.solve(u, trace=True)})
