@@ -37,7 +37,7 @@ def experiment(Hidden, Last, options):
         optimizer.zero_grad()
         F.binary_cross_entropy_with_logits(model(train.x, train.edge_index, pairs), labels).backward()
         optimizer.step()
-        if epoch % 5 == 0:
+        if epoch % 5 == 0 or epoch == options.epochs:
             history.append([auc(model, val), auc(model, test)])
     return max(history, key=lambda scores: scores[0])[1]
 

@@ -24,7 +24,7 @@ def experiment(Hidden, Last, options):
         logits = model.train()(data.x, data.edge_index)
         F.cross_entropy(logits[data.train_mask], data.y[data.train_mask]).backward()
         optimizer.step()
-        if epoch % 5 == 0:
+        if epoch % 5 == 0 or epoch == options.epochs:
             with torch.no_grad():
                 correct = (model.eval()(data.x, data.edge_index).argmax(1) == data.y).float()
             history.append([correct[mask].mean().item() for mask in (data.val_mask, data.test_mask)])

@@ -30,6 +30,8 @@ def main(experiment: Callable[..., float], score: str, epochs: int) -> None:
     parser.add_argument("--epochs", type=int, default=epochs)
     parser.add_argument("--seeds", type=int, default=1)
     options, scores = parser.parse_args(), []
+    if min(options.epochs, options.seeds) < 1:
+        parser.error("--epochs and --seeds must be positive")
     for seed in range(options.seeds):
         torch_geometric.seed_everything(seed)
         scores.append(100 * experiment(*LAYERS[options.layer], options))
