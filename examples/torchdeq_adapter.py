@@ -122,17 +122,23 @@ class DEQ(nn.Module):
         if steps == 0:
             return [z] * len(gaps), {}
 
+        solver = _solver(self.f_solver, steps, self.f_tol, self.f_stop_mode, options)
+
         def measured(z: State) -> State:
             image = cell(z)
             before, after = (torch.cat([part.reshape(len(part), -1) for part in s], 1) for s in (z, image))
-            sizes.append(_residuals(after - before, after))
+            move = getattr(solver, "tau", 1.0) * (after - before)
+            sizes.append(_residuals(move, before + move))
             return image
 
-        solver = _solver(self.f_solver, steps, self.f_tol, self.f_stop_mode, options)
         marks = [sum(gaps[:count]) for count in range(1, len(gaps))]
         solution = nemo.fixed_point(measured, z, solver, iterates=marks, mixed_precision=True)
-        least, step = torch.stack(sizes[:steps]).min(0)
-        nstep = step[int(self.f_stop_mode == "rel")] + 1.0
+        history, mode = torch.stack(sizes[:steps]), int(self.f_stop_mode == "rel")
+        has_met = history[:, mode].amax(1) < self.f_tol
+        if isinstance(solver, BestPlainStep) and has_met.any():  # The calls after that took no step.
+            history = history[: int(has_met.nonzero()[0]) + 1]
+        least, step = history.min(0)
+        nstep = step[mode] + 1.0
         info = {"abs_lowest": least[0], "rel_lowest": least[1], "nstep": nstep, "sradius": torch.zeros(1)}
         return [*solution.iterates, solution.x], info
 
@@ -158,7 +164,7 @@ def _solver(name: str, steps: int, tol: float, mode: str, options: dict | None =
     if mode not in ("abs", "rel"):
         raise ValueError(f"A stop mode is 'abs' or 'rel'; got {mode!r}.")
     if name in ("anderson", "broyden"):  # They warn if they miss `tol`, since the result then differs.
-        return replace(nemo.solvers.resolve(name), max_iter=steps, tol=tol if mode == "rel" else None)
+        return replace(nemo.solvers.resolve(name), max_iter=steps, tol=tol)
     if name not in ("fixed_point_iter", "simple_fixed_point_iter"):
         raise ValueError(f"The adapter has only TorchDEQ's four built-in solvers; got {name!r}.")
     fixed: dict[str, Any] = {"tol": 0, "max_iter": steps, "on_failure": "ignore"}

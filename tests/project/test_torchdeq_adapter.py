@@ -127,9 +127,24 @@ def test_a_model_keeps_its_flags_its_weights_and_torchdeqs_modules():
     assert_near(found[1][1], found[0][1], 1e-9)
 
 
-def test_info():
-    model, z0 = Model(), torch.zeros(4, 8).double()
-    ours, theirs = (make(f_max_iter=9).eval()(model.one, z0)[1] for make in (get_deq, torchdeq.get_deq))
+@pytest.mark.parametrize("mode", ["abs", "rel"])
+@pytest.mark.parametrize("solver", ["anderson", "broyden"])
+def test_a_looser_tolerance_takes_fewer_steps(solver, mode):
+    model, z0 = Model(gain=1.0), torch.zeros(4, 8).double()
+    loose, tight = (
+        get_deq(f_solver=solver, f_tol=tol, f_stop_mode=mode)(model.one, z0)[1]["nstep"].max()
+        for tol in (1e-1, 1e-8)
+    )
+    assert loose < tight
+
+
+@pytest.mark.parametrize("given", [{}, {"tau": 0.6}], ids=str)
+@pytest.mark.parametrize(
+    ("gain", "options"), [(4.0, {"f_max_iter": 9}), (1.0, {}), (1.0, {"f_stop_mode": "rel"})], ids=str
+)
+def test_info(gain, options, given):
+    model, z0 = Model(gain), torch.zeros(4, 8).double()
+    ours, theirs = (make(**options).eval()(model.one, z0, given)[1] for make in (get_deq, torchdeq.get_deq))
     assert ours.keys() == {"abs_lowest", "rel_lowest", "nstep", "sradius"}
     assert_near(list(ours.values()), [theirs[key] for key in ours], 1e-6)
 
