@@ -190,7 +190,7 @@ def score(model: Model, scenes: Sequence[Scene], share: float, draws: int = 3) -
 
 def draw(model: Model, scene: Scene, path: Path) -> None:
     height, width = scene.depth.shape[1:]
-    figure = Figure((12, 3 * height / width + 0.4), layout="constrained")
+    figure = Figure((13, 3 * height / width + 0.4), layout="constrained")
     picture, *filled, truth = figure.subplots(1, 2 + len(TEST_SHARES))
     depths = scene.depth[scene.depth > 0]
     colours = {"vmin": depths.min().item(), "vmax": depths.max().item(), "cmap": "turbo"}
@@ -202,10 +202,11 @@ def draw(model: Model, scene: Scene, path: Path) -> None:
     rows, columns = known[0].numpy().nonzero()
     picture.plot(columns, rows, "o", color="white", markeredgecolor="black", markersize=3)
     picture.set_title(f"the guide, and {known.sum():,} known pixels")
-    truth.imshow(scene.depth[0].where(scene.depth[0] > 0, torch.nan).numpy(), **colours)
+    shown = truth.imshow(scene.depth[0].where(scene.depth[0] > 0, torch.nan).numpy(), **colours)
     truth.set_title("the true depth")
     for axes in figure.axes:
         axes.set_axis_off()
+    figure.colorbar(shown, ax=truth, label="value in the depth file")
     figure.savefig(path, dpi=100)
 
 
@@ -214,7 +215,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--train", type=int, help="how many of the first scenes train; by default two thirds")
     parser.add_argument("--test", type=int, help="how many of the last scenes test; by default a fifth")
-    parser.add_argument("--steps", type=int, default=STEPS)
+    parser.add_argument("--steps", type=int, default=STEPS, help=f"of training; by default {STEPS}")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--device", default="cpu", help="where to train")
     parser.add_argument(

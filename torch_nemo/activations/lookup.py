@@ -61,8 +61,8 @@ def resolve(activation: ActivationLike) -> Activation:
     name = activation if isinstance(activation, str) else type(activation).__name__
     if name.lower() in _NOT_MONOTONE:
         raise ValueError(
-            f"activation {name!r} has slopes outside [0, 1], so it is the prox of no convex function and "
-            f"the equilibrium need not exist or be unique. Use one of {', '.join(_NAMED)}."
+            f"activation {name!r} has slopes outside [0, 1], so the equilibrium need not exist or be unique. "
+            f"Use one of {', '.join(_NAMED)}."
         )
     if not isinstance(activation, str):
         raise TypeError(
