@@ -55,18 +55,18 @@ $(VENV)/.installed: setup.cfg setup.py $(KERNEL)
 # newer torch than the layers do. OLDEST=path puts them elsewhere.
 OLDEST ?= build/oldest
 OLDEST_PYTHON ?= python3.10
-CORE_TESTS ?= tests/nn/test_dense.py tests/nn/test_conv.py tests/nn/test_deep_equilibrium.py tests/pitfalls/test_gradients.py \
-	tests/pitfalls/test_living_in_pytorch.py::test_export
+CORE_TESTS ?= tests/nn/test_dense.py tests/nn/test_conv.py tests/nn/test_deep_equilibrium.py tests/nn/test_propagation.py \
+	tests/nn/test_rnn.py tests/pitfalls/test_gradients.py tests/pitfalls/test_living_in_pytorch.py::test_export
 EXTRAS_TESTS ?= tests/formats tests/cli tests/training tests/project/test_benchmark.py tests/pitfalls/test_living_in_pytorch.py::test_export
 
 # The requirements in one section of setup.cfg, with each >= turned into ==.
 pins = sed -n '/^\[$(1)\]/,/^\[/ s/^  *\([A-Za-z][^ ]*\)>=/\1==/p' setup.cfg
-# Old libraries warn of what their newer dependencies have deprecated, and an old torch of the constants in
-# its own exports. Of the files in tests/formats, an old Lightning warns that the checkpoint is newer, and an
-# old torch cannot read the exported programs at all.
+# Old libraries warn of what their newer dependencies have deprecated, and an old torch of its own gradcheck
+# and of the constants in its own exports. Of the files in tests/formats, an old Lightning warns that the
+# checkpoint is newer, and an old torch cannot read the exported programs at all.
 OLDEST_PYTEST := -m pytest -q -W ignore::DeprecationWarning \
 	-W "ignore:The loaded checkpoint was produced with Lightning" \
-	-W "ignore:Attempted to insert a get_attr Node" -W "ignore:Node " \
+	-W "ignore:Attempted to insert a get_attr Node" -W "ignore:Node " -W 'ignore:Please use `torch.vmap`' \
 	-k "not test_an_exported_program"
 
 oldest: oldest-core oldest-extras

@@ -36,11 +36,11 @@ def equilibrium(equation: Equation, plan: Plan, record: Record) -> tuple[Tensor,
 
     In a traced graph or under ``torch.func``, the report counts its iterations in a tensor.
     """
-    A, c, slopes, x0, eta = equation[:5]
+    A, c, slopes, x0, eta, slope_error = equation
     if x0 is not None or eta is not None:
         x0 = None if x0 is None else x0.detach()
         eta = None if eta is None else eta.detach()
-        equation = equation._replace(x0=x0, eta=eta)
+        equation = Equation(A, c, slopes, x0, eta, slope_error)  # torch 2.5 cannot trace `_replace`.
     if not has_values(c):
         x, _, converged, residual, iterations = solve_in_graph(equation, plan)
         return x, Report(iterations, converged, residual)

@@ -192,7 +192,8 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
         """The arguments of :meth:`bind`, from those of a call."""
         if u is None or not self._binds_input:
             return further
-        return {"u": u.to(next(self.parameters(), u).dtype), **further}  # Autocast may have narrowed it.
+        like = [*self.parameters(), u][0]
+        return {"u": u.to(like.dtype), **further}  # Autocast may have narrowed it.
 
     def _evaluate(self, injection: Injection, A: RecurrentMap, u: Tensor | None) -> Tensor:
         """``c`` in the precision of the solve. ``u`` is the input, unless autocast lets it have any dtype."""

@@ -5,7 +5,7 @@ A pass over a graph is long beside a call from Python, so nothing is gained by m
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
@@ -50,7 +50,8 @@ class NativeGraphSweeps(Backend):
             return Declined(reason)
         equation = equation._replace(c=without_infinity(equation.c))
         passes = Passes(equation, plan.activation)
-        solver = _Sweeping(passes, **vars(plan.solver))
+        options = {field.name: getattr(plan.solver, field.name) for field in fields(Auto)}
+        solver = _Sweeping(passes, **options)
         # The loop only asks for products with the equation's own c, which the passes hold.
         products = Products(lambda x, c: passes.image(x), Tensor.contiguous)
         return run_loop(equation, replace(plan, solver=solver), products, backend="native")
