@@ -30,7 +30,7 @@ def solve_in_graph(equation: Equation, plan: Plan) -> tuple[Any, ...]:
     """The results are those of :func:`as_tensors`."""
     if plan.tracing:
         raise RuntimeError("trace=True cannot be compiled or exported: its length depends on the data")
-    A, c, slopes, x0, eta = equation[:5]
+    A, c, slopes, x0, eta, _ = equation
     return _operator([*A.tensors(), *_tensors_of(plan)], c, slopes, x0, eta, to_text([plan, A]))
 
 
