@@ -30,7 +30,7 @@ def solve_in_graph(equation: Equation, plan: Plan) -> tuple[Any, ...]:
     """The results are those of :func:`as_tensors`."""
     if plan.tracing:
         raise RuntimeError("trace=True cannot be compiled or exported: its length depends on the data")
-    A, c, slopes, x0, eta, _ = equation
+    A, c, slopes, x0, eta, _ = equation  # torch 2.6 cannot trace a slice of a named tuple.
     return _operator([*A.tensors(), *_tensors_of(plan)], c, slopes, x0, eta, to_text([plan, A]))
 
 

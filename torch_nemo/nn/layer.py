@@ -192,7 +192,7 @@ class EquilibriumLayer(SolvingModule, SettingsModule):
         """The arguments of :meth:`bind`, from those of a call."""
         if u is None or not self._binds_input:
             return further
-        like = [*self.parameters(), u][0]
+        like = [*self.parameters(), u][0]  # torch 2.5 cannot trace `next` with a default.
         return {"u": u.to(like.dtype), **further}  # Autocast may have narrowed it.
 
     def _evaluate(self, injection: Injection, A: RecurrentMap, u: Tensor | None) -> Tensor:

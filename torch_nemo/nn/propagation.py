@@ -187,6 +187,7 @@ class Propagation2d(ReportingModule):
                 f"mask must be a boolean tensor; got {getattr(mask, 'dtype', type(mask).__name__)}"
             )
         parts = {"confidence": (confidence, 1), "weights": (weights, len(self.offsets))}
+        # torch 2.5 cannot trace `|` on dicts.
         for name, (tensor, count) in {**parts, "source": (source, channels), "mask": (mask, 1)}.items():
             if tensor is not None and tensor.shape != (batch, count, height, width):
                 why = f", with a channel for each of the offsets {self.offsets}" if name == "weights" else ""

@@ -50,6 +50,7 @@ class NativeGraphSweeps(Backend):
             return Declined(reason)
         equation = equation._replace(c=without_infinity(equation.c))
         passes = Passes(equation, plan.activation)
+        # `vars` would not do: a solver from an old torch's exported program holds its class variables too.
         options = {field.name: getattr(plan.solver, field.name) for field in fields(Auto)}
         solver = _Sweeping(passes, **options)
         # The loop only asks for products with the equation's own c, which the passes hold.
