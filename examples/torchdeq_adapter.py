@@ -123,24 +123,28 @@ class DEQ(nn.Module):
             return [z] * len(gaps), {}
 
         solver = _solver(self.f_solver, steps, self.f_tol, self.f_stop_mode, options)
+        damping = solver.tau if isinstance(solver, BestPlainStep) else 1.0
 
         def measured(z: State) -> State:
             image = cell(z)
             before, after = (torch.cat([part.reshape(len(part), -1) for part in s], 1) for s in (z, image))
-            move = getattr(solver, "tau", 1.0) * (after - before)
+            move = damping * (after - before)
             sizes.append(_residuals(move, before + move))
             return image
 
         marks = [sum(gaps[:count]) for count in range(1, len(gaps))]
         solution = nemo.fixed_point(measured, z, solver, iterates=marks, mixed_precision=True)
-        history, mode = torch.stack(sizes[:steps]), int(self.f_stop_mode == "rel")
+        return [*solution.iterates, solution.x], self._info(torch.stack(sizes[:steps]), solver)
+
+    def _info(self, history: Tensor, solver: nemo.Solver) -> dict[str, Tensor]:
+        """TorchDEQ's ``info``, from the residuals of each call, of the shape ``(calls, 2, batch)``."""
+        mode = int(self.f_stop_mode == "rel")
         has_met = history[:, mode].amax(1) < self.f_tol
         if isinstance(solver, BestPlainStep) and has_met.any():  # The calls after that took no step.
             history = history[: int(has_met.nonzero()[0]) + 1]
         least, step = history.min(0)
         nstep = step[mode] + 1.0
-        info = {"abs_lowest": least[0], "rel_lowest": least[1], "nstep": nstep, "sradius": torch.zeros(1)}
-        return [*solution.iterates, solution.x], info
+        return {"abs_lowest": least[0], "rel_lowest": least[1], "nstep": nstep, "sradius": torch.zeros(1)}
 
     def _implicit_step(self, cell: Cell, z: State) -> State:
         """One more step, with the gradient of an equilibrium."""
