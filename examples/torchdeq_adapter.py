@@ -123,7 +123,7 @@ class DEQ(nn.Module):
             return [z] * len(gaps), {}
 
         solver = _solver(self.f_solver, steps, self.f_tol, self.f_stop_mode, options)
-        damping = solver.tau if isinstance(solver, BestPlainStep) else 1.0
+        damping = 1.0 if self.f_solver in ("anderson", "broyden") else options.get("tau", 1.0)
 
         def measured(z: State) -> State:
             image = cell(z)

@@ -150,6 +150,20 @@ def test_info(gain, options, given):
 
 
 @pytest.mark.parametrize(
+    ("solver", "given"),
+    [("simple_fixed_point_iter", {}), ("fixed_point_iter", {"return_final": True})],
+    ids=str,
+)
+def test_info_is_damped_under_each_plain_solver(solver, given):
+    model, z0 = Model(gain=1.0), torch.zeros(4, 8).double()
+    ours, theirs = (
+        make(f_solver=solver, f_max_iter=6).eval()(model.one, z0, {"tau": 0.6, **given})[1]
+        for make in (get_deq, torchdeq.get_deq)
+    )
+    assert_near(list(ours.values()), [theirs[key] for key in ours], 1e-6)
+
+
+@pytest.mark.parametrize(
     ("options", "keywords", "message"),
     [
         ({"f_solver": "anderson", "n_states": 2}, {}, "early states"),
